@@ -1,0 +1,44 @@
+"""Off-policy evaluation by regression importance sampling.
+
+The names in `__all__` are the public interface. The submodules are internal, and may change.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ris_lightning.episodes import Episodes
+    from ris_lightning.evaluation import evaluate
+    from ris_lightning.logs.policy_files import load_policy
+    from ris_lightning.logs.reading import read_log
+    from ris_lightning.reporting.report import Report
+    from ris_lightning.training.callback import RISCallback
+    from ris_lightning.training.data import EpisodesDataModule
+    from ris_lightning.training.module import BehaviorModule
+
+__all__ = [
+    "BehaviorModule", "Episodes", "EpisodesDataModule", "RISCallback", "Report", "evaluate",
+    "load_policy", "read_log",
+]  # fmt: skip
+
+# Each name loads on first use, so that only those who train wait for Lightning.
+_HOMES = {
+    "BehaviorModule": "training.module",
+    "Episodes": "episodes",
+    "EpisodesDataModule": "training.data",
+    "RISCallback": "training.callback",
+    "Report": "reporting.report",
+    "evaluate": "evaluation",
+    "load_policy": "logs.policy_files",
+    "read_log": "logs.reading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

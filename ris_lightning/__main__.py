@@ -1,0 +1,3 @@
+from ris_lightning.cli.main import main
+
+raise SystemExit(main())

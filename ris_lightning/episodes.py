@@ -1,0 +1,155 @@
+"""Logged episodes: flat per-step arrays, plus the offsets that cut them into episodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.errors import InputError, require
+
+STEP_FIELDS = (
+    "actions", "rewards", "states", "observations", "target_logp", "behavior_logp", "q", "v",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Episodes:
+    """m episodes with N steps in all. Episode i is rows offsets[i] to offsets[i + 1].
+
+    offsets        (m + 1,) rising from 0 to N
+    actions        (N,) integers when discrete, (N, d) floats when continuous
+    rewards        (N,)
+    states         (N,) integers, optional
+    observations   (N, k) floats, optional
+    target_logp    (N,) log-probability of each action under the target policy, optional
+    behavior_logp  (N,) the same under the behavior policy, optional
+    q, v           (N,) a model's values under the target policy, optional
+    state_labels, action_labels   what each integer stands for; by default, itself
+    """
+
+    offsets: Array
+    actions: Array
+    rewards: Array
+    states: Array | None = None
+    observations: Array | None = None
+    target_logp: Array | None = None
+    behavior_logp: Array | None = None
+    q: Array | None = None
+    v: Array | None = None
+    state_labels: tuple[str, ...] | None = None
+    action_labels: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        offsets = np.asarray(self.offsets)
+        require(offsets.ndim == 1 and len(offsets) > 1, "There are no episodes.")
+        require(
+            offsets.dtype.kind in "iu" and offsets[0] == 0 and (offsets[1:] > offsets[:-1]).all(),
+            "offsets must be integers that rise from 0: every episode needs a step.",
+        )
+        object.__setattr__(self, "offsets", offsets.astype(np.int64, copy=False))
+        for name in STEP_FIELDS:
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, self._checked(name, np.asarray(values)))
+        require((self.q is None) == (self.v is None), "Give both q and v, or neither.")
+
+    def _checked(self, name: str, values: Array) -> Array:
+        require(values.dtype.kind in "biuf", f"{name} must hold numbers, not {values.dtype}.")
+        coded = name == "states" or (name == "actions" and values.ndim == 1)
+        dimensions = 2 if name in ("actions", "observations") and not coded else 1
+        require(
+            values.ndim == dimensions and len(values) == self.steps,
+            f"{name} has shape {values.shape}, but needs {dimensions} dimension(s) "
+            f"and one row for each of the {self.steps} steps.",
+        )
+        if coded:
+            labels = self.state_labels if name == "states" else self.action_labels
+            require(
+                values.dtype.kind != "f" and values.min() >= 0,
+                f"Discrete {name} must be integers from 0. Continuous values need shape (N, d).",
+            )
+            require(labels is None or values.max() < len(labels), f"Some {name} have no label.")
+            return values.astype(np.int64, copy=False)
+        if dimensions == 1 or values.dtype != np.float32:
+            values = values.astype(np.float64, copy=False)
+        valid = values < np.inf if name == "target_logp" else np.isfinite(values)
+        if name.endswith("_logp") and self.discrete:
+            valid &= values <= 1e-6
+        if not valid.all():
+            row = int(np.argwhere(~valid)[0, 0])
+            raise InputError(f"{name} cannot be {values[row]}, as it is at {self.locate(row)}.")
+        return values
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __repr__(self) -> str:
+        return f"<Episodes: {len(self):,} episodes, {self.steps:,} steps>"
+
+    @property
+    def steps(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the actions are discrete."""
+        return self.actions.ndim == 1
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def times(self) -> Array:
+        """(N,) each step's place in its episode."""
+        return np.arange(self.steps) - np.repeat(self.offsets[:-1], self.lengths)
+
+    def returns(self, gamma: float = 1.0) -> Array:
+        """(m,) discounted returns."""
+        rewards = self.rewards if gamma == 1 else self.rewards * gamma**self.times
+        return np.add.reduceat(rewards, self.offsets[:-1])
+
+    def locate(self, row: int) -> str:
+        """Name a row for a message."""
+        episode = int(np.searchsorted(self.offsets, row, side="right")) - 1
+        return f"step {row - self.offsets[episode]} of episode {episode} (counting from 0)"
+
+    def select(self, chosen: Array | slice) -> "Episodes":
+        """The episodes that an index array, mask or slice picks."""
+        starts, lengths = self.offsets[:-1][chosen], self.lengths[chosen]
+        offsets = offsets_of(lengths)
+        rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+        picked: dict[str, Any] = {name: values[rows] for name, values in step_arrays(self).items()}
+        return replace(self, offsets=offsets, **picked)
+
+
+def offsets_of(lengths: Array | Sequence[int]) -> Array:
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def step_arrays(episodes: Episodes) -> dict[str, Array]:
+    """The per-step arrays that are present."""
+    return {n: values for n in STEP_FIELDS if (values := getattr(episodes, n)) is not None}
+
+
+def concatenate(batches: Sequence[Episodes]) -> Episodes:
+    """Join batches that have the same columns and labels."""
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(batch, name) for batch in batches])
+        for name in step_arrays(batches[0])
+    }
+    lengths = np.concatenate([batch.lengths for batch in batches])
+    return replace(batches[0], offsets=offsets_of(lengths), **joined)
+
+
+def labels_of(codes: Array, labels: tuple[str, ...] | None) -> tuple[str, ...]:
+    """The label of each code from 0 up."""
+    return labels if labels is not None else tuple(map(str, range(int(codes.max()) + 1)))
+
+
+def rows_by_time(episodes: Episodes) -> list[Array]:
+    """The rows of every first step, then of every second step, and so on."""
+    ends = np.cumsum(np.bincount(episodes.times))
+    return np.split(np.argsort(episodes.times, kind="stable"), ends[:-1])

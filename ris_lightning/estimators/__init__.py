@@ -1,0 +1,1 @@
+"""Log ratios go in; estimates, intervals and diagnostics come out. Pure NumPy."""

@@ -1,0 +1,72 @@
+"""How far a set of importance weights can be trusted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.estimators.blocks import Block
+from ris_lightning.estimators.weights import episode_log_weights, hold_last, scaled_weights
+
+FEWEST_TAIL_WEIGHTS = 5
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    ess: float  # effective sample size of the episode weights
+    pareto_k: float  # NaN where the tail is too short or too flat to fit
+    log_mean_weight: float  # 0 in expectation under the true behavior policy
+    mean_step_ratio: float  # 1 in expectation, likewise
+
+
+def diagnose(offsets: Array, log_ratios: Array) -> Diagnostics:
+    log_weights = episode_log_weights(offsets, log_ratios)
+    with np.errstate(over="ignore"):
+        mean_step_ratio = float(np.exp(log_ratios).mean())
+    largest = float(log_weights.max())
+    if largest == -math.inf:
+        return Diagnostics(0.0, math.nan, -math.inf, mean_step_ratio)
+    weights = np.exp(log_weights - largest)
+    ess = float(weights.sum() ** 2 / (weights @ weights))
+    return Diagnostics(ess, pareto_k(weights), largest + math.log(weights.mean()), mean_step_ratio)
+
+
+def pareto_k(weights: Array) -> float:
+    """The shape of a generalised Pareto fit to the largest weights.
+
+    This is Zhang and Stephens's (2009) posterior mean, with the tail length and the weak prior of
+    Pareto-smoothed importance sampling (Vehtari et al.).
+    """
+    size = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    if size < FEWEST_TAIL_WEIGHTS:
+        return math.nan
+    cutoff, *tail = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
+    excess = np.array(tail) - cutoff
+    excess = excess[excess > 1e-9 * cutoff + 1e-290]  # ties, up to rounding, are not in the tail
+    count = len(excess)
+    if count < FEWEST_TAIL_WEIGHTS:
+        return math.nan
+    points = 30 + math.isqrt(count)
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    grid = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    grid = grid[np.abs(grid) * excess[-1] > 1e-12]  # the likelihood at 0 is only a limit
+    shapes = np.log1p(-grid[:, None] * excess).mean(axis=1)
+    log_likelihood = count * (np.log(-grid / shapes) - shapes - 1)
+    theta = np.average(grid, weights=np.exp(log_likelihood - log_likelihood.max()))
+    shape = float(np.log1p(-theta * excess).mean())
+    return (count * shape + 10 * 0.5) / (count + 10)
+
+
+def pareto_k_limit(episodes: int) -> float:
+    """The largest k at which this many weights give a trustworthy mean."""
+    return min(1 - 1 / math.log10(max(episodes, 2)), 0.7)
+
+
+def ess_by_step(blocks: list[Block], log_ratios: Array) -> Array:
+    """(longest episode,) effective sample size of w_t."""
+    total, squares = np.zeros(1), np.zeros(1)
+    for block, weights, _, rescale in scaled_weights(blocks, log_ratios):
+        total = hold_last(total, block.width) * rescale + weights.sum(axis=0)
+        squares = hold_last(squares, block.width) * rescale**2 + (weights**2).sum(axis=0)
+    return np.divide(total**2, squares, out=np.zeros_like(total), where=squares > 0)

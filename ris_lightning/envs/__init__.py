@@ -1,0 +1,1 @@
+"""Environments, their rollouts, and their true values."""

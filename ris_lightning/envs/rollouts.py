@@ -1,0 +1,158 @@
+"""Rollouts in Gymnasium environments, across cores."""
+
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+from joblib import Parallel, delayed, effective_n_jobs
+
+from ris_lightning.arrays import Array, derive_seed
+from ris_lightning.envs.simulator import Simulator, Space
+from ris_lightning.episodes import Episodes, concatenate, offsets_of
+from ris_lightning.errors import InputError, first_line
+from ris_lightning.policies.base import ActingPolicy
+from ris_lightning.progress import progress_bar
+
+# Rounding depends on which rows share a matrix product, and physics amplifies it. So episodes
+# are grouped in a way that the number of workers cannot change.
+CHUNK = 40
+LANES = 8
+NOISE_ROWS = 256
+
+Result = TypeVar("Result")
+_kept = threading.local()
+
+
+def make_env(env_id: str) -> Any:
+    """An environment with no time limit of its own."""
+    if "BulletEnv" in env_id:
+        from ris_lightning.envs.bullet import ROBOTS
+
+        if env_id in ROBOTS:
+            return ROBOTS[env_id]()
+    return gymnasium.make(env_id, max_episode_steps=-1, disable_env_checker=True)
+
+
+def _lanes(env_id: str) -> list[Any]:
+    """This thread's environments, kept because a robot is slow to load."""
+    if getattr(_kept, "env_id", None) != env_id:
+        _kept.envs, _kept.env_id = [make_env(env_id) for _ in range(LANES)], env_id
+    envs: list[Any] = _kept.envs
+    return envs
+
+
+def _space(space: gymnasium.Space[Any], env_id: str) -> Space:
+    if isinstance(space, Discrete) and space.start == 0:
+        return Space(True, int(space.n))
+    if isinstance(space, Box) and len(space.shape) == 1:
+        return Space(False, space.shape[0])
+    raise InputError(f"{env_id} uses {space}. Only Discrete(n) and flat Box spaces are supported.")
+
+
+class _Running:
+    """An episode under way, with its own random numbers."""
+
+    def __init__(self, env: Any, policy: ActingPolicy, seed: int) -> None:
+        self.seen = env.reset(seed=seed)[0]
+        self.inputs: list[Any] = []
+        self.actions: list[Any] = []
+        self.rewards: list[float] = []
+        self.noise = self._noise(policy, np.random.default_rng(derive_seed(seed, 0)))
+
+    @staticmethod
+    def _noise(policy: ActingPolicy, rng: np.random.Generator) -> Iterator[Array]:
+        while True:
+            yield from policy.noise(rng, NOISE_ROWS)
+
+
+def _run_chunk(env_id: str, policy: ActingPolicy, horizon: int, seeds: list[int]) -> Episodes:
+    """One episode a seed, stepping several environments for each policy call."""
+    envs = _lanes(env_id)
+    space = envs[0].action_space
+    waiting = iter(seeds)
+    lanes = [(env, _Running(env, policy, seed)) for env, seed in zip(envs, waiting, strict=False)]
+    runs = [run for _, run in lanes]
+    while lanes:
+        inputs = np.array([run.seen for _, run in lanes])
+        actions = policy.act(inputs, np.array([next(run.noise) for _, run in lanes]))
+        if isinstance(space, Box):
+            # The log keeps the draw itself: a clipped action has no density.
+            actions = actions.astype(space.dtype)
+            applied: Any = np.minimum(np.maximum(actions, space.low), space.high)
+        else:
+            applied = actions.tolist()
+        going = []
+        for lane, (env, run) in enumerate(lanes):
+            run.seen, reward, terminated, truncated, _ = env.step(applied[lane])
+            run.inputs.append(inputs[lane])
+            run.actions.append(actions[lane])
+            run.rewards.append(reward)
+            if not (terminated or truncated or len(run.rewards) == horizon):
+                going.append((env, run))
+            elif (seed := next(waiting, None)) is not None:
+                runs.append(_Running(env, policy, seed))
+                going.append((env, runs[-1]))
+        lanes = going
+    seen = np.concatenate([run.inputs for run in runs])
+    return Episodes(
+        offsets=offsets_of([len(run.rewards) for run in runs]),
+        actions=np.concatenate([run.actions for run in runs]),
+        rewards=np.concatenate([run.rewards for run in runs]),
+        states=seen if policy.reads_states else None,
+        observations=None if policy.reads_states else seen,
+    )
+
+
+def _chunk_returns(run: Callable[[list[int]], Episodes], gamma: float, seeds: list[int]) -> Array:
+    return run(seeds).returns(gamma)
+
+
+class GymSimulator(Simulator):
+    slow = True
+
+    def __init__(self, env_id: str) -> None:
+        try:
+            env = make_env(env_id)
+        except (gymnasium.error.Error, ImportError) as error:
+            raise InputError(f"Gymnasium cannot make {env_id!r}: {first_line(error)}.") from error
+        self.name = env_id
+        self.horizon = (env.spec or gymnasium.spec(env_id)).max_episode_steps
+        if self.horizon is None and env.spec:
+            self.horizon = gymnasium.spec(env.spec.id).max_episode_steps
+        self.input_space = _space(env.observation_space, env_id)
+        self.action_space = _space(env.action_space, env_id)
+        env.close()
+
+    def rollout(
+        self, policy: ActingPolicy, episodes: int, horizon: int, seed: int, workers: int | None = 1
+    ) -> Episodes:
+        run = partial(_run_chunk, self.name, policy, horizon)
+        return concatenate(self._in_chunks(run, episodes, seed, workers))
+
+    def returns(
+        self, policy: ActingPolicy, episodes: int, horizon: int, gamma: float, seed: int,
+        workers: int | None = 1,
+    ) -> Array:  # fmt: skip
+        run = partial(_chunk_returns, partial(_run_chunk, self.name, policy, horizon), gamma)
+        return np.concatenate(self._in_chunks(run, episodes, seed, workers))
+
+    def _in_chunks(
+        self, run: Callable[[list[int]], Result], episodes: int, seed: int, workers: int | None
+    ) -> list[Result]:
+        seeds = [derive_seed(seed, episode) for episode in range(episodes)]
+        chunks = [seeds[at : at + CHUNK] for at in range(0, episodes, CHUNK)]
+        jobs = min(effective_n_jobs(workers or -1), len(chunks))
+        results = []
+        label = f"Running {episodes:,} episodes of {self.name}"
+        with progress_bar(label, episodes) as advance:
+            finished = Parallel(jobs, return_as="generator", batch_size=1)(
+                map(delayed(run), chunks)
+            )
+            for result, chunk in zip(finished, chunks, strict=True):
+                results.append(result)
+                advance(len(chunk))
+        return results

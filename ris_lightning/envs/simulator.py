@@ -1,0 +1,87 @@
+"""What every environment offers the rest of the project."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import Episodes
+from ris_lightning.errors import InputError, require
+from ris_lightning.policies.base import ActingPolicy, match_labels
+from ris_lightning.policies.network import CategoricalPolicy, GaussianPolicy
+from ris_lightning.policies.tabular import TabularPolicy
+
+
+@dataclass(frozen=True)
+class Space:
+    discrete: bool
+    size: int  # values if discrete, dimensions if not
+
+    def __str__(self) -> str:
+        return f"{self.size} {'discrete values' if self.discrete else 'continuous dimensions'}"
+
+
+class Simulator(ABC):
+    name: str  # keys the caches, so it spells out every setting that changes the episodes
+    horizon: int | None
+    input_space: Space
+    action_space: Space
+    slow = False  # whether its batches are worth keeping on disk
+    truth_episodes = 10_000
+
+    @abstractmethod
+    def rollout(
+        self, policy: ActingPolicy, episodes: int, horizon: int, seed: int, workers: int | None = 1
+    ) -> Episodes:
+        """Run the policy. `workers` (None for all cores) never changes the result."""
+
+    def returns(
+        self, policy: ActingPolicy, episodes: int, horizon: int, gamma: float, seed: int,
+        workers: int | None = 1,
+    ) -> Array:  # fmt: skip
+        """Only the returns of a rollout, for batches that may be too large to hold."""
+        return self.rollout(policy, episodes, horizon, seed, workers).returns(gamma)
+
+    def exact_value(self, policy: ActingPolicy, horizon: int, gamma: float) -> float | None:
+        return None
+
+    def admit(self, policy: ActingPolicy, role: str) -> ActingPolicy:
+        """Check that a policy fits the environment, and put a table in the environment's order."""
+        if isinstance(policy, TabularPolicy):
+            require(
+                self.input_space.discrete and self.action_space.discrete,
+                f"The {role} policy is a table, but {self.name} is not discrete.",
+            )
+            policy = _renumbered(policy, self.input_space.size, self.action_space.size, role)
+        found, needed = _spaces(policy), (self.input_space, self.action_space)
+        require(
+            found == needed,
+            f"The {role} policy maps {found[0]} to {found[1]}, but {self.name} needs "
+            f"{needed[0]} to {needed[1]}.",
+        )
+        return policy
+
+
+def _spaces(policy: ActingPolicy) -> tuple[Space, Space]:
+    if isinstance(policy, TabularPolicy):
+        return Space(True, policy.table.shape[0]), Space(True, policy.table.shape[1])
+    if isinstance(policy, GaussianPolicy):
+        actions = Space(False, policy.action_size)
+    elif isinstance(policy, CategoricalPolicy):
+        actions = Space(True, policy.network.output_size)
+    else:
+        raise InputError(f"A {type(policy).__name__} cannot act in an environment.")
+    return Space(policy.reads_states, policy.network.input_size), actions
+
+
+def _renumbered(policy: TabularPolicy, states: int, actions: int, role: str) -> TabularPolicy:
+    numbers = tuple(map(str, range(actions)))
+    for label in policy.action_labels:
+        require(label in numbers, f"The {role} table has action {label!r}, not 0 to {actions - 1}.")
+    absent = sorted(set(map(str, range(states))) - set(policy.state_labels), key=int)
+    require(not absent, f"The {role} table lacks these states: {', '.join(absent[:10])}.")
+    rows = match_labels(np.arange(states), None, policy.state_labels, "state")
+    table = np.zeros((states, actions))
+    table[:, [int(label) for label in policy.action_labels]] = policy.table[rows]
+    return TabularPolicy.numbered(table)

@@ -1,0 +1,1 @@
+"""Policies in NumPy, and their files."""

@@ -1,0 +1,159 @@
+"""Network policies, evaluated in NumPy. A linear policy is one with no hidden layer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from ris_lightning.arrays import Array, one_hot
+from ris_lightning.episodes import Episodes
+from ris_lightning.errors import InputError, require
+from ris_lightning.policies.base import (
+    ActingPolicy,
+    DiscretePolicy,
+    integer_values,
+    normal_log_density,
+)
+
+ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+    "leakyrelu": lambda x: np.maximum(x, 0.01 * x),
+    "elu": lambda x: np.where(x > 0, x, np.expm1(np.minimum(x, 0))),
+}
+ROWS_AT_ONCE = 16_384  # bounds the hidden layers' memory on long logs
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A perceptron behind frozen observation statistics. Weights are (outputs, inputs)."""
+
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+    activation: str = "tanh"
+    obs_mean: Array | None = None
+    obs_std: Array | None = None
+    obs_clip: float | None = None
+    one_hot_input: bool = False
+
+    @property
+    def input_size(self) -> int:
+        return int(self.weights[0].shape[1])
+
+    @property
+    def output_size(self) -> int:
+        return len(self.biases[-1])
+
+    def __call__(self, inputs: Array) -> Array:
+        if len(inputs) > ROWS_AT_ONCE:
+            starts = range(0, len(inputs), ROWS_AT_ONCE)
+            return np.concatenate([self(inputs[at : at + ROWS_AT_ONCE]) for at in starts])
+        x = one_hot(inputs, self.input_size) if self.one_hot_input else inputs
+        if self.obs_mean is not None and self.obs_std is not None:
+            x = (x - self.obs_mean) / self.obs_std
+        if self.obs_clip is not None:
+            x = np.minimum(np.maximum(x, -self.obs_clip), self.obs_clip)
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            x = ACTIVATIONS[self.activation](x @ weight.T + bias)
+        return x @ self.weights[-1].T + self.biases[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkPolicy(ActingPolicy):
+    network: Network
+
+    @property
+    def reads_states(self) -> bool:
+        return self.network.one_hot_input
+
+    def inputs(self, episodes: Episodes) -> Array:
+        size = self.network.input_size
+        if self.reads_states:
+            if episodes.states is None:
+                raise InputError("The policy reads a discrete state, and the log has none.")
+            states = integer_values(episodes.states, episodes.state_labels, "state")
+            require(
+                states.max() < size, f"The policy has {size} states; the log has {states.max()}."
+            )
+            return states
+        observations = episodes.observations
+        found = 0 if observations is None else observations.shape[1]
+        if observations is None or found != size:
+            raise InputError(
+                f"The policy reads {size} observation columns, but the log has {found}. "
+                "Name them, in the policy's order, with --obs."
+            )
+        return observations
+
+
+@dataclass(frozen=True, eq=False)
+class CategoricalPolicy(NetworkPolicy, DiscretePolicy):
+    """Softmax over the network's outputs or, given `epsilon`, ε-greedy in them."""
+
+    epsilon: float | None = None
+
+    def probabilities(self, inputs: Array) -> Array:
+        outputs = self.network(inputs)
+        if self.epsilon is None:
+            return softmax(outputs, axis=1)
+        greedy = one_hot(outputs.argmax(axis=1), outputs.shape[1]).astype(np.float64)
+        return (1 - self.epsilon) * greedy + self.epsilon / outputs.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPolicy(NetworkPolicy):
+    """A diagonal normal. Without `log_std`, the network's second half gives it, as in SAC.
+
+    With `squash`, a (2, d) array of lower and upper bounds, the normal draw passes through tanh
+    and is rescaled to the bounds. The draw before that is the latent action.
+    """
+
+    log_std: Array | None = None
+    squash: Array | None = None
+
+    @property
+    def action_size(self) -> int:
+        return self.network.output_size // (2 if self.log_std is None else 1)
+
+    def normal(self, inputs: Array) -> tuple[Array, Array]:
+        """The latent action's mean and log deviation."""
+        outputs = self.network(inputs)
+        if self.log_std is not None:
+            return outputs, self.log_std
+        mean, log_std = np.split(outputs, 2, axis=1)
+        return mean, log_std.clip(-20, 2)  # Stable-Baselines3's limits
+
+    def latent(self, episodes: Episodes) -> tuple[Array, Array]:
+        """The logged latent actions, and the log |d action / d latent| that their density loses."""
+        actions = episodes.actions.astype(np.float64)
+        found = "discrete" if episodes.discrete else f"{actions.shape[1]}-dimensional"
+        require(
+            actions.shape[1:] == (self.action_size,),
+            f"The policy's actions are continuous and {self.action_size}-dimensional, "
+            f"but the log's are {found}.",
+        )
+        if self.squash is None:
+            return actions, np.zeros(len(actions))
+        low, high = self.squash
+        unit = 2 * (actions - low) / (high - low) - 1
+        require(np.abs(unit).max() <= 1 + 1e-5, "The log has actions outside the policy's bounds.")
+        edge = 1 - np.finfo(np.float32).eps  # a float32 action can round onto the bound
+        unit = unit.clip(-edge, edge)
+        return np.arctanh(unit), np.log((1 - unit**2) * (high - low) / 2).sum(axis=1)
+
+    def log_prob(self, episodes: Episodes) -> Array:
+        latent, log_jacobian = self.latent(episodes)
+        mean, log_std = self.normal(self.inputs(episodes))
+        return normal_log_density(latent - mean, log_std) - log_jacobian
+
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.standard_normal((count, self.action_size))
+
+    def act(self, inputs: Array, noise: Array) -> Array:
+        mean, log_std = self.normal(inputs)
+        latent = mean + np.exp(log_std) * noise
+        if self.squash is None:
+            return latent
+        low, high = self.squash
+        return low + (np.tanh(latent) + 1) * (high - low) / 2

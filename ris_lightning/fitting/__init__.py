@@ -1,0 +1,1 @@
+"""Closed-form fits. Each behavior fit ends in one log-probability a step."""

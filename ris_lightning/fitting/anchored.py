@@ -1,0 +1,125 @@
+"""Anchored fits: start from a known policy, and fit a small correction by maximum likelihood.
+
+Every parameter fitted in-sample adds noise to the weights and lowers their mean, so these classes
+are small. With all corrections at zero, each one is its anchor.
+"""
+
+import numpy as np
+
+from ris_lightning.arrays import Array, safe_log
+from ris_lightning.episodes import Episodes
+from ris_lightning.errors import InputError, require
+from ris_lightning.fitting.base import BehaviorFit
+from ris_lightning.fitting.design import Design, state_features
+from ris_lightning.policies.base import DiscretePolicy, Policy
+from ris_lightning.policies.network import GaussianPolicy
+
+LOG_LIMIT = 10.0  # keeps a direction finite where a policy rules an action out
+LOG_WEIGHT_LIMIT = 300.0
+
+
+def can_anchor(policy: Policy | None) -> bool:
+    return isinstance(policy, GaussianPolicy | DiscretePolicy)
+
+
+def anchored_design(
+    episodes: Episodes, target: Policy | None, behavior: Policy | None, history: int = 0
+) -> Design:
+    """Anchor on the behavior policy if it is known, and on the target otherwise.
+
+    Known:    its outputs + a constant + a multiple of the step towards the target's outputs.
+    Unknown:  the target's outputs + a linear function of the state.
+    """
+    known = can_anchor(behavior)
+    anchor, towards = (behavior, target) if known else (target, None)
+    features = state_features(episodes, history) if history or not known else None
+    features = np.empty((episodes.steps, 0)) if features is None else features
+    if isinstance(anchor, GaussianPolicy):
+        return _gaussian(episodes, features, anchor, towards)
+    if isinstance(anchor, DiscretePolicy):
+        return _discrete(episodes, features, anchor, towards, known)
+    raise InputError("An anchored fit starts from a policy. Give --target FILE or --behavior FILE.")
+
+
+def _gaussian(
+    episodes: Episodes, features: Array, anchor: GaussianPolicy, towards: Policy | None
+) -> Design:
+    latent, log_jacobian = anchor.latent(episodes)
+    mean, log_std = anchor.normal(anchor.inputs(episodes))
+    directions = None
+    if isinstance(towards, GaussianPolicy):
+        step = towards.normal(towards.inputs(episodes))[0] - mean
+        directions = (step / np.exp(log_std))[..., None]
+    return Design(
+        features,
+        targets=(latent - mean) / np.exp(log_std),
+        outputs=anchor.action_size,
+        directions=directions,
+        log_scale=log_std.sum(axis=-1) + log_jacobian,
+    )
+
+
+def _logits(policy: DiscretePolicy, episodes: Episodes) -> Array:
+    return safe_log(policy.probabilities(policy.inputs(episodes)))
+
+
+def _discrete(
+    episodes: Episodes, features: Array, anchor: DiscretePolicy, towards: Policy | None, known: bool
+) -> Design:
+    taken, offset = anchor.action_indices(episodes), _logits(anchor, episodes)
+    floored = offset.clip(min=-LOG_LIMIT)
+    if not known:
+        # The behavior policy may take what the target never would, and may be less sharp.
+        return Design(features, taken, offset.shape[1], floored, floored[..., None])
+    directions = None
+    if isinstance(towards, DiscretePolicy):
+        other = _logits(towards, episodes).clip(min=-LOG_LIMIT)
+        if other.shape == offset.shape and np.array_equal(towards.action_indices(episodes), taken):
+            directions = (other - floored)[..., None]
+    return Design(features, taken, offset.shape[1], offset, directions)
+
+
+class EpisodeMixture(BehaviorFit):
+    """One more parameter: a chance α that a whole episode follows the target, not the inner fit.
+
+    As a policy with memory, π(a_t | history) = π_inner(a_t | s_t) M_t / M_t−1, where
+    M_t = 1 − α + α w_t. The likeliest α is 0 unless the mean episode weight is above 1, and then
+    it brings that mean to exactly 1, mostly by shrinking the largest weights.
+    """
+
+    def __init__(self, inner: BehaviorFit, episodes: Episodes) -> None:
+        require(episodes.target_logp is not None, "The target's probabilities are missing.")
+        self.inner, self.episodes = inner, episodes
+        self.cost, self.separated = inner.cost + 2 * episodes.steps, inner.separated
+
+    def log_prob(self, multiplicity: Array | None = None) -> Array:
+        episodes, inner = self.episodes, self.inner.log_prob(multiplicity)
+        firsts = episodes.offsets[:-1]
+        log_ratios = (episodes.target_logp - inner).clip(-LOG_WEIGHT_LIMIT, LOG_WEIGHT_LIMIT)
+        totals = np.add.reduceat(log_ratios, firsts)
+        share = likeliest_share(totals, None if multiplicity is None else multiplicity[firsts])
+        if share == 0:
+            return inner
+        log_ratios[firsts[1:]] -= totals[:-1]  # restarts the running sum at each episode
+        log_mixture = np.logaddexp(np.log1p(-share), np.log(share) + log_ratios.cumsum())
+        before = np.roll(log_mixture, 1)
+        before[firsts] = 0
+        return inner + log_mixture - before
+
+    def parameters(self) -> int:
+        return self.inner.parameters() + 1
+
+
+def likeliest_share(log_weights: Array, counts: Array | None) -> float:
+    """The α in [0, 1) that maximises Σ_i log(1 − α + α w_i)."""
+    from scipy.optimize import brentq  # slow to load, and counts do not need it
+
+    excess = np.expm1(log_weights.clip(max=LOG_WEIGHT_LIMIT))
+
+    def slope(share: float) -> float:
+        return float(np.average(excess / (1 + share * excess), weights=counts))
+
+    nearly_one = 1 - 1e-9
+    if slope(0) <= 0:
+        return 0.0
+    return nearly_one if slope(nearly_one) >= 0 else float(brentq(slope, 0, nearly_one))

@@ -1,0 +1,67 @@
+"""RIS(n) by counting. Only contexts that occur get a number, so memory follows the data."""
+
+import numpy as np
+
+from ris_lightning.arrays import Array, dense_codes, pair_codes
+from ris_lightning.episodes import Episodes
+from ris_lightning.fitting.base import BehaviorFit
+
+LONGEST_HISTORY = 10_000
+
+
+def _states(episodes: Episodes) -> Array:
+    return np.zeros(episodes.steps, dtype=np.int64) if episodes.states is None else episodes.states
+
+
+def context_codes(episodes: Episodes, history: int) -> Array:
+    """(N,) a code for the state together with the last `history` state-action pairs."""
+    contexts = dense_codes(_states(episodes))
+    history = min(history, int(episodes.lengths.max()) - 1)
+    if history == 0:
+        return contexts
+
+    def earlier(codes: Array, lag: int) -> Array:
+        return np.where(episodes.times >= lag, np.roll(codes, lag) + 1, 0)
+
+    # `window` codes the `span` pairs that end at each step. Doubling it takes log(history) passes.
+    window, span, covered = pair_codes(contexts, episodes.actions), 1, 0
+    while covered < history:
+        if history & span:
+            contexts = pair_codes(contexts, earlier(window, covered + 1))
+            covered += span
+        window, span = pair_codes(window, earlier(window, span)), 2 * span
+    return contexts
+
+
+def trajectory_codes(episodes: Episodes) -> Array:
+    """(m,) equal for episodes with the same states and actions throughout."""
+    lasts = episodes.offsets[1:] - 1
+    return pair_codes(context_codes(episodes, episodes.steps)[lasts], episodes.actions[lasts])
+
+
+class CountFit(BehaviorFit):
+    """π(a | context) = (count of both + smoothing) / (count of the context + smoothing × actions)."""
+
+    def __init__(
+        self, episodes: Episodes, history: int = 0, smoothing: float = 0, actions: int = 0
+    ) -> None:
+        contexts = context_codes(episodes, history)
+        self.cells = pair_codes(contexts, episodes.actions)
+        self.context_of_cell = np.zeros(self.cells.max() + 1, dtype=np.int64)
+        self.context_of_cell[self.cells] = contexts
+        self.smoothing, self.actions = smoothing, actions
+        self.cost = episodes.steps
+
+    def log_prob(self, multiplicity: Array | None = None) -> Array:
+        counts = np.bincount(self.cells, multiplicity)
+        totals = np.bincount(self.context_of_cell, counts)[self.context_of_cell]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            table = np.log((counts + self.smoothing) / (totals + self.smoothing * self.actions))
+        return table[self.cells]
+
+    def parameters(self) -> int:
+        return len(self.context_of_cell) - int(self.context_of_cell.max()) - 1
+
+    def lone_share(self) -> float:
+        """The share of steps whose context and action occur just once."""
+        return float((np.bincount(self.cells) == 1).sum() / len(self.cells))

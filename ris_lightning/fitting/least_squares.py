@@ -1,0 +1,56 @@
+"""A Gaussian behavior policy: the mean by least squares, the deviations from the residuals."""
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.errors import require
+from ris_lightning.fitting.base import BehaviorFit
+from ris_lightning.fitting.design import Design, whitened_with_intercept
+from ris_lightning.policies.base import normal_log_density
+
+LEAST_VARIANCE = 1e-12
+
+
+class GaussianFit(BehaviorFit):
+    def __init__(self, design: Design) -> None:
+        shared = whitened_with_intercept(design.features)
+        steps, width = shared.shape
+        own = (
+            np.empty((steps, design.outputs, 0)) if design.directions is None else design.directions
+        )
+        each = own.shape[2]
+        # One Gram matrix of these columns serves every action dimension.
+        self.columns = np.hstack([shared, own.reshape(steps, -1), design.targets])
+        self.regressors = [
+            np.r_[:width, width + dimension * each : width + (dimension + 1) * each]
+            for dimension in range(design.outputs)
+        ]
+        self.log_scale = design.log_scale
+        self.cost = steps * (2 + self.columns.shape[1] / 8 + self.columns.shape[1] ** 2 / 500)
+        require(
+            self._residuals(np.ones(steps)).var(axis=0).min() > LEAST_VARIANCE,
+            "The state predicts an action column exactly, so the behavior policy has no density. "
+            "Importance sampling needs random actions, and more steps than features.",
+        )
+
+    def _residuals(self, multiplicity: Array) -> Array:
+        counted = np.flatnonzero(multiplicity)
+        weighted = self.columns[counted]
+        weighted *= np.sqrt(multiplicity[counted])[:, None]
+        gram = weighted.T @ weighted
+        outputs = len(self.regressors)
+        combination = np.eye(len(gram))[:, -outputs:]
+        for dimension, used in enumerate(self.regressors):
+            moments = gram[used, dimension - outputs]
+            solution = np.linalg.lstsq(gram[np.ix_(used, used)], moments, rcond=1e-12)[0]
+            combination[used, dimension] = -solution
+        return self.columns @ combination
+
+    def log_prob(self, multiplicity: Array | None = None) -> Array:
+        multiplicity = np.ones(len(self.columns)) if multiplicity is None else multiplicity
+        residuals = self._residuals(multiplicity)
+        variances = np.maximum(multiplicity @ residuals**2 / multiplicity.sum(), LEAST_VARIANCE)
+        return normal_log_density(residuals, 0.5 * np.log(variances)) - self.log_scale
+
+    def parameters(self) -> int:
+        return sum(len(used) + 1 for used in self.regressors)

@@ -1,0 +1,71 @@
+"""A count-based model of the MDP, which gives q and v for the doubly robust estimators."""
+
+import numpy as np
+
+from ris_lightning.arrays import Array, dense_codes, pair_codes
+from ris_lightning.episodes import Episodes, rows_by_time
+from ris_lightning.policies.base import DiscretePolicy
+
+
+def model_values(
+    episodes: Episodes, target: DiscretePolicy, gamma: float, fitted_on: Array
+) -> tuple[Array, Array]:
+    """q and v at every step, from a model of the episodes that the mask `fitted_on` (m,) marks.
+
+    The horizon is the longest episode. A shorter one ended in a terminal state. An action that the
+    model never saw takes the mean value of those seen in its state, and a state that it never saw
+    takes the mean over all states.
+    """
+    inputs, actions = target.inputs(episodes), target.action_indices(episodes)
+    states = dense_codes(inputs)
+    cells = pair_codes(states, actions)
+    example = np.zeros(cells.max() + 1, dtype=np.int64)
+    example[cells] = np.arange(episodes.steps)
+    state_of = states[example]
+    chance = np.exp(target.log_prob(episodes)[example])
+
+    horizon = int(episodes.lengths.max())
+    used = np.repeat(fitted_on, episodes.lengths)
+    visits = np.bincount(cells, used)
+    reward = np.bincount(cells, used * episodes.rewards) / np.maximum(visits, 1)
+    source, following, probability = _transitions(episodes, states, cells, used, horizon)
+    state_visits = np.bincount(state_of, visits)
+
+    q, v = np.empty(episodes.steps), np.empty(episodes.steps)
+    value = np.zeros(len(state_visits))
+    for rows in reversed(rows_by_time(episodes)):
+        onward = np.bincount(source, probability * value[following], len(visits))
+        cell_value = reward + gamma * onward
+        totals = np.bincount(state_of, visits * cell_value)
+        usual = np.full(len(value), totals.sum() / visits.sum())
+        np.divide(totals, state_visits, out=usual, where=state_visits > 0)
+        advantage = np.where(visits > 0, cell_value - usual[state_of], 0)
+        value = usual + np.bincount(state_of, chance * advantage)
+        q[rows], v[rows] = usual[states[rows]] + advantage[cells[rows]], value[states[rows]]
+    return q, v
+
+
+def _transitions(
+    episodes: Episodes, states: Array, cells: Array, used: Array, horizon: int
+) -> tuple[Array, Array, Array]:
+    """The distinct (cell, next state) pairs and their frequencies. What is missing is an ending."""
+    observed = used & (
+        episodes.times < horizon - 1
+    )  # the log does not show what follows the horizon
+    continued = observed.copy()
+    continued[episodes.offsets[1:] - 1] = False
+    rows, state_count = np.flatnonzero(continued), int(states.max()) + 1
+    pairs, counts = np.unique(cells[rows] * state_count + states[rows + 1], return_counts=True)
+    source, following = np.divmod(pairs, state_count)
+    return source, following, counts / np.bincount(cells, observed)[source]
+
+
+def cross_fitted_values(
+    episodes: Episodes, target: DiscretePolicy, gamma: float
+) -> tuple[Array, Array]:
+    """Score each half of the episodes with a model of the other."""
+    even = np.arange(len(episodes)) % 2 == 0  # alternating, in case the log is sorted
+    from_even, from_odd = (model_values(episodes, target, gamma, half) for half in (even, ~even))
+    in_even = np.repeat(even, episodes.lengths)
+    q, v = (np.where(in_even, *pair) for pair in zip(from_odd, from_even, strict=True))
+    return q, v

@@ -1,0 +1,140 @@
+"""A column's cells as numbers or as labels."""
+
+import numpy as np
+import polars as pl
+
+from ris_lightning.arrays import Array, dense_codes
+from ris_lightning.logs.table import Table
+from ris_lightning.progress import notice
+
+# "1,234" and "1.234" can each be a decimal or a whole number with a thousands mark.
+GROUPED = {
+    ",": r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$",
+    ".": r"^[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$",
+}
+DECIMAL = {
+    ",": r"^[+-]?([\d.]*\d)?,\d+([eE][+-]?\d+)?%?$",
+    ".": r"^[+-]?([\d,]*\d)?\.\d+([eE][+-]?\d+)?%?$",
+}
+NEVER_LABELS = ["nan", "inf", "-inf", "#n/a", "<na>"]
+MISSING_AMONG_NUMBERS = ["na", "n/a", "null", "none", "-", "?", "."]
+
+
+def _text(table: Table, column: pl.Series) -> pl.Series:
+    if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+        table.reject(column, 0, f"cells of type {column.dtype} are neither numbers nor labels.")
+    return column.cast(pl.String).str.strip_chars()
+
+
+def _require_filled(table: Table, column: pl.Series) -> None:
+    empty = column.is_null()
+    if column.dtype == pl.String:
+        empty |= column.str.strip_chars() == ""
+    if empty.any():
+        table.reject(column, empty.arg_true()[0], "the cell is empty. Fill it in.")
+
+
+def _proves_decimal(text: pl.Series, mark: str) -> bool:
+    return bool((text.str.contains(DECIMAL[mark]) & ~text.str.contains(GROUPED[mark])).any())
+
+
+def _decimal_mark(table: Table, column: pl.Series, text: pl.Series) -> str:
+    for mark in ".,":
+        if _proves_decimal(text, mark):
+            return mark
+    doubtful = text.str.contains(f"{GROUPED[',']}|{GROUPED['.']}").fill_null(False)
+    if not doubtful.any():
+        return "."
+    texts = [other.str.strip_chars() for other in table.columns if other.dtype == pl.String]
+    proven = [mark for mark in ".," if any(_proves_decimal(other, mark) for other in texts)]
+    row = doubtful.arg_true()[0]
+    written = "," if "," in text[row] else "."
+    if proven == [written] or (not proven and (written == ",") == (table.delimiter == ";")):
+        return written
+    table.reject(
+        column, row,
+        f"{text[row]!r} could be a decimal or have a thousands mark. Save it without such marks.",
+    )  # fmt: skip
+
+
+def parse_numbers(table: Table, column: pl.Series) -> pl.Series:
+    """Float64, with null for each cell that is not a number."""
+    if column.dtype.is_numeric() or column.dtype == pl.Boolean:
+        return column.cast(pl.Float64)
+    text = _text(table, column)
+    plain = text.cast(pl.Float64, strict=False)
+    if not plain.has_nulls() and table.delimiter != ";":
+        return plain
+    text = text.str.replace_all("\u2212", "-").str.replace(r"\s+%$", "%")
+    text = text.str.replace_all(r"(\d)[ '\u00a0\u202f](\d{3})", "${1}${2}")
+    mark = _decimal_mark(table, column, text)
+    other = "," if mark == "." else "."
+    ungrouped = text.str.replace_all(other, "", literal=True)
+    stray = text.str.contains(other, literal=True) & ~text.str.contains(GROUPED[other])
+    if mark == ".":  # beside decimal points, "1,234" may be a stray decimal comma
+        stray |= text.str.contains(r"^[+-]?\d+,\d{3}$") & (table.delimiter == ";")
+    spelled = (
+        ungrouped.str.replace(",", ".").str.to_lowercase().replace({"true": "1", "false": "0"})
+    )
+    values = spelled.str.strip_suffix("%").cast(pl.Float64, strict=False)
+    values = values / (1 + 99 * text.str.ends_with("%").cast(pl.Float64))
+    return values.set(stray.fill_null(False), None)
+
+
+def numbers(table: Table, column: pl.Series, *, minus_infinity: bool = False) -> Array:
+    """Finite float64 values; `minus_infinity` also admits the logarithm of 0."""
+    _require_filled(table, column)
+    parsed = parse_numbers(table, column)
+    if parsed.has_nulls():
+        row = parsed.is_null().arg_true()[0]
+        table.reject(column, row, f"{str(column[row])[:40]!r} is not a number.")
+    values = parsed.to_numpy()
+    valid = values < np.inf if minus_infinity else np.isfinite(values)
+    if not valid.all():
+        row = int(valid.argmin())
+        table.reject(column, row, f"{column[row]} is not a finite number.")
+    return values
+
+
+def label_codes(table: Table, column: pl.Series) -> tuple[Array, pl.Series]:
+    """A code for each cell and a label for each code, in an order that the rows' order can't change."""
+    _require_filled(table, column)
+    if column.dtype.is_float():
+        values = numbers(table, column)
+        if (values == np.rint(values)).all() and np.abs(values).max() < 2**53:
+            column = column.cast(pl.Int64)
+    if not column.dtype.is_integer():
+        column = _label_text(table, column)
+    if column.dtype.is_integer():
+        values = column.to_numpy()
+        if int(values.max()) - int(values.min()) < 2**62 and values.dtype.kind == "i":
+            codes = dense_codes(values.astype(np.int64, copy=False) - values.min())
+        else:
+            codes = np.unique(values, return_inverse=True)[1]
+        labels = np.empty(codes.max() + 1, dtype=values.dtype)
+        labels[codes] = values
+        return codes, pl.Series(labels)
+    distinct = column.unique().to_frame("label")
+    ordered = distinct.sort(pl.col("label").str.len_chars(), "label")["label"]  # e2 before e10
+    return column.cast(pl.Enum(ordered)).to_physical().to_numpy().astype(np.int64), ordered
+
+
+def _label_text(table: Table, column: pl.Series) -> pl.Series:
+    """Trimmed labels, as integers if that is what they all spell."""
+    text = _text(table, column).str.normalize("NFC").str.replace(r"^(-?\d+)[.,]0+$", "${1}")
+    integers = text.cast(pl.Int64, strict=False)
+    if not integers.has_nulls() and (integers.cast(pl.String) == text).all():
+        return integers
+    lowered = text.str.to_lowercase()
+    missing = lowered.is_in(NEVER_LABELS)
+    marks = lowered.is_in(MISSING_AMONG_NUMBERS)
+    if (marks | integers.is_not_null()).all() and not marks.all():
+        missing |= marks
+    if missing.any():
+        row = missing.arg_true()[0]
+        table.reject(column, row, f"{text[row]!r} marks a missing value. Fill it in.")
+    if lowered.n_unique() < text.n_unique():
+        notice(
+            f"{table.source}: labels in {column.name!r} that differ only in case are kept apart."
+        )
+    return text

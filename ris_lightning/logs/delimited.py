@@ -1,0 +1,83 @@
+"""CSV and its relatives: find the delimiter and the header, and account for every row."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ris_lightning.errors import InputError
+from ris_lightning.logs.table import Table, canonical, check_size
+from ris_lightning.logs.text import read_text
+
+DELIMITERS = ",;\t| "
+HEADER_SEARCH_LINES = 100
+ROWS_AT_ONCE = 20_000
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+
+
+def _find_header(text: str, expected: Collection[str]) -> tuple[int, str, list[str]]:
+    """The line that names most of the expected columns or, failing that, the first widest one."""
+    best_score, best = (-1, 0), (0, ",", [""])
+    for number, line in enumerate(islice(_lines(text), HEADER_SEARCH_LINES)):
+        for delimiter in DELIMITERS:
+            try:
+                names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            except csv.Error:
+                continue
+            filled = {canonical(name) for name in names} - {""}
+            known = len(filled.intersection(expected))
+            if delimiter == " ":  # a title in words must not outscore a real header
+                score = (known - 2, 0)
+            else:
+                score = (known, sum(not re.match(r"[-+.\d]", name) for name in filled))
+            if score > best_score:
+                best_score, best = score, (number, delimiter, names)
+    return best
+
+
+def _rows(path: Path, text: str, skip: int, delimiter: str, width: int) -> Iterator[list[str]]:
+    """Each row that holds anything, as `width` cells and then its line number."""
+    lines = islice(_lines(text), skip, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        for row in reader:
+            if not "".join(row).strip():
+                continue
+            line = skip + reader.line_num
+            if len(row) < width or "".join(row[width:]).strip():
+                problem = f"{path}, line {line}: {len(row)} cells, where the header has {width}."
+                if len(row) < width and not any(map(str.strip, lines)):
+                    problem += " The file looks cut off."
+                elif len(row) > width and delimiter == ",":
+                    problem += " Quote any cell that holds a comma."
+                raise InputError(problem)
+            row[width:] = [str(line)]
+            yield row
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {skip + reader.line_num}: {error}. A quote is misplaced, or the file "
+            "is cut off."
+        ) from error
+
+
+def read_delimited(path: Path, expected: Collection[str]) -> Table:
+    """`expected` holds canonical column names, which tell the header from any title above it."""
+    text = read_text(path)
+    header_line, delimiter, names = _find_header(text, expected)
+    while names and not names[-1].strip():
+        names.pop()
+    check_size(str(path), rows=text.count("\n") - header_line - 1, columns=len(names))
+    rows = _rows(path, text, header_line + 1, delimiter, len(names))
+    columns = [pl.Series(name.strip(), dtype=pl.String) for name in [*names, "line"]]
+    while chunk := list(islice(rows, ROWS_AT_ONCE)):
+        for column, cells in zip(columns, zip(*chunk, strict=True), strict=True):
+            column.append(pl.Series(cells, dtype=pl.String))
+    lines = np.asarray(columns.pop().cast(pl.Int64))
+    return Table(str(path), columns, lines, delimiter)

@@ -1,0 +1,7 @@
+# The 4 x 4 Gridworld, with a tabular head.
+format: 1
+env: gridworld
+data:
+  batch_size: 8192
+trainer:
+  max_steps: 1000

@@ -1,0 +1,5 @@
+# One of the paper's four architectures. Give it after --env.
+format: 1
+model:
+  hidden_layers: 0
+  hidden_units: 64

@@ -1,0 +1,8 @@
+# The linear dynamical system, with a linear head and full batches.
+format: 1
+env: lds
+model:
+  hidden_layers: 0
+  learning_rate: 0.01
+data:
+  batch_size: 8000

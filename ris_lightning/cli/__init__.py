@@ -1,0 +1,1 @@
+"""The `ris` command: one file for each subcommand."""

@@ -1,0 +1,100 @@
+"""Which config files a training command reads, and whether they are safe to read."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ris_lightning.envs.tasks import PRESETS
+from ris_lightning.errors import InputError, require
+from ris_lightning.files import bundled, check_format
+
+FORMAT = 1
+SECTIONS = ("trainer", "model", "data", "ris")
+# LightningCLI imports any dotted name that it meets among the Trainer's settings.
+STOCK_CLASS = re.compile(r"lightning\.pytorch\.(callbacks|loggers|profilers)\.[A-Z]\w*")
+PLAIN_VALUE = re.compile(r"[\w/ -]*|[-+.\de]+")
+PATH_KEYS = ("default_root_dir", "dirpath", "save_dir", "filename")
+
+
+def split_flags(arguments: list[str], *names: str) -> list[str]:
+    """Turn --flag=value into two words, for the flags named."""
+    return [
+        word
+        for argument in arguments
+        for word in (argument.split("=", 1) if argument.partition("=")[0] in names else [argument])
+    ]
+
+
+def flag_value(arguments: list[str], flag: str) -> str | None:
+    values = [value for name, value in zip(arguments, arguments[1:], strict=False) if name == flag]
+    return values[-1] if values else None
+
+
+def with_configs(arguments: list[str]) -> list[str]:
+    """Put the preset's config first, or a resumed run's own, and vet every config named."""
+    arguments = split_flags(arguments, "--config", "-c", "--env", "--ckpt_path")
+    if checkpoint := flag_value(arguments, "--ckpt_path"):
+        saved = Path(checkpoint).absolute().parent.parent / "config.yaml"
+        arguments = ["--config", str(saved), *arguments] if saved.is_file() else arguments
+    env = None
+    for place, flag in enumerate(arguments[:-1]):
+        if flag in ("--config", "-c"):
+            path = _located(arguments[place + 1])
+            arguments[place + 1] = str(path)
+            env = _vetted(path, "--trust" in arguments).get("env") or env
+        elif flag == "--env":
+            env = arguments[place + 1]
+    preset = ["--config", str(bundled("configs") / f"{env}.yaml")] if env in PRESETS else []
+    return [*preset, *arguments]
+
+
+def _located(name: str) -> Path:
+    """configs/NAME.yaml also finds the copy that comes with the package."""
+    for path in (Path(name), bundled("configs").parent / name):
+        if path.is_file():
+            return path
+    raise InputError(f"The config file {name} does not exist.")
+
+
+def _vetted(path: Path, trust: bool) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load(path.read_bytes()) or {}
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
+    require(isinstance(config, dict), f"{path} must hold settings, as `key: value` lines.")
+    check_format(config.get("format", FORMAT), FORMAT, path)
+    if not trust:
+        for key, value in _leaves(config):
+            require(
+                _harmless(key, value),
+                f"{path}: `{'.'.join(key)}: {value}` could load and run code. "
+                "Pass --trust if you trust this file.",
+            )
+    return dict(config)
+
+
+def _leaves(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    require(len(key) < 50, "A config file is nested too deeply.")
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _leaves(inner, (*key, *str(name).split(".")))
+    elif isinstance(value, list):
+        for index, inner in enumerate(value):
+            yield from _leaves(inner, (*key, str(index)))
+    else:
+        yield key, value
+
+
+def _harmless(key: tuple[str, ...], value: Any) -> bool:
+    if key[-1:] == ("trust",) or key[:1] == ("config",):
+        return not value
+    if not isinstance(value, str) or key[0] not in SECTIONS:
+        return True
+    if len(key) == 1:  # a whole section from another file, which has not been vetted
+        return False
+    if key[-1] in PATH_KEYS or STOCK_CLASS.fullmatch(value):
+        return True
+    return bool(PLAIN_VALUE.fullmatch(value)) and not Path(value).is_file()

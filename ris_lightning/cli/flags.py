@@ -1,0 +1,147 @@
+"""Flags that several commands share."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ris_lightning.errors import InputError
+
+COLUMN_FLAGS = {
+    "episode": "labels each row's episode",
+    "step": "numbers the steps; without one, the file's order is used",
+    "state": "holds a discrete state; A,B for several",
+    "obs": "holds a numeric feature; A,B or a glob for several; usually obs_*",
+    "action": "holds the action; A,B or a glob for a vector",
+    "reward": "holds the reward",
+    "target_prob": "holds the target's probability, or density, of the logged action",
+    "target_logp": "holds its logarithm",
+    "behavior_prob": "holds the behavior policy's probability; adds ordinary importance sampling",
+    "behavior_logp": "holds its logarithm",
+    "q": "holds a model's value of the action, for dr and wdr",
+    "v": "holds that model's value of the state",
+}
+LOG_OPTIONS = (*COLUMN_FLAGS, "one_step", "action_type")
+POLICY_OPTIONS = tuple(
+    role + part for role in ("target", "behavior") for part in ("", "_stats", "_epsilon")
+)
+PRESET_HELP = (
+    "hopper, halfcheetah, hopper_paper, halfcheetah_paper, gridworld, singlepath or lds; "
+    "or, with --behavior and --target, a Gymnasium id"
+)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(f"ris {command}", description=description, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _optional(parser: argparse.ArgumentParser, kind: Any) -> Any:
+    """argparse calls a flag's type. LightningCLI checks values against it, and they may be unset."""
+    return kind if isinstance(parser, Parser) else kind | None
+
+
+def add_column_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "a log's columns, where they have other names than the flag's"
+    )
+    for name, job in COLUMN_FLAGS.items():
+        group.add_argument(
+            f"--{name.replace('_', '-')}", type=_optional(parser, str), metavar="COLUMN", help=job
+        )
+    group.add_argument("--one-step", action="store_true", help="each row is a whole episode")
+    group.add_argument(
+        "--action-type",
+        type=_optional(parser, str),
+        metavar="TYPE",
+        help="discrete or continuous, if the values would mislead",
+    )
+
+
+def add_policy_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("policies")
+    kinds = "a .safetensors file, a Stable-Baselines3 .zip, or a table of state,action,prob"
+    for role, job in (
+        ("target", f"the policy to evaluate: {kinds}"),
+        ("behavior", "the policy that acts, likewise"),
+    ):
+        group.add_argument(f"--{role}", type=_optional(parser, str), metavar="FILE", help=job)
+        group.add_argument(
+            f"--{role}-stats",
+            type=_optional(parser, str),
+            metavar="FILE",
+            help="its saved VecNormalize; needs --trust",
+        )
+        group.add_argument(
+            f"--{role}-epsilon",
+            type=_optional(parser, float),
+            metavar="E",
+            help="for DQN, how often it acts at random",
+        )
+    group.add_argument(
+        "--trust", action="store_true", help="let the files given run code as they load"
+    )
+
+
+def given_policies(options: argparse.Namespace) -> list[Any]:
+    """The target and the behavior policy, or None for each."""
+    from ris_lightning.logs.policy_files import optional_policy
+
+    values = [getattr(options, name) for name in POLICY_OPTIONS]
+    return [optional_policy(*values[at : at + 3], trust=options.trust) for at in (0, 3)]
+
+
+def add_task_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--horizon",
+        type=_optional(parser, int),
+        metavar="N",
+        help="the most steps in an episode, if not the environment's own",
+    )
+    add_noise_flag(parser)
+    add_workers_flag(parser)
+
+
+def add_noise_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--noise",
+        type=_optional(parser, float),
+        metavar="SD",
+        help="for lds, the noise's deviation; 1 if unset",
+    )
+
+
+def add_workers_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--workers", type=_optional(parser, int), metavar="N", help="processes; all cores if unset"
+    )
+
+
+def add_seed_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="S", help="the random seed (default: 0)"
+    )
+
+
+def add_trial_flags(parser: argparse.ArgumentParser, usual_trials: str) -> None:
+    parser.add_argument(
+        "--trials", type=int, metavar="N", help=f"independent repeats (default: {usual_trials})"
+    )
+    add_seed_flag(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR",
+        help="the results' folder (default: one under runs/); the same command again carries on",
+    )  # fmt: skip
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def whole_numbers(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(sorted({int(part) for part in text.split(",")}))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of whole numbers, such as 1,2"
+        ) from None

@@ -1,0 +1,98 @@
+"""The LightningCLI that `train` and `sweep` share."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentError
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from ris_lightning.cli import config_files, flags
+from ris_lightning.errors import InputError, require
+from ris_lightning.training.callback import RISCallback
+from ris_lightning.training.data import EpisodesDataModule
+from ris_lightning.training.module import BehaviorModule
+from ris_lightning.training.trainer import DEFAULTS, quiet_lightning
+
+DATA_FLAGS = ("env", "log", "gamma", "horizon", "noise", "workers", "trust", *flags.POLICY_OPTIONS)
+FILE_FLAGS = ("log", "target", "behavior", "target_stats", "behavior_stats")
+THIS_RUN_ONLY = ("config", "out", "ckpt_path", "trust")
+
+
+class ExperimentCLI(LightningCLI):
+    """Parses the settings and builds the model and the data. The command builds the Trainer."""
+
+    model: BehaviorModule
+    datamodule: EpisodesDataModule
+
+    def __init__(self, arguments: list[str], **parser_options: Any) -> None:
+        try:
+            with quiet_lightning():
+                warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+                super().__init__(
+                    BehaviorModule,
+                    EpisodesDataModule,
+                    save_config_callback=None,
+                    trainer_defaults=DEFAULTS,
+                    seed_everything_default=0,
+                    parser_kwargs={"exit_on_error": False, "allow_abbrev": False, **parser_options},
+                    args=config_files.with_configs(arguments),
+                    run=False,
+                    auto_configure_optimizers=False,
+                )
+        except ArgumentError as error:
+            reason = " ".join(str(error).split())[:400]
+            raise InputError(f"{reason}. See `{parser_options['prog']} --help`.") from error
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        add = parser.add_argument
+        add("--format", type=int, default=config_files.FORMAT, help=argparse.SUPPRESS)
+        add("--env", type=str | None, metavar="NAME", help=flags.PRESET_HELP)
+        add("--log", type=str | None, metavar="FILE", help="a log to train on, in place of --env")
+        add("--gamma", type=float, default=1.0, metavar="G", help="the discount")
+        add(
+            "--out",
+            type=str | None,
+            metavar="DIR",
+            help="the run's folder; a new one under runs/ if unset",
+        )
+        add(
+            "--ckpt_path",
+            type=str | None,
+            metavar="FILE",
+            help="resume from a run's checkpoints/last.ckpt",
+        )
+        flags.add_task_flags(parser)
+        flags.add_policy_flags(parser)
+        flags.add_column_flags(parser)
+        parser.add_class_arguments(RISCallback, "ris")
+        for name in DATA_FLAGS:
+            parser.link_arguments(name, f"data.{name}")
+        parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
+        parser.link_arguments(flags.LOG_OPTIONS, "data.columns", compute_fn=_columns)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        return None
+
+    def before_instantiate_classes(self) -> None:
+        require(
+            self.config.env or self.config.log, "Say what to train on: --env hopper, or --log FILE."
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The config as plain values, fit to repeat the run from any folder."""
+        config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        config |= {name: str(Path(config[name]).absolute()) for name in FILE_FLAGS if config[name]}
+        return {key: value for key, value in config.items() if key not in THIS_RUN_ONLY}
+
+
+def _seed(seed: bool | int) -> int:
+    if isinstance(seed, bool) or not 0 <= seed < 2**32:
+        raise ValueError(f"--seed_everything is a whole number from 0 to {2**32 - 1}, not {seed}")
+    return seed
+
+
+def _columns(*values: Any) -> dict[str, Any]:
+    return dict(zip(flags.LOG_OPTIONS, values, strict=True))

@@ -1,0 +1,56 @@
+"""The entry point. A command's libraries load only when it runs."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from ris_lightning.errors import InputError, suggest
+from ris_lightning.progress import notice
+
+COMMANDS = {
+    "evaluate": "estimate a policy's value from a log",
+    "train": "fit a behavior policy with Lightning, and trace the RIS estimate",
+    "collect": "run a behavior policy, and write a log that evaluate reads",
+    "sweep": "compare architectures over many trials",
+    "reproduce": "redraw the paper's non-neural figures",
+    "policies": "train PPO snapshots, and measure their true values",
+}
+HELP = "\n".join([
+    "usage: ris COMMAND [options]",
+    "",
+    "Off-policy evaluation by regression importance sampling.",
+    "",
+    *(f"  {name:<11}{job}" for name, job in COMMANDS.items()),
+    "",
+    "`ris COMMAND --help` lists a command's options, and `ris --version` gives the release.",
+])  # fmt: skip
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    command, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help"):
+        print(HELP)
+        return 0
+    if command == "--version":
+        from importlib.metadata import version
+
+        print(version("ris-lightning"))
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise InputError(
+                f"There is no command {command!r}.{suggest(command, COMMANDS)} See `ris --help`."
+            )
+        return int(importlib.import_module(f"ris_lightning.cli.{command}").run(arguments) or 0)
+    except InputError as error:
+        notice(f"ris: error: {error}")
+    except BrokenPipeError:  # as under `| head`; Python would complain again when it flushes
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        notice(f"ris: error: {error.filename or command}: {error.strerror or error}")
+    except KeyboardInterrupt:
+        notice("Interrupted.")
+        return 130
+    return 2

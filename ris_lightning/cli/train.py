@@ -1,0 +1,54 @@
+"""Fit a behavior policy, trace the RIS estimate as it learns, and end with a recommended estimate."""
+
+import shlex
+import shutil
+from pathlib import Path
+
+import torch
+
+from ris_lightning.cli.lightning_cli import ExperimentCLI
+from ris_lightning.errors import InputError
+from ris_lightning.experiments.training_run import check_checkpoint, train_in
+from ris_lightning.files import next_free, require_free
+from ris_lightning.reporting.terminal import training_text
+
+MOST_THREADS = 4  # more only slow down matrices this small
+
+
+def command_line(arguments: list[str]) -> ExperimentCLI:
+    if arguments and not arguments[0].startswith("-"):
+        arguments = ["--log", *arguments]
+    usage = "ris train (--env NAME | LOG) [options]"
+    return ExperimentCLI(arguments, prog="ris train", usage=usage, description=__doc__)
+
+
+def run(arguments: list[str]) -> None:
+    cli = command_line(arguments)
+    torch.set_num_threads(min(torch.get_num_threads(), MOST_THREADS))
+    config = cli.config
+    name = config.env or Path(config.log).stem
+    checkpoint = Path(config.ckpt_path) if config.ckpt_path else None
+    if checkpoint:
+        check_checkpoint(checkpoint)
+    # A run that was cut short carries on in its own folder. A finished one is never overwritten.
+    home = checkpoint.absolute().parent.parent if checkpoint else None
+    if home and ((home / "report.json").exists() or not (home / "config.yaml").exists()):
+        home = None
+    out = (
+        Path(config.out) if config.out else home or next_free(Path("runs") / name.replace("/", "-"))
+    )
+    if home is None or out.resolve() != home.resolve():
+        require_free(out)
+    new = not out.exists()
+    trainer_settings = dict(vars(cli.config_init.trainer))
+    try:
+        report = train_in(
+            out, cli.model, cli.datamodule, cli.config_init.ris, trainer_settings, cli.settings(),
+            checkpoint, name,
+        )  # fmt: skip
+    except InputError:
+        if new and not (out / "config.yaml").exists():  # nothing was trained: leave --out free
+            shutil.rmtree(out, ignore_errors=True)
+        raise
+    print(training_text(report))
+    print(f"\nThe run is in {out}. To watch it:\n  tensorboard --logdir {shlex.quote(str(out))}")

@@ -1,0 +1,1 @@
+"""The trial runner, and the experiments that use it."""

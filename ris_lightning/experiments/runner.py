@@ -1,0 +1,149 @@
+"""The trial runner: parallel, resumable, and seeded by the trial's number alone."""
+
+import json
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from ris_lightning.arrays import derive_seed
+from ris_lightning.errors import InputError, first_line, require, require_between
+from ris_lightning.experiments.cluster import Outcome, cluster_outcomes, connected
+from ris_lightning.files import read_json, require_free, strict_json, write_json, write_text
+from ris_lightning.progress import hushed, notice, progress_bar
+
+FORMAT = 1  # of the whole folder: settings.json, trials/ and the tables
+MOST_TRIALS = 100_000
+POOL_RESTARTS = 3
+
+Trial = Callable[[int], dict[str, Any]]  # from a seed to a result that JSON can hold
+_one_at_a_time = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Plan:
+    folder: Path
+    trials: int
+    seed: int = 0
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        require_between("--trials", self.trials, 1, MOST_TRIALS)
+        require_between("--seed", self.seed, 0, 2**32 - 1)
+        require_between("--workers", 1 if self.workers is None else self.workers, 1, 4096)
+
+
+@dataclass(frozen=True)
+class Results:
+    finished: dict[int, dict[str, Any]]
+    failed: dict[int, str]
+
+
+def attempt(trial: Trial, seed: int, number: int) -> Outcome:
+    """Run one trial on one thread, so that its rounding is the same wherever it runs."""
+    with _one_at_a_time, threadpool_limits(1), hushed():  # torch's generator is shared by threads
+        try:
+            return Outcome(number, trial(derive_seed(seed, number)), None)
+        except InputError as error:
+            return Outcome(number, None, str(error))
+        except Exception:
+            return Outcome(number, None, traceback.format_exc())
+
+
+def check_folder(plan: Plan, settings: dict[str, Any]) -> dict[str, Any]:
+    """Refuse a folder that holds anything but an earlier start of this very run."""
+    wanted = {"format": FORMAT, "trials": plan.trials, "seed": plan.seed, **settings}
+    wanted = json.loads(strict_json(wanted))
+    path = plan.folder / "settings.json"
+    if not path.is_file():
+        require_free(plan.folder)
+        return wanted
+    found = read_json(path, FORMAT)
+    changes = [
+        f"{key} was {found.get(key)} and is now {wanted.get(key)}"
+        for key in sorted(found.keys() | wanted.keys())
+        if found.get(key) != wanted.get(key)
+    ]
+    require(
+        not changes,
+        f"--out {plan.folder} holds a run with other settings: {'; '.join(changes[:3])}. "
+        "Use the same settings to carry on, or choose another folder.",
+    )
+    return wanted
+
+
+def run_trials(trial: Trial, plan: Plan, settings: dict[str, Any], label: str) -> Results:
+    """Run the trials that the folder lacks, saving each as it ends. Failed ones are tried again."""
+    wanted = check_folder(plan, settings)
+    finished = _saved(plan)
+    waiting = [number for number in range(plan.trials) if number not in finished]
+    if finished:
+        notice(f"{len(finished)} of {plan.trials} trials are already in {plan.folder}.")
+    failed: dict[int, str] = {}
+    job = partial(attempt, trial, plan.seed)
+    with connected(plan.scheduler if waiting else None) as client:
+        write_json(plan.folder / "settings.json", wanted)
+        outcomes = cluster_outcomes(client, job, waiting) if client else _local(job, waiting, plan)
+        with progress_bar(label, plan.trials, len(finished)) as advance:
+            for number, result, error in outcomes:
+                if result is None:
+                    failed[number] = error or "no result"
+                else:
+                    # Python's own JSON: an estimate that overflowed must come back as infinity.
+                    write_text(_path(plan, number), text := json.dumps(result))
+                    finished[number] = json.loads(text)
+                advance(1)
+    _record_failures(plan, failed)
+    return Results(dict(sorted(finished.items())), dict(sorted(failed.items())))
+
+
+def _path(plan: Plan, number: int) -> Path:
+    return plan.folder / "trials" / f"{number:06d}.json"
+
+
+def _saved(plan: Plan) -> dict[int, dict[str, Any]]:
+    saved = {}
+    for number in range(plan.trials):
+        if (path := _path(plan, number)).is_file():
+            try:
+                saved[number] = json.loads(path.read_text(encoding="utf-8"))
+            except ValueError as error:
+                notice(f"{path} is damaged ({first_line(error)}), so that trial runs again.")
+    return saved
+
+
+def _local(job: Callable[[int], Outcome], numbers: list[int], plan: Plan) -> Iterator[Outcome]:
+    waiting = dict.fromkeys(numbers)
+    for _ in range(1 + POOL_RESTARTS):
+        if not waiting:
+            return
+        jobs = min(effective_n_jobs(plan.workers or -1), len(waiting))
+        pool = Parallel(jobs, return_as="generator_unordered", batch_size=1)
+        try:
+            for outcome in pool(map(delayed(job), list(waiting))):
+                del waiting[outcome.number]
+                yield outcome
+        except BrokenProcessPool:
+            notice("A worker died. Its trials run again.")
+    yield from (Outcome(number, None, "The workers kept dying.") for number in waiting)
+
+
+def _record_failures(plan: Plan, failed: dict[int, str]) -> None:
+    path = plan.folder / "failures.json"
+    if not failed:
+        path.unlink(missing_ok=True)
+        return
+    write_json(path, {"format": FORMAT, "failures": dict(sorted(failed.items()))})
+    reason = failed[min(failed)].strip().splitlines()[-1]
+    notice(
+        f"{len(failed)} of {plan.trials} trials failed; trial {min(failed)} with: {reason}\n"
+        f"They are listed in {path}. Run the same command to try them again."
+    )

@@ -1,0 +1,90 @@
+"""One trial of a sweep: a fresh batch, fitted by every architecture."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from jsonargparse import ArgumentParser
+from lightning.pytorch import Trainer
+
+from ris_lightning.envs.tasks import Task
+from ris_lightning.envs.truth import TrueValue
+from ris_lightning.evaluation import Settings, report_on
+from ris_lightning.training.callback import RISCallback
+from ris_lightning.training.data import EpisodesDataModule, TrainingData
+from ris_lightning.training.module import BehaviorModule
+from ris_lightning.training.trainer import as_list, fit, make_trainer
+
+TRACED = ("step", "nll/train", "nll/val", "ris/estimate", "ris/mse", "ris/log_mean_weight")
+
+
+@cache
+def _trainer_parser() -> ArgumentParser:
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False)
+    return parser
+
+
+def _trainer_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """With new objects for any classes that the config names."""
+    parser = _trainer_parser()
+    parsed = parser.instantiate_classes(parser.parse_object({"trainer": config}))
+    return dict(vars(parsed.trainer))
+
+
+@dataclass(frozen=True)
+class SweepTrial:
+    """Holds all that a trial needs, the policies too, so that a worker reads no file of the driver's."""
+
+    task: Task
+    truth: TrueValue
+    config: dict[str, Any]
+    hidden_layers: tuple[int, ...]
+
+    def __call__(self, seed: int) -> dict[str, Any]:
+        torch.set_num_threads(1)
+        config = self.config
+        sizes = config["data"]["episodes"], config["data"]["validation_episodes"]
+        data = TrainingData.simulated(self.task, sizes, config["gamma"], seed, self.truth)
+        fits, details, traces = {}, {}, {}
+        for layers in self.hidden_layers:
+            module, callback = self._fit(data, layers)
+            traces[str(layers)] = {tag: [row[tag] for row in callback.trace] for tag in TRACED}
+            log_probs = callback.kept_log_probs(module)
+            for rule, row in callback.stops().items():
+                name = f"ris_{rule}/{layers}"
+                fits[name] = log_probs[f"ris_{rule}"][: data.fitted.steps]
+                details[name] = {
+                    "hidden_layers": layers,
+                    "step": row["step"],
+                    "val_nll": row["nll/val"],
+                }
+        settings = Settings(gamma=data.gamma, resamples=0, seed=seed)
+        report = report_on(data.fitted, data.target, data.behavior, settings, fits)
+        best = report.recommended
+        rows = [
+            {
+                "weights": name.partition("/")[0],
+                "estimator": estimator,
+                "episodes": report.episodes,
+                "estimate": estimate.value,
+                "truth": self.truth.value,
+                **details.get(name, dict.fromkeys(("hidden_layers", "step", "val_nll"))),
+                "recommended": (name, estimator) == (best.weights, best.estimator),
+                "verdict": report.verdicts.get(name, report.verdict),
+            }
+            for name, estimates in report.estimates.items()
+            for estimator, estimate in estimates.items()
+        ]
+        return {"rows": rows, "traces": traces}
+
+    def _fit(self, data: TrainingData, layers: int) -> tuple[BehaviorModule, RISCallback]:
+        module = BehaviorModule(**{**self.config["model"], "hidden_layers": layers})
+        callback = RISCallback(**self.config["ris"])
+        settings = _trainer_settings(self.config["trainer"])
+        settings |= {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = make_trainer("", [callback, *as_list(settings.pop("callbacks"))], **settings)
+        batch_size = self.config["data"]["batch_size"]
+        fit(trainer, module, datamodule=EpisodesDataModule.of(data, batch_size=batch_size))
+        return module, callback

@@ -1,0 +1,99 @@
+"""trials.csv, and the statistics that are drawn from it."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy.special import stdtrit
+
+from ris_lightning.arrays import Array
+from ris_lightning.experiments.runner import Results
+from ris_lightning.files import write_text
+
+COLUMNS = ("weights", "estimator", "episodes", "trial", "estimate", "truth")
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def write_table(frame: pl.DataFrame, path: Path) -> None:
+    write_text(path, frame.write_csv())
+
+
+def read_table(path: Path) -> pl.DataFrame:
+    return pl.read_csv(path, infer_schema_length=None, glob=False)
+
+
+def trial_table(results: Results) -> pl.DataFrame:
+    """Each result's "rows", with the shared columns first."""
+    rows = [
+        {**row, "trial": number}
+        for number, result in results.finished.items()
+        for row in result["rows"]
+    ]
+    frame = pl.DataFrame(rows, infer_schema_length=None)
+    return frame.select(*COLUMNS, pl.exclude(COLUMNS))
+
+
+def squared_errors(trials: pl.DataFrame, **wanted: Any) -> Array:
+    """By trial. An estimate that is not a number counts as an infinite error."""
+    chosen = (trials.filter(**wanted) if wanted else trials).sort("trial")
+    with np.errstate(over="ignore"):
+        errors = (chosen["estimate"] - chosen["truth"]).to_numpy() ** 2
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def mean_interval(values: Array) -> Interval:
+    """The mean over trials, with Student's 95% interval."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, count = float(values.mean()), len(values)
+        spread = float(values.std(ddof=1)) if count > 1 else math.nan
+    margin = float(stdtrit(count - 1, 0.975)) * spread / math.sqrt(count)
+    return Interval(mean, mean - margin, mean + margin)
+
+
+def _resampled_means(values: Array) -> Array:
+    """The same draws for every array of one length, so that ratios are paired."""
+    draws = np.random.default_rng(0).integers(len(values), size=(2000, len(values)))
+    return values[draws].mean(axis=1)
+
+
+def _percentiles(value: float, resampled: Array) -> Interval:
+    low, high = np.quantile(resampled, [0.025, 0.975], method="closest_observation")
+    return Interval(float(value), float(low), float(high))
+
+
+def mse_interval(errors: Array) -> Interval:
+    """Squared errors are skewed and never negative, so their interval is a bootstrap over trials."""
+    with np.errstate(over="ignore"):
+        return _percentiles(errors.mean(), _resampled_means(errors))
+
+
+def paired_ratio(errors: Array, baseline: Array) -> Interval:
+    """The ratio of two MSEs on the same trials, with a 95% bootstrap interval."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        ratios = _resampled_means(errors) / _resampled_means(baseline)
+        return _percentiles(errors.mean() / baseline.mean(), ratios)
+
+
+def summarise(trials: pl.DataFrame, keys: list[str], failed: int) -> pl.DataFrame:
+    """The MSE of each group, and its ratio to that of OIS with the same estimator and size."""
+    rows = []
+    for values, group in trials.group_by(keys, maintain_order=True):
+        row, errors = dict(zip(keys, values, strict=True)), squared_errors(group)
+        estimator = (
+            row["estimator"] if row["weights"] not in ("model", "reg", "recommended") else "is"
+        )
+        baseline = squared_errors(
+            trials, weights="ois", estimator=estimator, episodes=row["episodes"]
+        )
+        ratio = paired_ratio(errors, baseline) if len(baseline) == len(errors) else (math.nan,) * 3
+        row |= dict(zip(("mse", "mse_low", "mse_high"), mse_interval(errors), strict=True))
+        row |= dict(zip(("ratio_to_ois", "ratio_low", "ratio_high"), ratio, strict=True))
+        rows.append({**row, "trials": len(errors), "failed": failed})
+    return pl.DataFrame(rows, infer_schema_length=None)

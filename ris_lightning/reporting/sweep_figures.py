@@ -1,0 +1,97 @@
+"""A sweep's figures, from its summary and its mean trace."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+from ris_lightning.reporting.style import BLUE, GREY, ORANGE, RED, RULE_COLOURS, SKY, panels
+from ris_lightning.reporting.terminal import STOPPING_RULES, number
+from ris_lightning.reporting.trace_figures import DRAWABLE, add_legends, three_panels
+
+TALLEST_BAR = 1e4  # times OIS's MSE; a taller one is cut off and labelled
+BASELINES = {
+    "ois": ("OIS", ORANGE),
+    "ris": ("closed-form\n(anchored)", SKY),
+    "recommended": ("recom-\nmended", GREY),
+}
+
+
+def _title(summary: pl.DataFrame, name: str) -> str:
+    trials, failed = summary["trials"][0], summary["failed"][0]
+    return f"{name}: {trials} trials" + (f", leaving out {failed} that failed" if failed else "")
+
+
+def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any) -> None:
+    height, low, high = (min(row[key], top) for key in ("mse", "mse_low", "mse_high"))
+    panel.bar(place, height, **style)
+    panel.vlines(place, low, high, color="black", linewidth=1)
+    panel.annotate(
+        number(row["mse"], 3),
+        (place, high),
+        (0, 2),
+        textcoords="offset points",
+        ha="center",
+        size=8,
+    )
+
+
+def architecture_bars(summary: pl.DataFrame, name: str) -> Figure:
+    """The paper's bar chart. Its NLL bars get a panel of their own, since they differ so little."""
+    figure, (errors, losses) = panels(1, 2, (12, 4.8), width_ratios=[3, 1])
+    plain = summary.filter(pl.col("estimator").is_in(["is", "any"]))
+    layers = plain["hidden_layers"].drop_nulls().unique(maintain_order=True).to_list()
+    top = min(plain.filter(weights="ois")["mse"][0] * TALLEST_BAR, DRAWABLE) or 1.0
+    for side, (rule, label) in zip((-0.22, 0.22), STOPPING_RULES.items(), strict=True):
+        stops = plain.filter(weights=f"ris_{rule}")
+        for place, row in enumerate(stops.iter_rows(named=True)):
+            legend = None if place else f"RIS, stopped at {label}"
+            _bar(errors, place + side, row, top, width=0.44, color=RULE_COLOURS[rule], label=legend)
+    for place, (weights, (_, colour)) in enumerate(BASELINES.items(), len(layers)):
+        _bar(
+            errors,
+            place,
+            plain.filter(weights=weights).row(0, named=True),
+            top,
+            width=0.5,
+            color=colour,
+        )
+    names = [f"{count} hidden\nlayer{'s' * (count != 1)}" for count in layers]
+    errors.set_xticks(range(len(layers) + 3), names + [label for label, _ in BASELINES.values()])
+    errors.set(yscale="log", ylabel="MSE of is (recommended: its own estimator), 95% interval")
+    errors.legend(frameon=False, fontsize=9, loc="upper right")
+
+    nll = plain.filter(weights="ris_val_nll")["val_nll"].to_numpy()
+    losses.plot(list(map(str, layers)), nll, "o", color=RED)
+    losses.set(xlabel="hidden layers", ylabel="least validation NLL")
+    losses.margins(0.15)
+    figure.suptitle(_title(summary, name), parse_math=False)
+    return figure
+
+
+def mean_trace(trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: str) -> Figure:
+    """One architecture's trace, averaged over trials, with 95% bands."""
+    layers, plain = trace["hidden_layers"][0], summary.filter(estimator="is")
+    stops = {r: plain.filter(weights=f"ris_{r}", hidden_layers=layers) for r in STOPPING_RULES}
+    figure, axes = three_panels(
+        {column.name: np.asarray(column, dtype=float) for column in trace},
+        {rule: stop["mean_step"][0] for rule, stop in stops.items()},
+        {"truth": truth, "ois/mse": plain.filter(weights="ois")["mse"][0]},
+        f"{_title(summary, name)}, {layers} hidden layer{'s' * (layers != 1)}",
+    )
+    _, errors, estimates = axes
+    anchored = plain.filter(weights="ris")["mse"][0]
+    errors.axhline(anchored, color=SKY, label="closed-form (anchored)")
+    for rule, stop in stops.items():
+        label = f"each trial stopped at\n{STOPPING_RULES[rule]}"
+        errors.plot(stop["mean_step"], stop["mse"], "o", color=RULE_COLOURS[rule], label=label)
+    floor = min(anchored, *(stop["mse"][0] for stop in stops.values())) / 3
+    if 0 < floor < errors.get_ylim()[0]:
+        errors.set_ylim(bottom=floor)
+    errors.set_ylabel("MSE of is")
+    estimates.plot(
+        trace["step"], trace["ris/median_estimate"], ":", color=BLUE, label="RIS, median"
+    )
+    add_legends(axes)
+    return figure

@@ -1,0 +1,108 @@
+"""The estimate as the behavior policy is fitted: the paper's three panels."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ris_lightning.arrays import Array
+from ris_lightning.reporting.style import BLUE, GREY, ORANGE, RULE_COLOURS, band, panels
+from ris_lightning.reporting.terminal import STOPPING_RULES
+
+Row = Mapping[str, float]
+DRAWABLE = 1e150  # past this, a logarithmic axis overflows
+
+
+def _curve(panel: Any, trace: Mapping[str, Array], tag: str, **style: Any) -> None:
+    """With its band, if the trace has one."""
+    parts = (trace.get(tag + end, trace[tag]) for end in ("", "_low", "_high"))
+    band(panel, trace["step"], *(part.clip(-DRAWABLE, DRAWABLE) for part in parts), **style)
+
+
+def _settled(values: Array) -> Array:
+    """The first steps are off by dozens of orders of magnitude, so axes are fitted to the rest."""
+    late = values[len(values) // 10 :]
+    return late[np.isfinite(late)].clip(-DRAWABLE, DRAWABLE)
+
+
+def _limit(panel: Any, values: Array, margin: float) -> None:
+    if len(values) and np.ptp(values) > 0:
+        scale = panel.yaxis.get_transform()
+        low, high = scale.transform(np.array([values.min(), values.max()]))
+        room = np.array([low - 0.08 * (high - low), high + margin * (high - low)])
+        panel.set_ylim(*scale.inverted().transform(room))
+
+
+def three_panels(
+    trace: Mapping[str, Array], stops: Mapping[str, float], lines: Mapping[str, float], title: str
+) -> tuple[Figure, Any]:
+    """`stops` gives each rule's step; `lines` may give "truth", "ois/mse" and "ois/estimate"."""
+    figure, axes = panels(3, 1, (8.6, 8), sharex=True)
+    losses, errors, estimates = axes
+    figure.suptitle(title, parse_math=False)
+    _curve(losses, trace, "nll/train", color=BLUE, label="training")
+    _curve(losses, trace, "nll/val", color=ORANGE, label="validation")
+    _limit(losses, np.r_[_settled(trace["nll/train"]), _settled(trace["nll/val"])], 1.0)
+    losses.set_ylabel("negative log-likelihood")
+
+    tag = "ris/mse" if "ris/mse" in trace else "ris/ess"
+    _curve(errors, trace, tag, color=BLUE, label="RIS")
+    shown = np.r_[_settled(trace[tag]), [lines["ois/mse"]] if "ois/mse" in lines else []]
+    if (shown > 0).any():
+        errors.set_yscale("log")
+        _limit(errors, shown[shown > 0], 0.3)
+    if "ois/mse" in lines:
+        errors.axhline(lines["ois/mse"], color=ORANGE, label="OIS")
+    errors.set_ylabel("squared error of is" if tag == "ris/mse" else "effective episodes")
+
+    _curve(estimates, trace, "ris/estimate", color=BLUE, label="RIS")
+    styles = {"truth": ("black", "true value"), "ois/estimate": (ORANGE, "OIS")}
+    levels = [lines[name] for name in styles if name in lines and np.isfinite(lines[name])]
+    for name, (colour, label) in styles.items():
+        if name in lines:
+            estimates.axhline(lines[name], color=colour, label=label, linewidth=1.2)
+    shown = np.r_[_settled(trace["ris/estimate"]), levels]
+    size = abs(lines.get("truth", 0)) or 1.0
+    if len(shown) and np.abs(shown).max() > 20 * size:
+        estimates.set_yscale("symlog", linthresh=size)
+    _limit(estimates, shown, 0.3)
+    estimates.set(ylabel="is estimate", xlabel="gradient step (early values are off the scale)")
+    for panel in axes:
+        for rule, step in stops.items():
+            label = STOPPING_RULES[rule] if panel is losses else None
+            panel.axvline(
+                step, color=RULE_COLOURS[rule], linestyle="--", linewidth=1.2, label=label
+            )
+    return figure, axes
+
+
+def add_legends(axes: Any) -> None:
+    for panel in axes:
+        panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+
+
+def _columns(trace: Sequence[Row]) -> dict[str, Array]:
+    return {tag: np.array([row[tag] for row in trace]) for tag in trace[0]}
+
+
+def run_trace(trace: Sequence[Row], stops: Mapping[str, Row], title: str) -> Figure:
+    lines = {tag: trace[0][tag] for tag in ("truth", "ois/mse", "ois/estimate") if tag in trace[0]}
+    steps = {rule: row["step"] for rule, row in stops.items()}
+    figure, axes = three_panels(_columns(trace), steps, lines, title)
+    add_legends(axes)
+    return figure
+
+
+def error_against_nll(trace: Sequence[Row], stops: Mapping[str, Row]) -> Figure:
+    figure, (panel,) = panels(1, 1, (6.4, 4.4))
+    late = _columns(trace[len(trace) // 20 :])
+    points = panel.scatter(late["nll/val"], late["ris/log10_mse"], c=late["step"], s=14)
+    figure.colorbar(points, label="gradient step")
+    for rule, row in stops.items():
+        style = {"color": RULE_COLOURS[rule], "label": STOPPING_RULES[rule], "fillstyle": "none"}
+        panel.plot(row["nll/val"], row["ris/log10_mse"], "o", markersize=12, mew=2, **style)
+    panel.axhline(trace[0]["ois/log10_mse"], color=GREY, label="OIS")
+    panel.set(xlabel="validation NLL", ylabel="log10 of the squared error")
+    panel.legend(fontsize=9)
+    return figure

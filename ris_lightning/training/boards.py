@@ -1,0 +1,70 @@
+"""What goes to TensorBoard."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+Row = Mapping[str, float]
+LARGEST = 3e38  # TensorBoard stores float32
+LAYOUT = {
+    "RIS during training": {
+        "Negative log-likelihood": ["Multiline", ["nll/train", "nll/val"]],
+        "log10 of the squared error": ["Multiline", ["ris/log10_mse", "ois/log10_mse"]],
+        "Log mean weight": ["Multiline", ["ris/log_mean_weight"]],
+        "Normalised estimates": ["Multiline", ["ris/wis", "ris/wpdis", "truth", "logged_return"]],
+        "Estimate": ["Multiline", ["ris/estimate", "ois/estimate", "truth"]],
+    }
+}
+
+
+def board_logger(folder: Any) -> TensorBoardLogger:
+    # The placeholder metric would keep the real ones out of the HParams tab.
+    return TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+
+def storable(row: Row) -> dict[str, float]:
+    return {t: v if math.isnan(v) else max(-LARGEST, min(v, LARGEST)) for t, v in row.items()}
+
+
+def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
+    return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+
+
+def add_layout(trainer: Trainer) -> None:
+    for board in _boards(trainer):
+        board.experiment.add_custom_scalars(LAYOUT)
+
+
+def add_row(trainer: Trainer, row: Row, step: int) -> None:
+    # Straight to the loggers: through self.log, the values after step 25 would be drawn at 24.
+    for logger in trainer.loggers:
+        logger.log_metrics(storable(row), step)
+
+
+def final_metrics(stops: Mapping[str, Row]) -> dict[str, float]:
+    tags = ("step", "nll/val", "ris/estimate", "ris/mse")
+    return storable({
+        f"stop_{rule}/{tag.replace('ris/', '').replace('nll/val', 'val_nll')}": row[tag]
+        for rule, row in stops.items()
+        for tag in tags
+        if tag in row
+    })  # fmt: skip
+
+
+def add_summary(
+    trainer: Trainer, module: LightningModule, trace: Sequence[Row], stops: Mapping[str, Row]
+) -> None:
+    """The HParams tab, and the figure of error against validation NLL."""
+    for board in _boards(trainer):
+        from ris_lightning.reporting.trace_figures import error_against_nll
+
+        shape = module.get_submodule("head").shape
+        settings = {k: v for k, v in module.hparams.items() if v is not None and k[0] != "_"}
+        settings |= {"head": shape.kind, "hidden_layers": len(shape.hidden)}  # type: ignore[union-attr, arg-type]
+        board.log_hyperparams(settings, final_metrics(stops), trainer.global_step)
+        if "ris/mse" in trace[0]:
+            figure = error_against_nll(trace, stops)
+            board.experiment.add_figure("mse_against_val_nll", figure, trainer.global_step, False)

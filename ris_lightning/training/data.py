@@ -1,0 +1,199 @@
+"""The episodes that a behavior policy is fitted and validated on."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+from torch import Tensor
+
+from ris_lightning.arrays import derive_seed
+from ris_lightning.envs.tasks import Task, make_task
+from ris_lightning.envs.truth import TrueValue
+from ris_lightning.episodes import Episodes, concatenate
+from ris_lightning.errors import require, require_between
+from ris_lightning.logs.policy_files import optional_policy
+from ris_lightning.logs.reading import read_log
+from ris_lightning.logs.scoring import scored
+from ris_lightning.policies.base import Policy
+
+HELD_OUT_EVERY = 6  # 80 of 480
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    episodes: Episodes  # those to fit, then those to validate on
+    fitted_count: int
+    gamma: float
+    seed: int
+    target: Policy | None = None
+    behavior: Policy | None = None
+    truth: TrueValue | None = None  # for display alone
+
+    @classmethod
+    def simulated(
+        cls, task: Task, sizes: tuple[int, int], gamma: float, seed: int, truth: TrueValue,
+        workers: int | None = 1,
+    ) -> "TrainingData":  # fmt: skip
+        seeds = seed, derive_seed(seed, 1)
+        batches = [task.collect(*pair, workers) for pair in zip(sizes, seeds, strict=True)]
+        return cls(concatenate(batches), sizes[0], gamma, seed, task.target, task.behavior, truth)
+
+    @classmethod
+    def logged(
+        cls, episodes: Episodes, gamma: float, seed: int, target: Policy | None = None,
+        behavior: Policy | None = None,
+    ) -> "TrainingData":  # fmt: skip
+        shuffled = episodes.select(holdout_order(len(episodes), seed))
+        fitted_count = len(episodes) - max(1, len(episodes) // HELD_OUT_EVERY)
+        return cls(shuffled, fitted_count, gamma, seed, target, behavior)
+
+    @cached_property
+    def fitted(self) -> Episodes:
+        return self.episodes.select(slice(self.fitted_count))
+
+    @property
+    def evaluated(self) -> Episodes:
+        """What the final report covers: all of a user's log, but no extra simulated episodes."""
+        return self.episodes if self.truth is None else self.fitted
+
+
+def holdout_order(episodes: int, seed: int) -> Any:
+    require(episodes > 1, "Training holds episodes out for validation, so it needs two or more.")
+    return np.random.default_rng(seed).permutation(episodes)
+
+
+def training_data(trainer: Trainer) -> TrainingData:
+    datamodule = getattr(trainer, "datamodule", None)
+    require(isinstance(datamodule, EpisodesDataModule), "Train with an EpisodesDataModule.")
+    assert datamodule is not None
+    data: TrainingData = datamodule.data
+    return data
+
+
+class _Batches:
+    """Row numbers, in one endless epoch. A batch depends on its step alone, so a run resumes exactly."""
+
+    def __init__(self, rows: int, size: int, seed: int, trainer: Trainer | None) -> None:
+        self.rows, self.size, self.seed, self.trainer = rows, min(size, rows), seed, trainer
+
+    def __iter__(self) -> Iterator[Tensor]:
+        trainer = self.trainer
+        done = trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
+        per_shuffle = self.rows // self.size
+        first, skip = divmod(done, per_shuffle)
+        for shuffle in count(first):
+            order = np.random.default_rng(derive_seed(self.seed, 2, shuffle)).permutation(self.rows)
+            yield from torch.from_numpy(order).split(self.size)[skip:per_shuffle]
+            skip = 0
+
+
+class EpisodesDataModule(LightningDataModule):
+    """Supplies episodes from an environment or from a log.
+
+    Args:
+        env: A preset, or a Gymnasium id if both policies are given.
+        log: A log to use in place of env. A sixth of its episodes is held out for validation.
+        columns: For a log, keywords for read_log.
+        target: The target policy's file.
+        behavior: The behavior policy's file.
+        target_stats: The target's saved VecNormalize.
+        behavior_stats: The behavior policy's saved VecNormalize.
+        target_epsilon: How often a DQN target acts at random.
+        behavior_epsilon: How often a DQN behavior policy acts at random.
+        trust: Whether pickled statistics may be opened.
+        horizon: The most steps in a simulated episode.
+        noise: The deviation of the noise in lds.
+        gamma: The discount.
+        episodes: Simulated episodes to fit and evaluate.
+        validation_episodes: Further simulated episodes to validate on.
+        truth_episodes: The fewest episodes behind a Monte Carlo true value. If unset, a stored
+            value will do, and a new one takes 10,000 (1,000 for the paper's presets).
+        batch_size: Steps in each minibatch.
+        seed: Decides the episodes, the head's first weights and the minibatches.
+        workers: Processes for rollouts; all cores if unset.
+    """
+
+    def __init__(
+        self,
+        env: str | None = None,
+        *,
+        log: str | None = None,
+        columns: dict[str, Any] | None = None,
+        target: str | None = None,
+        behavior: str | None = None,
+        target_stats: str | None = None,
+        behavior_stats: str | None = None,
+        target_epsilon: float | None = None,
+        behavior_epsilon: float | None = None,
+        trust: bool = False,
+        horizon: int | None = None,
+        noise: float | None = None,
+        gamma: float = 1.0,
+        episodes: int = 400,
+        validation_episodes: int = 80,
+        truth_episodes: int | None = None,
+        batch_size: int = 1024,
+        seed: int = 0,
+        workers: int | None = None,
+    ) -> None:
+        super().__init__()
+        require(not (env and log), "Give --env or a log, not both.")
+        require_between("The discount --gamma", gamma, 0, 1)
+        require_between("--data.episodes", episodes, 1, float("inf"))
+        require_between("--data.validation_episodes", validation_episodes, 1, float("inf"))
+        require_between("--data.batch_size", batch_size, 1, float("inf"))
+        if truth_episodes is not None:
+            require_between("--data.truth_episodes", truth_episodes, 2, float("inf"))
+        if workers is not None:
+            require_between("--workers", workers, 1, 4096)
+        self._target = optional_policy(target, target_stats, target_epsilon, trust)
+        self._behavior = optional_policy(behavior, behavior_stats, behavior_epsilon, trust)
+        self.task = make_task(env, self._behavior, self._target, horizon, noise) if env else None
+        self._log, self._columns = log, columns or {}
+        self.gamma, self.seed, self.batch_size, self._workers = gamma, seed, batch_size, workers
+        self.sizes, self._truth_episodes = (episodes, validation_episodes), truth_episodes
+
+    @classmethod
+    def of(cls, data: TrainingData, **settings: Any) -> "EpisodesDataModule":
+        """Wrap episodes that are already in hand."""
+        datamodule = cls(**settings)
+        datamodule.data = data
+        return datamodule
+
+    def truth(self) -> TrueValue:
+        assert self.task is not None
+        return self.task.truth(self.gamma, self._truth_episodes, self._workers)
+
+    @cached_property
+    def data(self) -> TrainingData:
+        if self.task is not None:
+            return TrainingData.simulated(
+                self.task, self.sizes, self.gamma, self.seed, self.truth(), self._workers
+            )
+        require(self._log, "Say what to train on: --env hopper, or --log FILE.")
+        episodes = scored(read_log(self._log, **self._columns), self._target, self._behavior)
+        return TrainingData.logged(episodes, self.gamma, self.seed, self._target, self._behavior)
+
+    def train_dataloader(self) -> _Batches:
+        return _Batches(self.data.fitted.steps, self.batch_size, self.data.seed, self.trainer)
+
+    def state_dict(self) -> dict[str, Any]:
+        episodes = self.data.episodes
+        digest = hashlib.sha256(f"{self.data.fitted_count} {float(self.data.gamma)}".encode())
+        digest.update(episodes.offsets.astype("<i8").tobytes())
+        sums = [float(np.exp(c).sum()) for c in (episodes.target_logp,) if c is not None]
+        return {"digest": digest.hexdigest(), "sums": [float(episodes.rewards.sum()), *sums]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        ours = self.state_dict()
+        require(
+            ours["digest"] == state_dict["digest"]
+            and np.allclose(ours["sums"], state_dict["sums"], 1e-9),
+            "The checkpoint was trained on other episodes. Resume with the run's own settings.",
+        )

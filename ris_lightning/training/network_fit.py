@@ -1,0 +1,21 @@
+"""A behavior fit with no files, for `evaluate --fit mlp`."""
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import Episodes
+from ris_lightning.training.callback import RISCallback
+from ris_lightning.training.data import EpisodesDataModule, TrainingData, holdout_order
+from ris_lightning.training.module import BehaviorModule
+from ris_lightning.training.trainer import fit, make_trainer
+
+
+def fit_network(episodes: Episodes, history: int, gamma: float, seed: int) -> dict[str, Array]:
+    """Every step's log-probability under the network at each stopping rule."""
+    data = TrainingData.logged(episodes, gamma, seed)
+    module, callback = BehaviorModule("mlp", history=history), RISCallback()
+    trainer = make_trainer("Fitting the behavior policy", [callback])
+    fit(trainer, module, datamodule=EpisodesDataModule.of(data))
+    place = np.argsort(holdout_order(len(episodes), seed))
+    rows = np.repeat(data.episodes.offsets[place], episodes.lengths) + episodes.times
+    return {name: log_prob[rows] for name, log_prob in callback.kept_log_probs(module).items()}

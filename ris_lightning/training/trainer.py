@@ -1,0 +1,122 @@
+"""Lightning Trainers that are quiet, seeded and cheap per step."""
+
+import logging
+import signal
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from ris_lightning.errors import InputError, first_line, require
+from ris_lightning.progress import progress_bar
+
+ROWS_AT_ONCE = 4096  # scoring in pieces keeps the hidden layers in the processor's cache
+DEFAULTS: dict[str, Any] = {"devices": 1, "max_steps": 2500, "enable_model_summary": False}
+HARMLESS_WARNINGS = (
+    r".*treespec, LeafSpec.*",
+    r".*Checkpoint directory .* exists and is not empty.*",
+    r".*resuming from a checkpoint that ended before the epoch ended.*",  # batches follow the step
+    r".*You have overridden `transfer_batch_to_device`.*",
+    r".*The dirpath has changed from.*",
+    r".*Be aware that when using `ckpt_path`.*",
+)
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch inside the block, and leave the caller's generator as it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Drop Lightning's banners and the warnings that do not apply here."""
+    with ExitStack() as stack:
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        stack.enter_context(warnings.catch_warnings())
+        for message in HARMLESS_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        yield
+
+
+class SmallStepModule(LightningModule):
+    """For steps of about a millisecond, where Lightning's bookkeeping shows. Batches are row numbers."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around every hook, and nn.Module would search its parameters each time.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        return batch.to(device)
+
+
+class StepProgress(ProgressBar):
+    """Counts steps on standard error. Lightning's own bars count epochs, on standard output."""
+
+    def __init__(self, label: str) -> None:
+        super().__init__()
+        self.label, self.stack = label, ExitStack()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        bar = progress_bar(self.label, trainer.max_steps, trainer.global_step)
+        self.advance, self.shown = self.stack.enter_context(bar), trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if (step := trainer.global_step) % 25 == 0:
+            self.advance(step - self.shown)
+            self.shown = step
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        self.stack.close()
+
+    on_exception = on_train_end
+
+    def disable(self) -> None:
+        """Called on the ranks that must stay silent; a fit runs on one device."""
+
+    enable = disable
+
+
+def make_trainer(label: str, callbacks: list[Callback], **settings: Any) -> Trainer:
+    """With no logger and no checkpoints, unless `settings` or `callbacks` bring them."""
+    settings = {"logger": False, "enable_checkpointing": False, **DEFAULTS, **settings}
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if settings.get("enable_progress_bar") is not False and not has_bar:
+        callbacks = [*callbacks, StepProgress(label)]
+    # One process does one fit, even inside a Slurm job that Lightning would take for a cluster.
+    settings["plugins"] = settings.get("plugins") or [LightningEnvironment()]
+    try:
+        with quiet_lightning():
+            trainer = Trainer(callbacks=callbacks, **settings)
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(f"The --trainer settings are wrong: {first_line(error)}.") from error
+    require(trainer.world_size == 1, "A fit runs on one device. Set --trainer.devices 1.")
+    return trainer
+
+
+def fit(trainer: Trainer, module: LightningModule, **arguments: Any) -> None:
+    """Trainer.fit, except that SIGTERM is not passed off as success."""
+    with quiet_lightning(), suppress(SIGTERMException):
+        trainer.fit(module, weights_only=True, **arguments)
+    if trainer.received_sigterm:
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+def as_list(callbacks: list[Callback] | Callback | None) -> list[Callback]:
+    return [callbacks] if isinstance(callbacks, Callback) else list(callbacks or ())

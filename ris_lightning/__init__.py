@@ -1,6 +1,7 @@
 """Off-policy evaluation by regression importance sampling.
 
-The names in `__all__` are the public interface. The submodules are internal, and may change.
+The names in `__all__` are the public interface. So is importing `ris_lightning.gym`; the other
+submodules are internal, and may change.
 """
 
 from importlib import import_module as _import_module

@@ -180,11 +180,14 @@ def recommend(weightings: Sequence[Weighting], episodes: Episodes) -> tuple[Weig
     if any(w.collapsed and NETWORK_CONCERN not in w.concerns for w in weightings):
         weightings = [w for w in weightings if NETWORK_CONCERN not in w.concerns]
     best = min(weightings, key=lambda w: (VERDICTS.index(w.verdict), NETWORK_CONCERN in w.concerns))
-    if episodes.q is not None:
-        # Collapsed weights would only add one episode's noise to the model's answer.
-        return best, "dm" if best.collapsed and len(episodes) >= COLLAPSED_ESS else "wdr"
-    # Missing mass shrinks the weights of long episodes, which per-step normalising cannot undo.
-    return best, "wis" if best.missing_mass(episodes) > SOME_MISSING else "wpdis"
+    if best.missing_mass(episodes) > SOME_MISSING:
+        # Missing mass shrinks long episodes' weights, which normalising by step cannot undo, and
+        # a model made from the same counts has the same holes.
+        return best, "wis"
+    if episodes.q is None:
+        return best, "wpdis"
+    # Collapsed weights would only add one episode's noise to the model's answer.
+    return best, "dm" if best.collapsed and len(episodes) >= COLLAPSED_ESS else "wdr"
 
 
 def estimate_concerns(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def split_flags(arguments: list[str], *names: str) -> list[str]:
 
 
 def flag_value(arguments: list[str], flag: str) -> str | None:
-    values = [value for name, value in zip(arguments, arguments[1:], strict=False) if name == flag]
+    values = [value for name, value in pairwise(arguments) if name == flag]
     return values[-1] if values else None
 
 

@@ -90,8 +90,11 @@ def given_policies(options: argparse.Namespace) -> list[Any]:
     """The target and the behavior policy, or None for each."""
     from ris_lightning.logs.policy_files import optional_policy
 
-    values = [getattr(options, name) for name in POLICY_OPTIONS]
-    return [optional_policy(*values[at : at + 3], trust=options.trust) for at in (0, 3)]
+    given = vars(options)
+    return [
+        optional_policy(given[role], given[f"{role}_stats"], given[f"{role}_epsilon"], options.trust)
+        for role in ("target", "behavior")
+    ]
 
 
 def add_task_flags(parser: argparse.ArgumentParser) -> None:

@@ -46,7 +46,7 @@ class FiniteMDP(Simulator):
         rng = np.random.default_rng(seed)
         running, states = np.arange(episodes), self.initial_states(episodes, rng)
         lengths = np.zeros(episodes, dtype=np.int64)
-        by_time = []
+        by_time: list[tuple[Array, ...]] = []
         while len(running) and len(by_time) < horizon:
             actions = policy.act(states, policy.noise(rng, len(states)))
             following, rewards = self.step(states, actions, rng)

@@ -34,6 +34,8 @@ def make_env(env_id: str) -> Any:
 
         if env_id in ROBOTS:
             return ROBOTS[env_id]()
+    if env_id.startswith("ris_lightning/"):
+        import ris_lightning.envs.registered  # noqa: F401
     return gymnasium.make(env_id, max_episode_steps=-1, disable_env_checker=True)
 
 
@@ -120,9 +122,7 @@ class GymSimulator(Simulator):
         except (gymnasium.error.Error, ImportError) as error:
             raise InputError(f"Gymnasium cannot make {env_id!r}: {first_line(error)}.") from error
         self.name = env_id
-        self.horizon = (env.spec or gymnasium.spec(env_id)).max_episode_steps
-        if self.horizon is None and env.spec:
-            self.horizon = gymnasium.spec(env.spec.id).max_episode_steps
+        self.horizon = gymnasium.spec(env.spec.id if env.spec else env_id).max_episode_steps
         self.input_space = _space(env.observation_space, env_id)
         self.action_space = _space(env.action_space, env_id)
         env.close()

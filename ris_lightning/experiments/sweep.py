@@ -36,7 +36,7 @@ NOT_SETTINGS = (
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Unset keys are left out, so that a new option in Lightning does not bar a rerun."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key}.")

@@ -49,12 +49,11 @@ def _decimal_mark(table: Table, column: pl.Series, text: pl.Series) -> str:
     proven = [mark for mark in ".," if any(_proves_decimal(other, mark) for other in texts)]
     row = doubtful.arg_true()[0]
     written = "," if "," in text[row] else "."
-    if proven == [written] or (not proven and (written == ",") == (table.delimiter == ";")):
-        return written
-    table.reject(
-        column, row,
-        f"{text[row]!r} could be a decimal or have a thousands mark. Save it without such marks.",
-    )  # fmt: skip
+    usual = "," if table.delimiter == ";" else "."
+    if (proven or [usual]) != [written]:
+        problem = "could be a decimal or have a thousands mark. Save it without such marks."
+        table.reject(column, row, f"{text[row]!r} {problem}")
+    return written
 
 
 def parse_numbers(table: Table, column: pl.Series) -> pl.Series:

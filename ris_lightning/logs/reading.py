@@ -112,9 +112,9 @@ def _look_discrete(table: Table, columns: list[pl.Series]) -> bool:
             continue
         # Cells that are not numbers are left out, so that one typo cannot change the type.
         values = parse_numbers(table, column).drop_nulls().drop_nans()
-        if len(values) > len(column) / 2 and (values != values.round()).any():
-            if values.n_unique() > min(MOST_FRACTIONAL_LABELS, len(values) / 2):
-                return False
+        fractional = len(values) > len(column) / 2 and (values != values.round()).any()
+        if fractional and values.n_unique() > min(MOST_FRACTIONAL_LABELS, len(values) / 2):
+            return False
     return True
 
 

@@ -33,7 +33,8 @@ def write_log(episodes: Episodes, path: Path) -> None:
     suffix = path.suffix.lower()
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if suffix == ".npz":
-            np.savez_compressed(file, **(arrays | {FORMAT_KEY: FORMAT}))
+            arrays[FORMAT_KEY] = FORMAT
+            np.savez_compressed(file, **arrays)
             return
         frame = pl.DataFrame([c for name, a in arrays.items() for c in array_columns(name, a)])
         if suffix == ".parquet":

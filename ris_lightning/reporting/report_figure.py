@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ris_lightning.reporting.report import Report
-from ris_lightning.reporting.style import BLUE, GREEN, GREY, ORANGE, panels
-from ris_lightning.reporting.trace_figures import DRAWABLE
+from ris_lightning.reporting.style import BLUE, DRAWABLE, GREEN, GREY, ORANGE, panels
 
 
 def report_figure(report: Report) -> Figure:

@@ -11,6 +11,7 @@ from ris_lightning.files import atomic_path
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#666666",
 )  # fmt: skip
+DRAWABLE = 1e100  # past this, a logarithmic axis overflows
 RULE_COLOURS = {"val_nll": PURPLE, "mean_weight": GREEN}
 
 
@@ -30,6 +31,11 @@ def panels(
 def band(panel: Any, x: Any, mean: Any, low: Any, high: Any, **style: Any) -> None:
     (line,) = panel.plot(x, mean, **style)
     panel.fill_between(x, low, high, color=line.get_color(), alpha=0.16, linewidth=0)
+
+
+def trials_title(summary: Any, name: str) -> str:
+    trials, failed = summary["trials"][0], summary["failed"][0]
+    return f"{name}: {trials} trials" + (f", leaving out {failed} that failed" if failed else "")
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from ris_lightning.reporting.style import BLUE, GREY, ORANGE, RED, RULE_COLOURS, SKY, panels
+from ris_lightning.reporting.style import BLUE, DRAWABLE, trials_title, GREY, ORANGE, RED, RULE_COLOURS, SKY, panels
 from ris_lightning.reporting.terminal import STOPPING_RULES, number
-from ris_lightning.reporting.trace_figures import DRAWABLE, add_legends, three_panels
+from ris_lightning.reporting.trace_figures import add_legends, three_panels
 
 TALLEST_BAR = 1e4  # times OIS's MSE; a taller one is cut off and labelled
 BASELINES = {
@@ -16,11 +16,6 @@ BASELINES = {
     "ris": ("closed-form\n(anchored)", SKY),
     "recommended": ("recom-\nmended", GREY),
 }
-
-
-def _title(summary: pl.DataFrame, name: str) -> str:
-    trials, failed = summary["trials"][0], summary["failed"][0]
-    return f"{name}: {trials} trials" + (f", leaving out {failed} that failed" if failed else "")
 
 
 def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any) -> None:
@@ -66,7 +61,7 @@ def architecture_bars(summary: pl.DataFrame, name: str) -> Figure:
     losses.plot(list(map(str, layers)), nll, "o", color=RED)
     losses.set(xlabel="hidden layers", ylabel="least validation NLL")
     losses.margins(0.15)
-    figure.suptitle(_title(summary, name), parse_math=False)
+    figure.suptitle(trials_title(summary, name), parse_math=False)
     return figure
 
 
@@ -78,7 +73,7 @@ def mean_trace(trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: s
         {column.name: np.asarray(column, dtype=float) for column in trace},
         {rule: stop["mean_step"][0] for rule, stop in stops.items()},
         {"truth": truth, "ois/mse": plain.filter(weights="ois")["mse"][0]},
-        f"{_title(summary, name)}, {layers} hidden layer{'s' * (layers != 1)}",
+        f"{trials_title(summary, name)}, {layers} hidden layer{'s' * (layers != 1)}",
     )
     _, errors, estimates = axes
     anchored = plain.filter(weights="ris")["mse"][0]

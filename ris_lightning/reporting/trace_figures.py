@@ -7,11 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ris_lightning.arrays import Array
-from ris_lightning.reporting.style import BLUE, GREY, ORANGE, RULE_COLOURS, band, panels
+from ris_lightning.reporting.style import BLUE, DRAWABLE, GREY, ORANGE, RULE_COLOURS, band, panels
 from ris_lightning.reporting.terminal import STOPPING_RULES
 
 Row = Mapping[str, float]
-DRAWABLE = 1e150  # past this, a logarithmic axis overflows
 
 
 def _curve(panel: Any, trace: Mapping[str, Array], tag: str, **style: Any) -> None:
@@ -22,7 +21,7 @@ def _curve(panel: Any, trace: Mapping[str, Array], tag: str, **style: Any) -> No
 
 def _settled(values: Array) -> Array:
     """The first steps are off by dozens of orders of magnitude, so axes are fitted to the rest."""
-    late = values[len(values) // 10 :]
+    late = values[len(values) // 6 :]
     return late[np.isfinite(late)].clip(-DRAWABLE, DRAWABLE)
 
 
@@ -70,7 +69,7 @@ def three_panels(
     estimates.set(ylabel="is estimate", xlabel="gradient step (early values are off the scale)")
     for panel in axes:
         for rule, step in stops.items():
-            label = STOPPING_RULES[rule] if panel is losses else None
+            label = STOPPING_RULES[rule] if panel is losses else ""
             panel.axvline(
                 step, color=RULE_COLOURS[rule], linestyle="--", linewidth=1.2, label=label
             )

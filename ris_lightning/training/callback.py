@@ -72,7 +72,7 @@ class RISCallback(Callback):
             self.trace, self._kept = [], {}
         self._record_if(trainer.global_step == 0, trainer, pl_module)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._record_if(trainer.global_step % self.every == 0, trainer, pl_module):
             # For callbacks that monitor a metric, such as EarlyStopping.
             trainer.callback_metrics.update({t: torch.tensor(self.trace[-1][t]) for t in MONITORED})

@@ -1,0 +1,85 @@
+"""Whole commands: how `ris evaluate` scales, how fast it starts, and the main job."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from benchmarks.measure import Row, check, fastest, timed
+from ris_lightning.arrays import Array
+
+RIS = [sys.executable, "-m", "ris_lightning"]
+# A child inherits its parent's peak memory, so a small process starts the one that is measured.
+PEAK_MEMORY = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
+)
+MILLION = 1_000_000
+
+
+def run(*command: Any, **options: Any) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(command, check=True, capture_output=True, text=True, **options)
+
+
+def log_of(lengths: Array) -> pl.DataFrame:
+    rng, steps = np.random.default_rng(0), int(lengths.sum())
+    actions = rng.integers(2, size=steps)
+    return pl.DataFrame({
+        "episode": np.repeat(np.arange(len(lengths)), lengths),
+        "step": np.arange(steps) - np.repeat(lengths.cumsum() - lengths, lengths),
+        "state": rng.integers(100, size=steps),
+        "action": actions,
+        "reward": rng.random(steps),
+        "target_prob": np.where(actions, 0.501, 0.499),
+        "behavior_prob": np.full(steps, 0.5),
+    })  # fmt: skip
+
+
+def cost(lengths: Array, scratch: Path) -> tuple[float, float, float]:
+    """Seconds and peak MB to evaluate such a log with the defaults, and its columns' MB."""
+    log, path = log_of(lengths), scratch / "log.parquet"
+    log.write_parquet(path)
+    seconds, done = timed(partial(run, sys.executable, "-c", PEAK_MEMORY, *RIS, "evaluate", path, "--json"))
+    report = json.loads(done.stdout)
+    check(np.isclose(report["logged_return"], log["reward"].to_numpy().sum() / len(lengths)), "returns")
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return seconds, int(done.stderr.split()[-1]) / unit, log.estimated_size("mb")
+
+
+def scaling_rows(scratch: Path) -> Iterator[Row]:
+    seconds, memory, _ = cost(np.full(10_000, 100), scratch)
+    large_seconds, large_memory, columns = cost(np.full(100_000, 100), scratch)
+    yield Row("evaluate, 10M steps against 1M", large_seconds, seconds, "s", 12, False)
+    yield Row("  its peak memory against its columns", large_memory, columns, "MB", 5, False)
+    shapes = {
+        "1M one-step episodes": np.ones(MILLION, dtype=int),
+        "one 100,000-step episode among short ones": np.r_[100_000, np.full(90_000, 10)],
+    }
+    for name, lengths in shapes.items():
+        shaped_seconds, shaped_memory, _ = cost(lengths, scratch)
+        yield Row(f"{name} against even ones", shaped_seconds, seconds, "s", 3, False)
+        yield Row("  their peak memory", shaped_memory, memory, "MB", 3, False)
+
+
+def startup_rows(scratch: Path) -> Iterator[Row]:
+    log_of(np.full(100, 10)).write_csv(scratch / "small.csv")
+    (torch, _), (usage, _), (small, _) = fastest(
+        partial(run, sys.executable, "-c", "import torch"),
+        partial(run, *RIS, "--help"),
+        partial(run, *RIS, "evaluate", scratch / "small.csv"),
+    )
+    yield Row("ris --help against import torch", usage, torch, "s", 1, True)
+    yield Row("evaluate, small CSV, against import torch", small, torch, "s", 1, True)
+
+
+def main_job_rows(scratch: Path) -> Iterator[Row]:
+    empty_cache = {**os.environ, "RIS_CACHE_DIR": str(scratch / "cache")}
+    seconds, _ = timed(partial(run, *RIS, "train", "--env", "hopper", cwd=scratch, env=empty_cache))
+    yield Row("the main job, empty cache, against a minute", seconds, 60, "s", 1, False)

@@ -1,0 +1,150 @@
+"""Measure the recommended estimate and its interval against true values.
+
+python scripts/study.py accuracy hopper --trials 100
+python scripts/study.py coverage gridworld --trials 300 --episodes 1000
+python scripts/study.py sparse icu_sepsis.npz --trials 100 --episodes 1000
+"""
+
+import argparse
+from collections import Counter
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.sepsis import sepsis_tasks
+from ris_lightning import Report, evaluate
+from ris_lightning.arrays import Array
+from ris_lightning.envs.tasks import Task, make_task
+from ris_lightning.experiments.runner import Plan, run_trials
+from ris_lightning.experiments.tables import paired_ratio
+from ris_lightning.reporting.terminal import number, table_text, with_interval
+
+Reports = list[dict[str, Any]]
+PLAIN = ("is", "wis", "pdis", "wpdis")
+
+
+def kept(report: Report) -> dict[str, Any]:
+    """Unlike the JSON form, this keeps an overflow as infinity."""
+    return {key: value for key, value in asdict(report).items() if key != "_profiles"}
+
+
+def accuracy_trial(task: Task, episodes: int, seed: int) -> dict[str, Any]:
+    import torch
+
+    torch.set_num_threads(1)
+    log = task.collect(episodes, seed)
+    hidden = evaluate(replace(log, behavior_logp=None), task.target, seed=seed)
+    known = evaluate(log, task.target, task.behavior, resamples=0, seed=seed)
+    return {"hidden": kept(hidden), "known": kept(known)}
+
+
+def coverage_trial(task: Task, episodes: int, seed: int) -> dict[str, Any]:
+    """The target is a column of the log, as `ris collect` writes it."""
+    log = task.collect(episodes, seed)
+    hidden = evaluate(replace(log, behavior_logp=None), seed=seed)
+    return {"hidden": kept(hidden), "known": kept(evaluate(log, seed=seed))}
+
+
+def sparse_trial(path: Path, episodes: int, seed: int) -> dict[str, Any]:
+    reports = {}
+    for name, task in sepsis_tasks(path).items():
+        log = replace(task.collect(episodes, seed), behavior_logp=None)
+        reports[f"{name}, as a column"] = kept(evaluate(log, seed=seed))
+        reports[f"{name}, as a table"] = kept(evaluate(log, task.target, seed=seed))
+    return reports
+
+
+def column(reports: Reports, *path: str) -> Array:
+    values: list[Any] = reports
+    for key in path:
+        values = [value[key] for value in values]
+    return np.array(values)
+
+
+def interval_row(name: str, reports: Reports, truth: float) -> list[str]:
+    value, low, high = (column(reports, "recommended", key) for key in ("value", "low", "high"))
+    missed, verdicts = ~((low <= truth) & (truth <= high)), column(reports, "verdict")
+    chosen = Counter(f"{r['recommended']['weights']} {r['recommended']['estimator']}" for r in reports)
+    return [
+        name,
+        ", ".join(f"{choice} x{count}" for choice, count in chosen.most_common()),
+        *map(number, (truth, value.mean(), np.sqrt(np.mean((value - truth) ** 2)))),
+        f"{1 - missed.mean():.1%}",
+        "/".join(str((verdicts == verdict).sum()) for verdict in ("ok", "caution", "unreliable")),
+        str((missed & (verdicts == "ok")).sum()),
+        str(sum("sparse" in " ".join(report["warnings"]) for report in reports)),
+    ]
+
+
+def accuracy_text(hidden: Reports, known: Reports, truth: float) -> str:
+    def errors(reports: Reports, *path: str) -> Array:
+        return np.nan_to_num((column(reports, *path) - truth) ** 2, nan=np.inf, posinf=np.inf)
+
+    ois = {name: errors(known, "estimates", "ois", name, "value") for name in (*PLAIN, "wdr")}
+    best = min(PLAIN, key=lambda name: ois[name].mean())
+    recommended, logged = errors(hidden, "recommended", "value"), errors(hidden, "logged_return")
+    pairs = {
+        **{
+            f"anchored {n}, behavior known / OIS {n}": (errors(known, "estimates", "ris", n, "value"), ois[n])
+            for n in ("is", "pdis")
+        },
+        f"recommended, behavior hidden / OIS {best}": (recommended, ois[best]),
+        f"OIS wdr / OIS {best}": (ois["wdr"], ois[best]),
+        "recommended, behavior hidden / OIS wdr": (recommended, ois["wdr"]),
+        "recommended, behavior hidden / logged mean": (recommended, logged),
+    }
+    rows = [
+        [name, *(number(np.sqrt(e.mean()), 3) for e in pair), with_interval(paired_ratio(*pair)._asdict(), 2)]
+        for name, pair in pairs.items()
+    ]
+    closer = f"Closer than the logged mean ({column(hidden, 'logged_return').mean():.4g})"
+    table = table_text(["comparison", "RMSE", "against", "MSE ratio [95%]"], rows)
+    return f"{table}\n{closer} in {(recommended < logged).sum()} of {len(hidden)} trials."
+
+
+def width_text(known: Reports) -> str:
+    ris, ois = (
+        np.mean(column(known, "estimates", w, "is", "high") - column(known, "estimates", w, "is", "low"))
+        for w in ("ris", "ois")
+    )
+    return f"Mean width of the is interval: RIS {ris:.3g}, OIS {ois:.3g}, ratio {ris / ois:.2f}."
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("study", choices=("accuracy", "coverage", "sparse"))
+    parser.add_argument("env", help="a preset or, for sparse, ICU-Sepsis's arrays")
+    parser.add_argument("--trials", type=int, default=100)
+    parser.add_argument("--episodes", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, default=Path("runs/studies"))
+    options = parser.parse_args()
+    if options.study == "sparse":
+        tasks = sepsis_tasks(Path(options.env))
+        trial = partial(sparse_trial, Path(options.env), options.episodes)
+    else:
+        tasks = dict.fromkeys(("hidden", "known"), make_task(options.env))
+        run = accuracy_trial if options.study == "accuracy" else coverage_trial
+        trial = partial(run, tasks["known"], options.episodes)
+    name = f"{options.study}-{Path(options.env).stem}-{options.episodes}"
+    plan = Plan(options.out / name, options.trials, options.seed)
+    results = run_trials(trial, plan, {"experiment": name}, name)
+    if results.failed:
+        return 1
+    reports = {case: [r[case] for r in results.finished.values()] for case in results.finished[0]}
+    truths = {case: tasks[case.partition(",")[0]].truth().value for case in reports}
+    shown = ["hidden"] if options.study == "accuracy" else list(reports)
+    header = ["case", "recommended", "truth", "mean", "RMSE", "coverage", "ok/caution/unreliable", "ok but missed", "sparse named"]
+    print(table_text(header, [interval_row(case, reports[case], truths[case]) for case in shown], 2))
+    if options.study == "accuracy":
+        print(accuracy_text(reports["hidden"], reports["known"], truths["known"]))
+    elif options.study == "coverage":
+        print(width_text(reports["known"]))
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -18,8 +18,10 @@ from benchmarks.sepsis import sepsis_tasks
 from ris_lightning import Report, evaluate
 from ris_lightning.arrays import Array
 from ris_lightning.envs.tasks import Task, make_task
+from ris_lightning.evaluation import Settings, with_values
 from ris_lightning.experiments.runner import Plan, run_trials
 from ris_lightning.experiments.tables import paired_ratio
+from ris_lightning.fitting.choice import closed_form_fit
 from ris_lightning.reporting.terminal import number, table_text, with_interval
 
 Reports = list[dict[str, Any]]
@@ -36,8 +38,12 @@ def accuracy_trial(task: Task, episodes: int, seed: int) -> dict[str, Any]:
 
     torch.set_num_threads(1)
     log = task.collect(episodes, seed)
-    hidden = evaluate(replace(log, behavior_logp=None), task.target, seed=seed)
-    known = evaluate(log, task.target, task.behavior, resamples=0, seed=seed)
+    blind = replace(log, behavior_logp=None)
+    # Both get the Q function that `evaluate` fits to the blind log, so only the weights differ.
+    fit, _ = closed_form_fit("anchored", blind, task.target, None, 0)
+    blind = with_values(blind, task.target, "mlp", blind.target_logp - fit.log_prob(), Settings(seed=seed))
+    hidden = evaluate(blind, task.target, seed=seed)
+    known = evaluate(blind, task.target, task.behavior, resamples=0, seed=seed)
     return {"hidden": kept(hidden), "known": kept(known)}
 
 

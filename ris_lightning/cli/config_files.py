@@ -1,5 +1,6 @@
 """Which config files a training command reads, and whether they are safe to read."""
 
+import os
 import re
 from collections.abc import Iterator
 from itertools import pairwise
@@ -20,13 +21,10 @@ PLAIN_VALUE = re.compile(r"[\w/ -]*|[-+.\de]+")
 PATH_KEYS = ("default_root_dir", "dirpath", "save_dir", "filename")
 
 
-def split_flags(arguments: list[str], *names: str) -> list[str]:
-    """Turn --flag=value into two words, for the flags named."""
-    return [
-        word
-        for argument in arguments
-        for word in (argument.split("=", 1) if argument.partition("=")[0] in names else [argument])
-    ]
+def _split(argument: str) -> list[str]:
+    """--flag=value or -cFILE as two words, for the flags that are looked at here."""
+    found = re.fullmatch(r"(--config|--env|--ckpt_path)=(.*)|(-c)=?(.+)", argument, re.DOTALL)
+    return [word for word in found.groups() if word is not None] if found else [argument]
 
 
 def flag_value(arguments: list[str], flag: str) -> str | None:
@@ -36,7 +34,10 @@ def flag_value(arguments: list[str], flag: str) -> str | None:
 
 def with_configs(arguments: list[str]) -> list[str]:
     """Put the preset's config first, or a resumed run's own, and vet every config named."""
-    arguments = split_flags(arguments, "--config", "-c", "--env", "--ckpt_path")
+    arguments = [word for argument in arguments for word in _split(argument)]
+    trust = "--trust" in arguments
+    if not trust:
+        _refuse_section_files(arguments)
     if checkpoint := flag_value(arguments, "--ckpt_path"):
         saved = Path(checkpoint).absolute().parent.parent / "config.yaml"
         arguments = ["--config", str(saved), *arguments] if saved.is_file() else arguments
@@ -45,11 +46,23 @@ def with_configs(arguments: list[str]) -> list[str]:
         if flag in ("--config", "-c"):
             path = _located(arguments[place + 1])
             arguments[place + 1] = str(path)
-            env = _vetted(path, "--trust" in arguments).get("env") or env
+            env = _vetted(path, trust).get("env") or env
         elif flag == "--env":
             env = arguments[place + 1]
     preset = ["--config", str(bundled("configs") / f"{env}.yaml")] if env in PRESETS else []
     return [*preset, *arguments]
+
+
+def _refuse_section_files(arguments: list[str]) -> None:
+    """LightningCLI also reads a file given as `--trainer FILE`, and imports what it names."""
+    for word, following in pairwise([*arguments, ""]):
+        flag, joined, value = word.partition("=")
+        key, value = flag.removeprefix("--").split("."), value if joined else following
+        if flag.startswith("--") and key[0] in SECTIONS and key[-1] not in PATH_KEYS:
+            require(
+                not os.path.isfile(value),  # noqa: PTH113, since Path raises on a long value
+                f"{flag} {value} could load and run code. Use --config, or pass --trust.",
+            )
 
 
 def _located(name: str) -> Path:
@@ -98,4 +111,4 @@ def _harmless(key: tuple[str, ...], value: Any) -> bool:
         return False
     if key[-1] in PATH_KEYS or STOCK_CLASS.fullmatch(value):
         return True
-    return bool(PLAIN_VALUE.fullmatch(value)) and not Path(value).is_file()
+    return bool(PLAIN_VALUE.fullmatch(value)) and not os.path.isfile(value)  # noqa: PTH113

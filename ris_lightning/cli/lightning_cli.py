@@ -83,9 +83,10 @@ class ExperimentCLI(LightningCLI):
 
     def settings(self) -> dict[str, Any]:
         """The config as plain values, fit to repeat the run from any folder."""
-        config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         config |= {name: str(Path(config[name]).absolute()) for name in FILE_FLAGS if config[name]}
-        return {key: value for key, value in config.items() if key not in THIS_RUN_ONLY}
+        kept = {key: value for key, value in config.items() if key not in THIS_RUN_ONLY}
+        return {"format": config_files.FORMAT, **kept}
 
 
 def _seed(seed: bool | int) -> int:

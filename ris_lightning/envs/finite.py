@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import softmax
 
 from ris_lightning.arrays import Array, draw_categories
@@ -64,9 +65,10 @@ class FiniteMDP(Simulator):
     def action_values(self, table: Array, horizon: int, gamma: float) -> Array:
         """(horizon, states, actions) exact Q values of a policy table, by dynamic programming."""
         expected_reward = (self.transition * self.reward).sum(axis=2)
+        onward = csr_array(self.transition.reshape(table.size, -1))
         q, v = np.empty((horizon, *table.shape)), np.zeros(len(table))
         for time in reversed(range(horizon)):
-            q[time] = expected_reward + gamma * (self._chances * v[self._successors]).sum(axis=2)
+            q[time] = expected_reward + gamma * (onward @ v).reshape(table.shape)
             v = np.where(self.terminal, 0, (table * q[time]).sum(axis=1))
         return q
 

@@ -1,5 +1,6 @@
 """Trials on a Dask cluster. Inputs and results travel over Dask, so no file system is shared."""
 
+import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -16,6 +17,15 @@ class Outcome(NamedTuple):
     error: str | None
 
 
+async def _greet(address: str) -> None:
+    """Dask's own timeout leaves out the handshake, so it waits for ever on a dashboard's port."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    connection = await connect(address, **Security().get_connection_args("client"))
+    await connection.close()
+
+
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
     """A Dask client, or None without an address."""
@@ -29,8 +39,9 @@ def connected(address: str | None) -> Iterator[Any]:
             "--scheduler needs Dask. Install ris_lightning's [cluster] extra."
         ) from error
     try:
+        asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, MemoryError) as error:  # another protocol can ask for any size
         raise InputError(
             f"No Dask scheduler answered at {address}: {first_line(error)}. "
             "Start one with `dask scheduler`, and give the address that it prints."

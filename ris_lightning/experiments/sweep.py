@@ -25,6 +25,7 @@ from ris_lightning.training.boards import LAYOUT, board_logger, storable
 KEYS = ["weights", "estimator", "episodes", "hidden_layers"]
 # These decide where a run happens, or are stood for by the policies' fingerprints.
 NOT_SETTINGS = (
+    "format",
     "workers",
     "seed_everything",
     "target",

@@ -29,7 +29,7 @@ def _trainer_parser() -> ArgumentParser:
 def _trainer_settings(config: dict[str, Any]) -> dict[str, Any]:
     """With new objects for any classes that the config names."""
     parser = _trainer_parser()
-    parsed = parser.instantiate_classes(parser.parse_object({"trainer": config}))
+    parsed = parser.instantiate(parser.parse_object({"trainer": config}))
     return dict(vars(parsed.trainer))
 
 

@@ -76,6 +76,10 @@ class RISCallback(Callback):
         if self._record_if(trainer.global_step % self.every == 0, trainer, pl_module):
             # For callbacks that monitor a metric, such as EarlyStopping.
             trainer.callback_metrics.update({t: torch.tensor(self.trace[-1][t]) for t in MONITORED})
+            for stopper in trainer.early_stopping_callbacks:
+                # It listens for one of these two, and the one long epoch would call neither.
+                stopper.on_train_epoch_end(trainer, pl_module)
+                stopper.on_validation_end(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._record_if(True, trainer, pl_module)

@@ -1,0 +1,79 @@
+"""What several test files share."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import strategies as st
+
+from ris_lightning import Episodes
+from ris_lightning.episodes import offsets_of
+from ris_lightning.estimators.importance import Outcomes, estimate
+
+ROOT = Path(__file__).parent.parent
+RIS = [sys.executable, "-m", "ris_lightning"]
+
+
+class Finished(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def succeeded(self):
+        assert self.code == 0, self.err
+        return self
+
+    def json(self):
+        return json.loads(self.succeeded().out, parse_constant=_not_strict)
+
+    def refused(self, *phrases):
+        """Exit code 2, and one message that holds every phrase."""
+        assert self.code == 2, self.out + self.err
+        assert self.out == ""
+        assert self.err.count("ris: error:") == 1 and "Traceback" not in self.err
+        for phrase in phrases:
+            assert phrase in self.err
+
+
+def _not_strict(constant):
+    raise AssertionError(f"{constant} is not JSON")
+
+
+def random_log(lengths, seed=0, states=3, actions=2):
+    rng, steps = np.random.default_rng(seed), sum(lengths)
+    return Episodes(
+        offsets=offsets_of(lengths),
+        states=rng.integers(states, size=steps),
+        actions=rng.integers(actions, size=steps),
+        rewards=rng.normal(1, 1, steps),
+        target_logp=np.log(rng.uniform(0.3, 0.7, steps)),
+        behavior_logp=np.log(rng.uniform(0.3, 0.7, steps)),
+        q=rng.normal(size=steps),
+        v=rng.normal(size=steps),
+    )
+
+
+ragged_logs = st.builds(
+    random_log, st.lists(st.integers(1, 25), min_size=1, max_size=12), st.integers(0, 1000)
+)
+
+
+def estimates(episodes, log_prob=None, gamma=1.0):
+    """With the logged behavior probabilities, unless others are given."""
+    log_prob = episodes.behavior_logp if log_prob is None else log_prob
+    return estimate(Outcomes(episodes, gamma), episodes.target_logp - log_prob)
+
+
+def values(report, weights):
+    return {name: found["value"] for name, found in report["estimates"][weights].items()}
+
+
+def wait_until(condition, *processes, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert all(process.poll() is None for process in processes), "a process ended too soon"
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)

@@ -1,0 +1,62 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from ris_lightning import evaluate
+from ris_lightning.envs.tasks import make_task
+from ris_lightning.estimators.intervals import draw_halves, interval
+from support import random_log
+
+
+def width(estimate):
+    return estimate.high - estimate.low
+
+
+def test_resamples_come_in_complementary_halves():
+    counts = np.vstack(list(draw_halves(11, 20, seed=0, pairs_at_once=3)))
+    assert counts.shape == (20, 11)
+    assert (counts[::2] + counts[1::2] == 1).all()
+    assert set(counts.sum(axis=1)) == {5, 6}
+
+
+def test_on_policy_the_interval_is_students():
+    log = random_log([3] * 200)
+    found = evaluate(replace(log, target_logp=log.behavior_logp), resamples=20_000)
+    expected = stats.ttest_1samp(log.returns(), 0).confidence_interval()
+    assert width(found.estimates["ois"]["is"]) == pytest.approx(np.ptp(expected), rel=0.03)
+
+
+def test_refitting_gives_the_stratified_standard_error():
+    # With one state, RIS is a stratified mean, whose variance has a closed form.
+    rng = np.random.default_rng(0)
+    actions = rng.integers(2, size=2000)
+    rewards, target = 10.0 * actions + rng.normal(size=2000), np.array([0.2, 0.8])
+    log = {"episode": np.arange(2000), "action": actions, "reward": rewards}
+    found = evaluate({**log, "target_prob": target[actions]}, resamples=4000).estimates["ris"]["is"]
+    error = math.hypot(*(target[a] * stats.sem(rewards[actions == a]) for a in (0, 1)))
+    assert width(found) == pytest.approx(2 * 1.96 * error, rel=0.05)
+
+
+def test_refitting_narrows_the_interval_on_gridworld():
+    found = evaluate(make_task("gridworld").collect(1000, seed=1)).estimates
+    assert width(found["ris"]["is"]) < 0.6 * width(found["ois"]["is"])
+
+
+def test_the_recommended_interval_covers_the_truth_on_singlepath():
+    task = make_task("singlepath")
+    found = [evaluate(task.collect(300, seed), resamples=60).recommended for seed in range(150)]
+    assert 0.9 <= np.mean([best.low <= 2 <= best.high for best in found]) <= 0.99
+
+
+def test_there_is_no_interval_when_many_resamples_are_undefined():
+    assert np.isnan(interval(1.0, np.array([1.0, np.nan, 1.1, 0.9] * 10), ess=50)).all()
+
+
+def test_a_seed_fixes_the_intervals_and_leaves_the_estimates_alone():
+    log = random_log([3] * 50)
+    first, again, other = (evaluate(log, seed=seed).recommended for seed in (1, 1, 2))
+    assert first == again
+    assert first.value == other.value and first.low != other.low

@@ -1,0 +1,167 @@
+"""Policies from real Stable-Baselines3 models."""
+
+import base64
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from ris_lightning import load_policy, read_log
+from ris_lightning.envs.tasks import make_task
+from ris_lightning.policies.storage import fingerprint, save_policy
+from support import values
+
+SMALL = {
+    PPO: {"n_steps": 64, "batch_size": 32, "n_epochs": 3},
+    A2C: {},
+    SAC: {"learning_starts": 50, "batch_size": 16, "buffer_size": 100},
+    DQN: {"learning_starts": 20, "buffer_size": 100},
+    TD3: {"buffer_size": 100},
+}
+
+
+def trained(algorithm, env, path="model.zip", seed=0, **options):
+    model = algorithm("MlpPolicy", env, seed=seed, device="cpu", **SMALL[algorithm], **options)
+    model.learn(64).save(path)
+    return model
+
+
+def normalised(env_id):
+    return VecNormalize(DummyVecEnv([lambda: gymnasium.make(env_id)]), clip_obs=1.5)
+
+
+def own_episodes(env_id, policy):
+    return make_task(env_id, policy, policy, horizon=30).collect(4, seed=0)
+
+
+def their_log_prob(model, observations, actions):
+    with torch.no_grad():
+        found = model.policy.evaluate_actions(torch.tensor(observations), torch.tensor(actions))
+    return found[1].numpy()
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "env_id", "settings"),
+    [
+        (PPO, "CartPole-v1", {}),
+        (PPO, "Pendulum-v1", {"activation_fn": torch.nn.ReLU, "net_arch": [8] * 7}),
+        (PPO, "Pendulum-v1", {"net_arch": []}),
+        (PPO, "FrozenLake-v1", {"activation_fn": torch.nn.LeakyReLU}),
+        (A2C, "CartPole-v1", {"activation_fn": torch.nn.ELU, "net_arch": {"pi": [5], "vf": [9]}}),
+        (A2C, "Pendulum-v1", {}),
+    ],
+)
+def test_log_probabilities_match_the_models_own(algorithm, env_id, settings):
+    model = trained(algorithm, env_id, policy_kwargs=settings)
+    log = own_episodes(env_id, load_policy("model.zip"))
+    seen = log.states if log.observations is None else log.observations
+    assert log.target_logp == pytest.approx(their_log_prob(model, seen, log.actions), abs=1e-5)
+
+
+def test_vecnormalize_statistics_are_demanded_and_need_trust():
+    env = normalised("Pendulum-v1")
+    model = trained(PPO, env)
+    env.save("stats.pkl")
+    with pytest.raises(ValueError, match="trained under VecNormalize"):
+        load_policy("model.zip")
+    with pytest.raises(ValueError, match="--trust"):
+        load_policy("model.zip", stats="stats.pkl")
+    log = own_episodes("Pendulum-v1", load_policy("model.zip", stats="stats.pkl", trust=True))
+    expected = their_log_prob(model, env.normalize_obs(log.observations), log.actions)
+    assert log.target_logp == pytest.approx(expected, abs=1e-5)
+
+
+def test_sac_is_squashed_and_rescaled():
+    model = trained(SAC, "Pendulum-v1", policy_kwargs={"net_arch": [16, 16]})
+    log = own_episodes("Pendulum-v1", load_policy("model.zip"))
+    with torch.no_grad():
+        mean, log_std, _ = model.actor.get_action_dist_params(torch.tensor(log.observations))
+        squashed = model.actor.action_dist.proba_distribution(mean, log_std)
+        expected = squashed.log_prob(torch.tensor(log.actions / 2)).numpy() - np.log(2)
+    assert 1 < np.abs(log.actions).max() <= 2
+    assert log.target_logp == pytest.approx(expected, abs=1e-3)
+
+
+def test_dqn_needs_an_epsilon_and_is_greedy_in_the_models_own_action():
+    model = trained(DQN, "CartPole-v1")
+    with pytest.raises(ValueError, match="--target-epsilon"):
+        load_policy("model.zip")
+    log = own_episodes("CartPole-v1", load_policy("model.zip", epsilon=0.4))
+    greedy = model.predict(log.observations, deterministic=True)[0]
+    assert np.exp(log.target_logp) == pytest.approx(np.where(log.actions == greedy, 0.8, 0.2))
+
+
+def test_a_dqn_zip_cannot_prove_that_it_needs_no_statistics_and_says_so(capsys):
+    assert trained(DQN, "CartPole-v1")._last_original_obs is not None
+    load_policy("model.zip", epsilon=0.1)
+    assert "does not say if VecNormalize was used" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options", "name"),
+    [
+        (TD3, {"policy_kwargs": {"net_arch": [4]}}, "TD3"),
+        (PPO, {"use_sde": True}, "gSDE"),
+        (PPO, {"policy_kwargs": {"activation_fn": torch.nn.GELU}}, "GELU"),
+    ],
+)
+def test_what_cannot_be_scored_is_refused_by_name(algorithm, options, name):
+    trained(algorithm, "Pendulum-v1", **options)
+    with pytest.raises(ValueError, match=name):
+        load_policy("model.zip")
+
+
+class LeavesAMark:
+    def __reduce__(self):
+        return Path.touch, (Path("unpickled"),)
+
+
+def test_reading_a_zip_runs_no_pickle_and_leaves_the_generators_alone():
+    trained(PPO, "CartPole-v1")
+    with zipfile.ZipFile("model.zip") as source, zipfile.ZipFile("marked.zip", "w") as copy:
+        data = json.loads(source.read("data"))
+        for entry in data.values():
+            if isinstance(entry, dict) and ":serialized:" in entry:
+                entry[":serialized:"] = base64.b64encode(pickle.dumps(LeavesAMark())).decode()
+        copy.writestr("data", json.dumps(data))
+        copy.writestr("policy.pth", source.read("policy.pth"))
+    state = torch.get_rng_state()
+    assert fingerprint(load_policy("marked.zip")) == fingerprint(load_policy("model.zip"))
+    assert not Path("unpickled").exists()
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_collect_then_evaluate_on_cartpole(ris):
+    trained(PPO, "CartPole-v1", "old.zip")
+    trained(A2C, "CartPole-v1", "new.zip", seed=1)
+    policies = "--behavior", "old.zip", "--target", "new.zip"
+    ris("collect", "--env", "CartPole-v1", *policies, "--episodes", 300, "--workers", 1).succeeded()
+    by_columns = ris("evaluate", "CartPole-v1.csv", "--resamples", 0, "--json").json()
+    report = ris("evaluate", "CartPole-v1.csv", *policies, "--resamples", 40, "--json").json()
+    assert values(report, "ois")["is"] == pytest.approx(values(by_columns, "ois")["is"])
+    assert (report["method"]["fit"], report["recommended"]["estimator"]) == ("anchored", "wdr")
+    task = make_task("CartPole-v1", load_policy("old.zip"), load_policy("new.zip"))
+    truth = task.truth(episodes=2000).value
+    assert report["recommended"]["value"] == pytest.approx(truth, rel=0.08)
+    assert read_log("CartPole-v1.csv").observations.shape[1] == 4
+
+
+def test_a_policy_for_another_environment_is_refused(ris):
+    trained(PPO, "CartPole-v1")
+    ris("collect", "--env", "hopper", "--target", "model.zip").refused("target policy maps 4")
+
+
+@pytest.mark.parametrize(("algorithm", "env_id"), [(SAC, "Pendulum-v1"), (DQN, "CartPole-v1")])
+def test_our_file_holds_the_whole_policy(algorithm, env_id):
+    trained(algorithm, env_id, policy_kwargs={"net_arch": [4]})
+    policy = load_policy("model.zip", epsilon=0.1 if algorithm is DQN else None)
+    save_policy(policy, Path("policy.safetensors"), {})
+    log = own_episodes(env_id, policy)
+    assert np.array_equal(load_policy("policy.safetensors").log_prob(log), log.target_logp)

@@ -1,0 +1,152 @@
+import json
+import signal
+import subprocess
+from pathlib import Path
+
+import polars as pl
+import pytest
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+
+from ris_lightning import BehaviorModule
+from ris_lightning.envs.tasks import PRESETS
+from support import RIS, ROOT, wait_until
+
+QUICK = "--env", "singlepath", "--trainer.max_steps", "60"
+
+
+def report(folder):
+    return json.loads(Path(folder, "report.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def main_job(tmp_path_factory):
+    """The real thing, with every default."""
+    folder = tmp_path_factory.mktemp("main_job")
+    command = [RIS[0], ROOT / "scripts/train_behavior.py", "--env", "hopper"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return folder / "runs/hopper-1", done
+
+
+def test_the_main_job(main_job):
+    out, done = main_job
+    assert "Warning" not in done.stderr and "argv" not in done.stdout + done.stderr
+    assert done.stdout.endswith("tensorboard --logdir runs/hopper-1\n")
+    for name in ("config.yaml", "trace.png", "checkpoints/last.ckpt", "checkpoints/val_nll.ckpt"):
+        assert (out / name).is_file()
+
+    result, trace = report(out), pl.read_csv(out / "trace.csv")
+    assert trace["ris/estimate"][0] > result["truth"] > trace["ris/estimate"][-1]
+    assert result["episodes"] == 400
+    assert result["recommended"]["value"] == pytest.approx(result["truth"], abs=5)
+    for stop in result["stopping_rules"].values():
+        traced = trace.filter(step=stop["step"])["ris/estimate"].item()
+        assert stop["estimates"]["is"]["value"] == pytest.approx(traced)
+
+    events = EventAccumulator(str(out)).Reload()
+    tags = "nll/train nll/val ris/estimate ris/mse ris/ess ris/log_mean_weight ris/wpdis truth ois/mse"
+    for tag in tags.split():
+        assert [event.step for event in events.Scalars(tag)] == list(range(0, 2501, 25))
+    assert "mse_against_val_nll" in events.Tags()["images"]
+    assert "custom_scalars__config__" in events.Tags()["tensors"]
+    session = events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+    assert parse_session_start_info_plugin_data(session).hparams["hidden_layers"].number_value == 2
+
+    kept = BehaviorModule.load_from_checkpoint(out / "checkpoints/val_nll.ckpt", weights_only=True)
+    assert kept.head.shape.hidden == (64, 64)
+
+
+def test_the_papers_pair_is_unreliable(ris):
+    smaller = "--data.episodes", 40, "--data.validation_episodes", 4, "--trainer.max_steps", 50
+    done = ris("train", "--config", "configs/hopper_paper.yaml", *smaller, "--out", "run")
+    assert "Verdict: unreliable. The weights have collapsed" in done.succeeded().out
+    assert report("run")["verdict"] == "unreliable"
+
+
+def test_a_run_killed_by_sigterm_fails_and_resumes_to_the_same_result(ris):
+    flags = "--env singlepath --model.hidden_layers 1 --data.batch_size 64 --trainer.max_steps 2500"
+    process = subprocess.Popen([*RIS, "train", *flags.split(), "--out", "killed"])
+    wait_until(Path("killed/checkpoints/last.ckpt").exists, process)
+    process.terminate()
+    assert process.wait() == 128 + signal.SIGTERM
+    assert not Path("killed/report.json").exists()
+
+    ris("train", "--ckpt_path", "killed/checkpoints/last.ckpt").succeeded()
+    ris("train", *flags.split(), "--out", "whole").succeeded()
+    assert report("killed") == report("whole")
+    killed, whole = (pl.read_csv(f"{n}/trace.csv").drop("nll/minibatch") for n in ("killed", "whole"))
+    assert killed.equals(whole)
+
+
+def test_a_finished_run_goes_on_in_a_new_folder_and_only_on_its_own_data(ris):
+    ris("train", *QUICK, "--out", "first").succeeded()
+    before, resume = report("first"), ("train", "--ckpt_path", "first/checkpoints/last.ckpt")
+    ris(*resume, "--trainer.max_steps", 100).succeeded()
+    assert report("first") == before
+    assert pl.read_csv("runs/singlepath-1/trace.csv")["step"].to_list() == [0, 25, 50, 60, 75, 100]
+    ris(*resume, "--seed_everything", 1).refused("other episodes")
+    ris(*resume, "--model.hidden_layers", 1).refused("another head")
+    ris("train", "--ckpt_path", "first/checkpoints/val_nll.ckpt").refused("Use last.ckpt")
+
+
+def test_a_saved_config_repeats_the_run_and_a_seed_changes_it(ris):
+    ris("train", *QUICK, "--seed_everything", 3, "--gamma", 0.9, "--out", "a").succeeded()
+    assert yaml.safe_load(Path("a/config.yaml").read_text())["format"] == 1
+    ris("train", "--config", "a/config.yaml", "--out", "b").succeeded()
+    ris("train", "--config", "a/config.yaml", "--seed_everything", 4, "--out", "c").succeeded()
+    assert report("a") == report("b") != report("c")
+
+
+def test_a_printed_config_can_be_run(ris):
+    Path("printed.yaml").write_text(ris("train", *QUICK, "--print_config").succeeded().out)
+    ris("train", "--config", "printed.yaml").succeeded()
+    assert pl.read_csv("runs/singlepath-1/trace.csv")["step"].max() == 60
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_every_preset_has_a_config_that_takes_an_architecture(ris, name):
+    files = "--config", f"configs/{name}.yaml", "--config", "configs/layers_3.yaml"
+    config = yaml.safe_load(ris("train", *files, "--print_config").succeeded().out)
+    assert (config["env"], config["model"]["hidden_layers"]) == (name, 3)
+
+
+def test_a_log_takes_the_place_of_an_environment(ris):
+    ris("collect", "--env", "singlepath", "--episodes", 60, "--out", "log.csv").succeeded()
+    Path("log.csv").write_text(Path("log.csv").read_text().replace("reward", "gain"))
+    ris("train", "log.csv", "--reward", "gain", "--trainer.max_steps", 50).succeeded()
+    result, columns = report("runs/log-1"), pl.read_csv("runs/log-1/trace.csv").columns
+    assert (result["episodes"], result["truth"]) == (60, None)
+    assert "nll/val" in columns and "ris/estimate" in columns and "ris/mse" not in columns
+    evaluated = ris("evaluate", "log.csv", "--reward", "gain", "--json").json()
+    assert result["recommended"]["value"] == pytest.approx(evaluated["recommended"]["value"])
+
+
+def test_lightnings_own_callbacks_can_watch_our_metrics(ris):
+    stopper = {"monitor": "nll/val", "mode": "max", "patience": 1}
+    callback = {"class_path": "lightning.pytorch.callbacks.EarlyStopping", "init_args": stopper}
+    Path("stop.yaml").write_text(yaml.safe_dump({"trainer": {"callbacks": [callback]}}))
+    ris("train", "--env", "singlepath", "--config", "stop.yaml", "--out", "run").succeeded()
+    assert pl.read_csv("run/trace.csv")["step"].max() == 50
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "trainer: {callbacks: [{class_path: marker.Callback}]}",
+        "trainer: {logger: marker.Logger}",
+        "trainer.profiler: marker.Profiler",
+        "trust: true",
+    ],
+)
+def test_a_config_imports_nothing_unless_it_is_trusted(ris, monkeypatch, text):
+    Path("marker.py").write_text("open('imported', 'w').close()")
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("theirs.yaml").write_text(text)
+    for flags in (("--config", "theirs.yaml"), ("--config=theirs.yaml",), ("-ctheirs.yaml",)):
+        ris("train", *QUICK, *flags).refused("--trust")
+    Path("section.yaml").write_text("{class_path: marker.Logger}")
+    for flags in (("--trainer.logger", "section.yaml"), ("--trainer=section.yaml",)):
+        ris("train", *QUICK, *flags).refused("--trust")
+    assert not Path("imported").exists()

@@ -1,0 +1,117 @@
+"""The Lightning heads, the callback and the fitted Q function."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Trainer
+
+from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
+from ris_lightning.envs.tasks import make_task
+from ris_lightning.envs.truth import TrueValue
+from ris_lightning.evaluation import Settings, with_values
+from ris_lightning.fitting.anchored import anchored_design
+from ris_lightning.fitting.choice import closed_form_fit, solve
+from ris_lightning.fitting.counts import CountFit
+from ris_lightning.training.data import TrainingData
+from ris_lightning.training.fitted_q import action_basis
+from ris_lightning.training.trainer import fit, make_trainer
+from support import estimates
+
+
+def simulated(name, episodes=100, truth=0.0):
+    return TrainingData.simulated(make_task(name), (episodes, 20), 1.0, 0, TrueValue(truth))
+
+
+def trained(data, steps, **model):
+    """On full batches, with no penalty."""
+    module, callback = BehaviorModule(l2=0, **model), RISCallback()
+    trainer = make_trainer("", [callback], max_steps=steps)
+    fit(trainer, module, datamodule=EpisodesDataModule.of(data, batch_size=10**6))
+    return module.log_probs()[: data.fitted.steps], callback
+
+
+@pytest.mark.parametrize("history", [0, 1])
+def test_the_tabular_head_converges_to_the_counts(history):
+    data = simulated("singlepath", 600)
+    log_prob, callback = trained(data, 500, history=history)
+    counted = CountFit(data.fitted, history).log_prob()
+    assert log_prob == pytest.approx(counted, abs=1e-4)
+    expected = estimates(data.fitted, counted)["is"]
+    assert callback.trace[-1]["ris/estimate"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_linear_head_converges_to_least_squares():
+    data = simulated("lds")
+    log_prob, _ = trained(data, 2500, head="linear", learning_rate=0.01)
+    expected = closed_form_fit("linear", data.fitted, None, None, 0)[0].log_prob()
+    assert log_prob == pytest.approx(expected, abs=0.005)
+    assert log_prob.mean() == pytest.approx(expected.mean(), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["lds", "singlepath"])
+def test_the_anchored_head_starts_at_ois_and_converges_to_its_closed_form(name):
+    data = simulated(name)
+    log_prob, callback = trained(data, 500, head="anchored", learning_rate=0.01)
+    start = callback.trace[0]
+    assert start["ris/estimate"] == pytest.approx(start["ois/estimate"], rel=1e-4)
+    expected = solve(anchored_design(data.fitted, data.target, data.behavior)).log_prob()
+    assert log_prob == pytest.approx(expected, abs=1e-3)
+
+
+def test_each_rule_keeps_its_least_metric_and_never_sees_the_truth():
+    runs = [trained(simulated("lds", 30, truth), 210, learning_rate=0.01)[1] for truth in (0, -160)]
+    trace, stops = runs[0].trace, runs[0].stops()
+    assert [row["step"] for row in trace] == [*range(0, 201, 25), 210]
+    assert stops["val_nll"]["nll/val"] == min(row["nll/val"] for row in trace)
+    nearest = min(abs(row["ris/log_mean_weight"]) for row in trace)
+    assert abs(stops["mean_weight"]["ris/log_mean_weight"]) == nearest
+    for rule, row in runs[1].stops().items():
+        assert row["ris/estimate"] == stops[rule]["ris/estimate"]
+        assert row["ris/mse"] == pytest.approx((row["ris/estimate"] + 160) ** 2)
+
+
+def test_validation_episodes_are_not_fitted():
+    data = simulated("singlepath")
+    flipped = data.episodes.actions ^ (np.arange(data.episodes.steps) >= data.fitted.steps)
+    other = replace(data, episodes=replace(data.episodes, actions=flipped))
+    (first, one), (second, two) = trained(data, 50), trained(other, 50)
+    assert np.array_equal(first, second)
+    assert one.trace[-1]["nll/val"] < two.trace[-1]["nll/val"]
+
+
+def test_the_classes_work_in_a_plain_trainer():
+    callback, state = RISCallback(every=10), torch.get_rng_state()
+    trainer = Trainer(max_steps=20, callbacks=[callback], logger=False, enable_checkpointing=False)
+    trainer.fit(BehaviorModule(hidden_layers=1), EpisodesDataModule("singlepath", episodes=50))
+    assert [row["step"] for row in callback.trace] == [0, 10, 20]
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("gamma", [1.0, 0.7])
+def test_the_fitted_q_function_matches_exact_values(gamma):
+    task = make_task("singlepath")
+    log = task.collect(2000, seed=0)
+    ratios = log.target_logp - log.behavior_logp
+    fitted = with_values(log, task.target, "mlp", ratios, Settings(gamma=gamma))
+    exact = task.simulator.action_values(task.target.table, 5, gamma)
+    assert np.abs(fitted.q - exact[log.times, log.states, log.actions]).mean() < 0.03
+    assert fitted.v[log.offsets[:-1]].mean() == pytest.approx(task.truth(gamma).value, abs=0.05)
+    assert estimates(fitted, gamma=gamma)["wdr"] == pytest.approx(task.truth(gamma).value, abs=0.01)
+
+
+def test_an_episodes_q_values_do_not_come_from_its_own_rewards():
+    task = make_task("singlepath")
+    log = task.collect(200, seed=0)
+    in_even = np.repeat(np.arange(200) % 2 == 0, log.lengths)
+    log = replace(log, rewards=1.0 * in_even)
+    fitted = with_values(log, task.target, "mlp", np.zeros(log.steps), Settings())
+    assert fitted.v[log.offsets[:-1]] == pytest.approx([0, 5] * 100, abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["lds", "singlepath"])
+def test_the_action_basis_has_mean_zero_under_the_target(name):
+    task = make_task(name)
+    on_policy = replace(task, behavior=task.target).collect(5000, seed=0)
+    assert action_basis(on_policy, task.target).mean(axis=0) == pytest.approx(0, abs=0.01)

@@ -3,6 +3,6 @@ format: 1
 env: lds
 model:
   hidden_layers: 0
-  learning_rate: 0.01
+  learning_rate: 0.003
 data:
   batch_size: 8000

@@ -1,5 +1,6 @@
 """Array types, and the small array operations that several layers share."""
 
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +19,7 @@ def dense_codes(keys: Array) -> Array:
     if keys.max() > 4 * len(keys):
         return np.unique(keys, return_inverse=True)[1]
     seen = np.bincount(keys) > 0
-    return (np.cumsum(seen) - 1)[keys]
+    return keys.astype(np.int64) if seen.all() else (np.cumsum(seen) - 1)[keys]
 
 
 def pair_codes(first: Array, second: Array) -> Array:
@@ -40,15 +41,19 @@ def safe_log(values: Array) -> Array:
 
 def draw_categories(probabilities: Array, uniform: Array) -> Array:
     """Invert each row's distribution function at its own uniform draw."""
-    cumulative = probabilities.cumsum(axis=-1)
-    return (cumulative <= uniform[:, None] * cumulative[:, -1:]).sum(axis=-1)
+    cumulative = np.array(probabilities.T, order="C")  # NumPy is slow along a short last axis
+    for below, above in pairwise(cumulative):
+        above += below
+    return (cumulative <= uniform * cumulative[-1]).sum(axis=0)
 
 
 def column_scales(values: Array) -> tuple[Array, Array]:
     """Each column's mean and deviation; a constant column gets deviation 1."""
-    mean = values.mean(axis=0, dtype=np.float64)
-    deviation = values.std(axis=0, dtype=np.float64)
-    return mean, np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
+    # einsum is several times faster than mean and std down a few long columns.
+    mean = np.einsum("nd->d", values, dtype=np.float64) / len(values)
+    centred = values - mean
+    deviation = np.sqrt(np.einsum("nd,nd->d", centred, centred) / len(values))
+    return mean, np.where(deviation > 1e-9 * np.abs(mean), deviation, 1.0)
 
 
 def standardise(values: Array) -> Array:

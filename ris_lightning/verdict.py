@@ -45,7 +45,7 @@ class Weighting:
         return self.diagnostics.ess < COLLAPSED_ESS
 
     def missing_mass(self, episodes: Episodes) -> float:
-        """With counts, the mean step ratio falls short of 1 by the target's mass on unlogged actions."""
+        """With counts, 1 less the mean step ratio is the target's mass on unlogged actions."""
         if not isinstance(self.fit, CountFit):
             return 0.0
         return 1 - min(self.diagnostics.mean_step_ratio, 1) ** (episodes.steps / len(episodes))
@@ -62,8 +62,8 @@ def log_concerns(episodes: Episodes) -> Iterator[Concern]:
         if counts[column] >= 5 and share > SOME_CLIPPED:
             yield Concern(
                 UNRELIABLE if share > MUCH_CLIPPED else CAUTION,
-                f"{share:.0%} of the values of action {column} sit exactly on {bound[column]:g}, as "
-                "if clipped. A clipped action has no density: log the action before clipping.",
+                f"{share:.0%} of the values of action {column} sit exactly on {bound[column]:g}, "
+                "as if clipped. A clipped action has no density: log the action before clipping.",
             )
             return
 
@@ -107,9 +107,9 @@ def _support_concerns(weighting: Weighting, episodes: Episodes) -> Iterator[Conc
         if (missing := weighting.missing_mass(episodes)) > SOME_MISSING:
             yield Concern(
                 UNRELIABLE if missing > MUCH_MISSING else CAUTION,
-                f"The counts are sparse: {1 - ratio:.1%} of the target's probability at each step is "
-                f"on actions that the log lacks in that state, which touches about {missing:.0%} of "
-                "its episodes. Log more episodes, merge states, or shorten the history.",
+                f"The counts are sparse: {1 - ratio:.1%} of the target's probability at each step "
+                "is on actions that the log lacks in that state, which touches about "
+                f"{missing:.0%} of its episodes. Log more, merge states, or shorten the history.",
             )
     elif not weighting.collapsed and ratio < 1:
         error = float(np.exp(weighting.log_ratios).std()) / math.sqrt(episodes.steps)
@@ -127,8 +127,8 @@ def _mean_weight_concerns(diagnostics: Diagnostics, count: int) -> Iterator[Conc
     if beyond_chance > 0.05:
         yield Concern(
             UNRELIABLE if beyond_chance > math.log(2) else CAUTION,
-            f"The log of the mean episode weight is {diagnostics.log_mean_weight:.2f}, not 0: these "
-            "behavior probabilities are off, or the log lacks episodes that the target favours.",
+            f"The log of the mean episode weight is {diagnostics.log_mean_weight:.2f}, not 0: "
+            "the behavior probabilities are off, or the log lacks episodes the target favours.",
         )
 
 
@@ -143,8 +143,8 @@ def fit_concerns(
     if fit.separated:
         yield Concern(
             CAUTION,
-            "The state alone rules some actions out, so the fit was penalised. The log says nothing "
-            "about a target that takes them there.",
+            "The state alone rules some actions out, so the fit was penalised. The log says "
+            "nothing about a target that takes them there.",
         )
     if _beyond_chance(*curvature, episodes):
         yield Concern(
@@ -175,7 +175,7 @@ NETWORK_CONCERN = Concern(
 
 
 def recommend(weightings: Sequence[Weighting], episodes: Episodes) -> tuple[Weighting, str]:
-    """The weights with the best verdict, the earlier on a tie, and the estimator that suits them."""
+    """The weights with the best verdict, the earlier on a tie, and an estimator to suit."""
     # A network can look healthy by the very rule that stopped it, so it cannot rescue a collapse.
     if any(w.collapsed and NETWORK_CONCERN not in w.concerns for w in weightings):
         weightings = [w for w in weightings if NETWORK_CONCERN not in w.concerns]

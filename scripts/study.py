@@ -41,7 +41,9 @@ def accuracy_trial(task: Task, episodes: int, seed: int) -> dict[str, Any]:
     blind = replace(log, behavior_logp=None)
     # Both get the Q function that `evaluate` fits to the blind log, so only the weights differ.
     fit, _ = closed_form_fit("anchored", blind, task.target, None, 0)
-    blind = with_values(blind, task.target, "mlp", blind.target_logp - fit.log_prob(), Settings(seed=seed))
+    blind = with_values(
+        blind, task.target, "mlp", blind.target_logp - fit.log_prob(), Settings(seed=seed)
+    )
     hidden = evaluate(blind, task.target, seed=seed)
     known = evaluate(blind, task.target, task.behavior, resamples=0, seed=seed)
     return {"hidden": kept(hidden), "known": kept(known)}
@@ -73,7 +75,9 @@ def column(reports: Reports, *path: str) -> Array:
 def interval_row(name: str, reports: Reports, truth: float) -> list[str]:
     value, low, high = (column(reports, "recommended", key) for key in ("value", "low", "high"))
     missed, verdicts = ~((low <= truth) & (truth <= high)), column(reports, "verdict")
-    chosen = Counter(f"{r['recommended']['weights']} {r['recommended']['estimator']}" for r in reports)
+    chosen = Counter(
+        f"{r['recommended']['weights']} {r['recommended']['estimator']}" for r in reports
+    )
     return [
         name,
         ", ".join(f"{choice} x{count}" for choice, count in chosen.most_common()),
@@ -94,7 +98,10 @@ def accuracy_text(hidden: Reports, known: Reports, truth: float) -> str:
     recommended, logged = errors(hidden, "recommended", "value"), errors(hidden, "logged_return")
     pairs = {
         **{
-            f"anchored {n}, behavior known / OIS {n}": (errors(known, "estimates", "ris", n, "value"), ois[n])
+            f"anchored {n}, behavior known / OIS {n}": (
+                errors(known, "estimates", "ris", n, "value"),
+                ois[n],
+            )
             for n in ("is", "pdis")
         },
         f"recommended, behavior hidden / OIS {best}": (recommended, ois[best]),
@@ -103,7 +110,11 @@ def accuracy_text(hidden: Reports, known: Reports, truth: float) -> str:
         "recommended, behavior hidden / logged mean": (recommended, logged),
     }
     rows = [
-        [name, *(number(np.sqrt(e.mean()), 3) for e in pair), with_interval(paired_ratio(*pair)._asdict(), 2)]
+        [
+            name,
+            *(number(np.sqrt(e.mean()), 3) for e in pair),
+            with_interval(paired_ratio(*pair)._asdict(), 2),
+        ]
         for name, pair in pairs.items()
     ]
     closer = f"Closer than the logged mean ({column(hidden, 'logged_return').mean():.4g})"
@@ -113,14 +124,18 @@ def accuracy_text(hidden: Reports, known: Reports, truth: float) -> str:
 
 def width_text(known: Reports) -> str:
     ris, ois = (
-        np.mean(column(known, "estimates", w, "is", "high") - column(known, "estimates", w, "is", "low"))
+        np.mean(
+            column(known, "estimates", w, "is", "high") - column(known, "estimates", w, "is", "low")
+        )
         for w in ("ris", "ois")
     )
     return f"Mean width of the is interval: RIS {ris:.3g}, OIS {ois:.3g}, ratio {ris / ois:.2f}."
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("study", choices=("accuracy", "coverage", "sparse"))
     parser.add_argument("env", help="a preset or, for sparse, ICU-Sepsis's arrays")
     parser.add_argument("--trials", type=int, default=100)
@@ -143,8 +158,20 @@ def main() -> int:
     reports = {case: [r[case] for r in results.finished.values()] for case in results.finished[0]}
     truths = {case: tasks[case.partition(",")[0]].truth().value for case in reports}
     shown = ["hidden"] if options.study == "accuracy" else list(reports)
-    header = ["case", "recommended", "truth", "mean", "RMSE", "coverage", "ok/caution/unreliable", "ok but missed", "sparse named"]
-    print(table_text(header, [interval_row(case, reports[case], truths[case]) for case in shown], 2))
+    header = [
+        "case",
+        "recommended",
+        "truth",
+        "mean",
+        "RMSE",
+        "coverage",
+        "ok/caution/unreliable",
+        "ok but missed",
+        "sparse named",
+    ]
+    print(
+        table_text(header, [interval_row(case, reports[case], truths[case]) for case in shown], 2)
+    )
     if options.study == "accuracy":
         print(accuracy_text(reports["hidden"], reports["known"], truths["known"]))
     elif options.study == "coverage":

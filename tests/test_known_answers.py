@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.sepsis import sepsis_tasks
 from ris_lightning import read_log
 from ris_lightning.envs.finite import singlepath
 from ris_lightning.estimators.reg import reg_log_ratios
 from ris_lightning.fitting.counts import trajectory_codes
-from benchmarks.sepsis import sepsis_tasks
 from ris_lightning.logs.writing import write_log
 from support import estimates, values
 

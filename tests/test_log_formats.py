@@ -14,7 +14,6 @@ import polars as pl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-
 from minari.data_collector import EpisodeBuffer
 
 from ris_lightning import evaluate, read_log
@@ -54,7 +53,9 @@ def test_the_clean_file():
     assert np.exp(log.target_logp[:2]) == pytest.approx([0.25, 0.75])
 
 
-LABELLED = rewritten(lambda c: [f"é{c[0]}", c[1], ["été", "ñu"][int(c[2])], "ab"[int(c[3])], *c[4:]])
+LABELLED = rewritten(
+    lambda c: [f"é{c[0]}", c[1], ["été", "ñu"][int(c[2])], "ab"[int(c[3])], *c[4:]]
+)
 SPELLINGS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
@@ -99,7 +100,9 @@ def test_interleaved_episodes_need_no_step_column():
 
 def test_columns_may_have_other_names():
     renamed = CLEAN.replace(HEADER, "user,t,where,what,gain,new,old")
-    names = dict(zip(HEADER.split(","), ["user", "t", "where", "what", "gain", "new", "old"], strict=True))
+    names = dict(
+        zip(HEADER.split(","), ["user", "t", "where", "what", "gain", "new", "old"], strict=True)
+    )
     assert_same(read(renamed, **names), read(CLEAN))
 
 

@@ -46,7 +46,9 @@ def test_the_main_job(main_job):
         assert stop["estimates"]["is"]["value"] == pytest.approx(traced)
 
     events = EventAccumulator(str(out)).Reload()
-    tags = "nll/train nll/val ris/estimate ris/mse ris/ess ris/log_mean_weight ris/wpdis truth ois/mse"
+    tags = (
+        "nll/train nll/val ris/estimate ris/mse ris/ess ris/log_mean_weight ris/wpdis truth ois/mse"
+    )
     for tag in tags.split():
         assert [event.step for event in events.Scalars(tag)] == list(range(0, 2501, 25))
     assert "mse_against_val_nll" in events.Tags()["images"]
@@ -76,7 +78,9 @@ def test_a_run_killed_by_sigterm_fails_and_resumes_to_the_same_result(ris):
     ris("train", "--ckpt_path", "killed/checkpoints/last.ckpt").succeeded()
     ris("train", *flags.split(), "--out", "whole").succeeded()
     assert report("killed") == report("whole")
-    killed, whole = (pl.read_csv(f"{n}/trace.csv").drop("nll/minibatch") for n in ("killed", "whole"))
+    killed, whole = (
+        pl.read_csv(f"{n}/trace.csv").drop("nll/minibatch") for n in ("killed", "whole")
+    )
     assert killed.equals(whole)
 
 

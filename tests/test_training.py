@@ -44,7 +44,7 @@ def test_the_tabular_head_converges_to_the_counts(history):
 
 def test_the_linear_head_converges_to_least_squares():
     data = simulated("lds")
-    log_prob, _ = trained(data, 2500, head="linear", learning_rate=0.01)
+    log_prob, _ = trained(data, 2500, head="linear", learning_rate=0.003)
     expected = closed_form_fit("linear", data.fitted, None, None, 0)[0].log_prob()
     assert log_prob == pytest.approx(expected, abs=0.005)
     assert log_prob.mean() == pytest.approx(expected.mean(), abs=1e-4)

@@ -40,7 +40,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def _optional(parser: argparse.ArgumentParser, kind: Any) -> Any:
-    """argparse calls a flag's type. LightningCLI checks values against it, and they may be unset."""
+    """argparse calls a flag's type. LightningCLI checks values against it, unset ones too."""
     return kind if isinstance(parser, Parser) else kind | None
 
 
@@ -92,7 +92,9 @@ def given_policies(options: argparse.Namespace) -> list[Any]:
 
     given = vars(options)
     return [
-        optional_policy(given[role], given[f"{role}_stats"], given[f"{role}_epsilon"], options.trust)
+        optional_policy(
+            given[role], given[f"{role}_stats"], given[f"{role}_epsilon"], options.trust
+        )
         for role in ("target", "behavior")
     ]
 

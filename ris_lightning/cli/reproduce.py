@@ -22,7 +22,7 @@ def parser() -> flags.Parser:
     )  # fmt: skip
     parser.add_argument(
         "--sizes", type=flags.whole_numbers, metavar="A,B",
-        help="numbers of episodes (default: 10, 20, 50, ... up to the paper's largest)",
+        help="numbers of episodes (default: 10, 30, 100, ... up to the paper's largest)",
     )  # fmt: skip
     flags.add_trial_flags(parser, "the paper's")
     flags.add_noise_flag(parser)
@@ -33,7 +33,9 @@ def parser() -> flags.Parser:
 def run(arguments: list[str]) -> int:
     options = parser().parse_args(arguments)
     everything = options.name == "all"
-    require(options.noise is None or options.name in ("lds", "all"), "Only lds has a noise setting.")
+    require(
+        options.noise is None or options.name in ("lds", "all"), "Only lds has a noise setting."
+    )
     for size in options.sizes or ():
         require_between("--sizes", size, 2, MOST_EPISODES)
     jobs = []
@@ -49,7 +51,7 @@ def run(arguments: list[str]) -> int:
     for experiment, plan, settings in jobs:
         results = reproduce(experiment, plan, settings)
         failures += len(results.failed)
-        print(f"{experiment.name}: {len(results.finished)} trials finished and {len(results.failed)} failed.")
+        print(f"{experiment.name}: {results}")
         if results.finished:
             print(_largest_size_text(read_table(plan.folder / "summary.csv")))
             print(f"Tables and figures are in {plan.folder}\n")
@@ -59,5 +61,7 @@ def run(arguments: list[str]) -> int:
 def _largest_size_text(summary: pl.DataFrame) -> str:
     largest = summary.filter(pl.col("episodes") == pl.col("episodes").max())
     table = largest.pivot("estimator", index="weights", values="mse")
-    rows = [[weights, *(number(mse, 3) for mse in errors)] for weights, *errors in table.iter_rows()]
+    rows = [
+        [weights, *(number(mse, 3) for mse in errors)] for weights, *errors in table.iter_rows()
+    ]
     return f"MSE at {largest['episodes'][0]:,} episodes\n{table_text(table.columns, rows)}"

@@ -1,5 +1,6 @@
 """Fit each architecture on the same fresh batches, many times over, and compare their errors."""
 
+import shlex
 from pathlib import Path
 
 import polars as pl
@@ -16,7 +17,7 @@ USUAL_TRIALS = 20
 def parser() -> flags.Parser:
     parser = flags.Parser(
         "sweep", __doc__, usage="ris sweep --env NAME [options]",
-        epilog="Every other option is one of `ris train`, such as --config or --model.hidden_units.",
+        epilog="The options of `ris train` work too, such as --config or --model.hidden_units.",
     )  # fmt: skip
     parser.add_argument("--env", metavar="NAME", help=flags.PRESET_HELP)
     parser.add_argument(
@@ -57,10 +58,8 @@ def run(arguments: list[str]) -> int:
     results = sweep(SweepTrial(task, cli.datamodule.truth(), config, options.hidden_layers), plan)
     if results.finished:
         print(_summary_text(read_table(out / "summary.csv")))
-        print(f"\n{len(results.finished)} trials finished and {len(results.failed)} failed.")
-        print(
-            f"Tables and figures are in {out}. To compare:\n  tensorboard --logdir {out / 'tensorboard'}"
-        )
+        print(f"\n{results}\nTables and figures are in {out}. To compare:")
+        print(f"  tensorboard --logdir {shlex.quote(str(out / 'tensorboard'))}")
     return 1 if results.failed else 0
 
 

@@ -1,4 +1,4 @@
-"""Fit a behavior policy, trace the RIS estimate as it learns, and end with a recommended estimate."""
+"""Fit a behavior policy, trace the RIS estimate as it learns, and recommend an estimate."""
 
 import shlex
 import shutil

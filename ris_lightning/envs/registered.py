@@ -34,7 +34,9 @@ class LinearSystemEnv(gymnasium.Env[Array, Array]):
         self.observation_space = Box(np.r_[-high[:4], np.zeros(4)], high, dtype=np.float64)
         self.action_space = Box(-np.inf, np.inf, (2,), np.float64)
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self.state: Array = np.zeros(4)
         return lds.observe(self.state), {}
@@ -49,4 +51,6 @@ for _name, _mdp in (("Gridworld", finite.gridworld()), ("SinglePath", finite.sin
         f"ris_lightning/{_name}-v0", f"{__name__}:FiniteEnv", max_episode_steps=_mdp.horizon,
         kwargs={"domain": _mdp.name},
     )  # fmt: skip
-gymnasium.register("ris_lightning/LDS-v0", f"{__name__}:LinearSystemEnv", max_episode_steps=lds.HORIZON)
+gymnasium.register(
+    "ris_lightning/LDS-v0", f"{__name__}:LinearSystemEnv", max_episode_steps=lds.HORIZON
+)

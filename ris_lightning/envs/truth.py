@@ -1,4 +1,4 @@
-"""True values: exact where they can be, otherwise Monte Carlo values tied to the policy's content."""
+"""True values: exact where they can be, else Monte Carlo values tied to the policy's content."""
 
 import hashlib
 import json

@@ -40,13 +40,15 @@ class Outcomes:
 
 
 def estimate_resamples(outcomes: Outcomes, log_ratios: Array, counts: Array) -> dict[str, Array]:
-    """Each estimator on each row of `counts` (rows, m), which says how often an episode is drawn."""
+    """Each estimator on each row of `counts` (rows, m), the times each episode is drawn."""
     rows, size = len(counts), counts.sum(axis=1)
     mass = np.zeros((rows, 1))  # Σ_i w_it
     step_sums = np.zeros((len(outcomes.terms[0]), rows, outcomes.blocks[-1].width))
     return_sum = np.zeros(rows)
-    weightings = scaled_weights(outcomes.blocks, log_ratios)
-    for (block, weights, shift, rescale), terms in zip(weightings, outcomes.terms, strict=True):  # noqa: B007
+    for part, terms in zip(
+        scaled_weights(outcomes.blocks, log_ratios), outcomes.terms, strict=True
+    ):
+        block, weights, shift, rescale = part
         drawn = counts[:, block.episodes]
         mass = hold_last(mass, block.width) * rescale + drawn @ weights
         weighted_returns = weights[:, -1] * outcomes.returns[block.episodes]

@@ -12,7 +12,7 @@ LOWEST_SHIFT = -1e300  # finite, so that a step whose weights are all 0 gives 0 
 
 
 class ScaledWeights(NamedTuple):
-    """w_it = exp(shift_t) * weights_it. Sums over earlier blocks must be multiplied by `rescale`."""
+    """w_it = exp(shift_t) * weights_it. Multiply sums over earlier blocks by `rescale`."""
 
     block: Block
     weights: Array  # (episodes, width), at most 1

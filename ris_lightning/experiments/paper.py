@@ -20,9 +20,9 @@ class Experiment:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """10, 20, 50, 100, ... up to the paper's largest."""
-        grid = (digit * 10**power for power in range(1, 6) for digit in (1, 2, 5))
-        return tuple(size for size in grid if size <= self.largest)
+        """10, 30, 100, ... and the paper's largest."""
+        grid = (digit * 10**power for power in range(1, 6) for digit in (1, 3))
+        return (*(size for size in grid if size < self.largest), self.largest)
 
 
 def _both(*estimators: str) -> tuple[Curve, ...]:
@@ -53,7 +53,10 @@ EXPERIMENTS = {
         ),
         Experiment(
             "lds", "lds", trials=200, largest=10_000,
-            panels={"OIS and RIS weights": _both("is", "wis", "pdis"), "Other data for the fit": _SOURCES},
+            panels={
+                "OIS and RIS weights": _both("is", "wis", "pdis"),
+                "Other data for the fit": _SOURCES,
+            },
         ),
         Experiment("bandit", "bandit", trials=200, largest=200, panels={"On-policy": _both("is")}),
     )

@@ -42,7 +42,13 @@ class PaperTrial:
             episodes = batch.select(slice(size))
             ratios = self._log_ratios(episodes, second and second.select(slice(size)))
             rows += [
-                {"weights": weights, "estimator": name, "episodes": size, "estimate": value, "truth": self.truth}
+                {
+                    "weights": weights,
+                    "estimator": name,
+                    "episodes": size,
+                    "estimate": value,
+                    "truth": self.truth,
+                }
                 for weights, estimates in self._estimates(episodes, ratios).items()
                 for name, value in estimates.items()
             ]
@@ -62,14 +68,20 @@ class PaperTrial:
             fit = apart = _fit(both)
             if both.discrete:  # the second batch may lack an action that the first has
                 apart = CountFit(both, smoothing=1, actions=self.task.simulator.action_space.size)
-            denominators["independent"] = apart.log_prob(1.0 * (np.arange(both.steps) >= steps))[:steps]
+            denominators["independent"] = apart.log_prob(1.0 * (np.arange(both.steps) >= steps))[
+                :steps
+            ]
             denominators["extra"] = fit.log_prob()[:steps]
         ratios = {name: episodes.target_logp - log_prob for name, log_prob in denominators.items()}
         if "reg" in weights and self.task and isinstance(mdp := self.task.simulator, FiniteMDP):
-            ratios["reg"] = reg_log_ratios(episodes, trajectory_codes(episodes), mdp.start, mdp.transition)
+            ratios["reg"] = reg_log_ratios(
+                episodes, trajectory_codes(episodes), mdp.start, mdp.transition
+            )
         return ratios
 
-    def _estimates(self, episodes: Episodes, ratios: dict[str, Array]) -> dict[str, dict[str, float]]:
+    def _estimates(
+        self, episodes: Episodes, ratios: dict[str, Array]
+    ) -> dict[str, dict[str, float]]:
         outcomes = Outcomes(episodes)
         estimates = {name: estimate(outcomes, log_ratios) for name, log_ratios in ratios.items()}
         if "reg" in estimates:

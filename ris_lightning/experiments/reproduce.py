@@ -19,7 +19,9 @@ from ris_lightning.reporting.style import save_figure
 PICTURED_SAMPLES = (10, 200)
 
 
-def settings_of(experiment: Experiment, sizes: tuple[int, ...], noise: float | None) -> dict[str, Any]:
+def settings_of(
+    experiment: Experiment, sizes: tuple[int, ...], noise: float | None
+) -> dict[str, Any]:
     noise_used = (1.0 if noise is None else noise) if experiment.env == "lds" else None
     return {"experiment": experiment.name, "sizes": sizes, "noise": noise_used}
 
@@ -46,7 +48,9 @@ def reproduce(experiment: Experiment, plan: Plan, settings: dict[str, Any]) -> R
 
 def draw(experiment: Experiment, folder: Path) -> None:
     summary = read_table(folder / "summary.csv")
-    save_figure(mse_curves(summary, experiment.panels, experiment.name), folder / f"{experiment.name}.png")
+    save_figure(
+        mse_curves(summary, experiment.panels, experiment.name), folder / f"{experiment.name}.png"
+    )
     if experiment.env == "bandit":
         actions = read_table(folder / "samples.csv")["action"].to_numpy()
         picture = stretched_rewards(actions, bandit.HALF_CHANCES, PICTURED_SAMPLES)

@@ -46,6 +46,9 @@ class Results:
     finished: dict[int, dict[str, Any]]
     failed: dict[int, str]
 
+    def __str__(self) -> str:
+        return f"{len(self.finished)} trials finished and {len(self.failed)} failed."
+
 
 def attempt(trial: Trial, seed: int, number: int) -> Outcome:
     """Run one trial on one thread, so that its rounding is the same wherever it runs."""

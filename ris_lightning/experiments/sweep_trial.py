@@ -35,7 +35,7 @@ def _trainer_settings(config: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class SweepTrial:
-    """Holds all that a trial needs, the policies too, so that a worker reads no file of the driver's."""
+    """Holds the policies too, so that a worker reads none of the driver's files."""
 
     task: Task
     truth: TrueValue

@@ -69,7 +69,7 @@ def _percentiles(value: float, resampled: Array) -> Interval:
 
 
 def mse_interval(errors: Array) -> Interval:
-    """Squared errors are skewed and never negative, so their interval is a bootstrap over trials."""
+    """Squared errors are skewed and never negative, so this is a bootstrap over trials."""
     with np.errstate(over="ignore"):
         return _percentiles(errors.mean(), _resampled_means(errors))
 

@@ -56,7 +56,7 @@ def closed_form_fit(
 
 
 def curvature_gain(design: Design, fit: BehaviorFit) -> tuple[float, int]:
-    """The log-likelihood that the features' squares would add, and the parameters they would take."""
+    """The log-likelihood that squared features would add, and the parameters they would take."""
     steps, width = design.features.shape
     if not 0 < width <= min(MOST_FEATURES_TO_SQUARE, steps / 20):
         return 0.0, 0

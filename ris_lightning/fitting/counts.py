@@ -40,7 +40,7 @@ def trajectory_codes(episodes: Episodes) -> Array:
 
 
 class CountFit(BehaviorFit):
-    """π(a | context) = (count of both + smoothing) / (count of the context + smoothing × actions)."""
+    """π(a | context) = (n(context, a) + smoothing) / (n(context) + smoothing × actions)."""
 
     def __init__(
         self, episodes: Episodes, history: int = 0, smoothing: float = 0, actions: int = 0
@@ -61,7 +61,3 @@ class CountFit(BehaviorFit):
 
     def parameters(self) -> int:
         return len(self.context_of_cell) - int(self.context_of_cell.max()) - 1
-
-    def lone_share(self) -> float:
-        """The share of steps whose context and action occur just once."""
-        return float((np.bincount(self.cells) == 1).sum() / len(self.cells))

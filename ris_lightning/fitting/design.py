@@ -32,7 +32,7 @@ class Design:
 
 
 def state_features(episodes: Episodes, history: int = 0) -> Array:
-    """(N, p) observations, one-hot states, and the same with the action for `history` earlier steps."""
+    """(N, p) observations and one-hot states; then `history` earlier ones, with their actions."""
     history = min(history, int(episodes.lengths.max()) - 1)
     states = None if episodes.states is None else dense_codes(episodes.states)
     actions = dense_codes(episodes.actions) if episodes.discrete else episodes.actions

@@ -11,6 +11,10 @@ from ris_lightning.policies.base import normal_log_density
 LEAST_VARIANCE = 1e-12
 
 
+def _mean_squares(residuals: Array, multiplicity: Array) -> Array:
+    return multiplicity @ residuals**2 / multiplicity.sum()
+
+
 class GaussianFit(BehaviorFit):
     def __init__(self, design: Design) -> None:
         shared = whitened_with_intercept(design.features)
@@ -27,16 +31,15 @@ class GaussianFit(BehaviorFit):
         ]
         self.log_scale = design.log_scale
         self.cost = steps * (2 + self.columns.shape[1] / 8 + self.columns.shape[1] ** 2 / 500)
+        self.residuals = self._residuals(self.columns)
         require(
-            self._residuals(np.ones(steps)).var(axis=0).min() > LEAST_VARIANCE,
+            _mean_squares(self.residuals, np.ones(steps)).min() > LEAST_VARIANCE,
             "The state predicts an action column exactly, so the behavior policy has no density. "
             "Importance sampling needs random actions, and more steps than features.",
         )
 
-    def _residuals(self, multiplicity: Array) -> Array:
-        counted = np.flatnonzero(multiplicity)
-        weighted = self.columns[counted]
-        weighted *= np.sqrt(multiplicity[counted])[:, None]
+    def _residuals(self, weighted: Array) -> Array:
+        """Every step's residuals, from a fit to the rows `weighted`."""
         gram = weighted.T @ weighted
         outputs = len(self.regressors)
         combination = np.eye(len(gram))[:, -outputs:]
@@ -47,9 +50,14 @@ class GaussianFit(BehaviorFit):
         return self.columns @ combination
 
     def log_prob(self, multiplicity: Array | None = None) -> Array:
-        multiplicity = np.ones(len(self.columns)) if multiplicity is None else multiplicity
-        residuals = self._residuals(multiplicity)
-        variances = np.maximum(multiplicity @ residuals**2 / multiplicity.sum(), LEAST_VARIANCE)
+        if multiplicity is None:
+            multiplicity, residuals = np.ones(len(self.columns)), self.residuals
+        else:
+            counted = np.flatnonzero(multiplicity)
+            weighted = self.columns[counted]
+            weighted *= np.sqrt(multiplicity[counted])[:, None]
+            residuals = self._residuals(weighted)
+        variances = np.maximum(_mean_squares(residuals, multiplicity), LEAST_VARIANCE)
         return normal_log_density(residuals, 0.5 * np.log(variances)) - self.log_scale
 
     def parameters(self) -> int:

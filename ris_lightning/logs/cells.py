@@ -96,7 +96,7 @@ def numbers(table: Table, column: pl.Series, *, minus_infinity: bool = False) ->
 
 
 def label_codes(table: Table, column: pl.Series) -> tuple[Array, pl.Series]:
-    """A code for each cell and a label for each code, in an order that the rows' order can't change."""
+    """A code for each cell and a label for each code, whatever the order of the rows."""
     _require_filled(table, column)
     if column.dtype.is_float():
         values = numbers(table, column)

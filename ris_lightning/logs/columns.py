@@ -76,7 +76,7 @@ class ColumnFinder:
         for key in keys:
             require(
                 keys.count(key) == 1,
-                f"{self.table.source} has more than one column named {key!r}. Rename or remove one.",
+                f"{self.table.source} has more than one column named {key!r}. Rename one.",
             )
         if len({re.sub(r"\d+", "", key) for key in keys}) == 1:  # obs_2 comes before obs_10
             places.sort(key=lambda place: [int(n) for n in re.findall(r"\d+", self.keys[place])])

@@ -39,4 +39,4 @@ class TabularPolicy(DiscretePolicy):
         return self.table[inputs]
 
     def log_prob(self, episodes: Episodes) -> Array:
-        return safe_log(self.table[self.inputs(episodes), self.action_indices(episodes)])
+        return safe_log(self.table)[self.inputs(episodes), self.action_indices(episodes)]

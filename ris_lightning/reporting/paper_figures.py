@@ -9,13 +9,23 @@ from matplotlib.figure import Figure
 
 from ris_lightning.arrays import Array
 from ris_lightning.reporting.style import (
-    BLUE, DRAWABLE, GREEN, GREY, ORANGE, PURPLE, RED, band, panels, trials_title,
+    BLUE,
+    DRAWABLE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    band,
+    panels,
+    trials_title,
 )  # fmt: skip
 
 ESTIMATOR_COLOURS = {"is": BLUE, "wis": ORANGE, "pdis": GREEN, "dr": PURPLE, "wdr": RED}
 WEIGHT_STYLES = {
-    "ois": ("OIS", BLUE), "ris": ("RIS", BLUE), "ris3": ("RIS(3)", ORANGE), "ris4": ("RIS(4)", GREEN),
-    "reg": ("REG", RED), "independent": ("independent data", PURPLE), "extra": ("extra data", GREEN),
+    "ois": ("OIS", BLUE), "ris": ("RIS", BLUE), "ris3": ("RIS(3)", ORANGE),
+    "ris4": ("RIS(4)", GREEN), "reg": ("REG", RED),
+    "independent": ("independent data", PURPLE), "extra": ("extra data", GREEN),
 }  # fmt: skip
 # As in the paper, a curve that becomes exact leaves by the bottom, so that the others stay legible.
 DECADES_BELOW_OIS, DECADES_ABOVE_OIS = 4, 3
@@ -31,7 +41,9 @@ def mse_curves(
         several = len({estimator for _, estimator in curves}) > 1
         for weights, estimator in curves:
             rows = summary.filter(weights=weights, estimator=estimator)
-            values = [rows[c].to_numpy().clip(1e-40, DRAWABLE) for c in ("mse", "mse_low", "mse_high")]
+            values = [
+                rows[c].to_numpy().clip(1e-40, DRAWABLE) for c in ("mse", "mse_low", "mse_high")
+            ]
             label, colour = WEIGHT_STYLES[weights]
             band(
                 panel, rows["episodes"], *values, marker=".",
@@ -53,7 +65,7 @@ def mse_curves(
 
 
 def stretched_rewards(actions: Array, half_chances: Array, counts: Sequence[int]) -> Figure:
-    """Each estimate is the area under its rewards, sorted and given widths equal to their weights."""
+    """Each estimate is the area under its rewards, sorted and as wide as their weights."""
     figure, (setup, *samples) = panels(1, 1 + len(counts), (13, 4))
     setup.plot([0, 1], [0, 1], color=GREEN, label="reward")
     setup.stairs(2 * half_chances, [0, 0.5, 1], color=GREY, baseline=None, label="policy's density")
@@ -66,11 +78,15 @@ def stretched_rewards(actions: Array, half_chances: Array, counts: Sequence[int]
         panel.set(title=f"{count} samples", xlabel="cumulative weight", ylabel="reward")
     for panel in (setup, *samples):
         area = half_chances @ [0.25, 0.75]
-        panel.plot([0, half_chances[0], 1], [0, 0.5, 1], "k--", label=f"stretched reward, area {area:.3f}")
+        panel.plot(
+            [0, half_chances[0], 1], [0, 0.5, 1], "k--", label=f"stretched reward, area {area:.3f}"
+        )
         panel.legend(fontsize=9, loc="upper left")
     return figure
 
 
 def _staircase(panel: Any, rewards: Array, widths: Array, name: str, colour: str) -> None:
     label = f"{name}, area {rewards @ widths:.3f}"
-    panel.stairs(rewards, np.r_[0, widths.cumsum()], color=colour, baseline=None, label=label, linewidth=1.5)
+    panel.stairs(
+        rewards, np.r_[0, widths.cumsum()], color=colour, baseline=None, label=label, linewidth=1.5
+    )

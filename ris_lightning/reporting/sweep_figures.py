@@ -6,7 +6,17 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
-from ris_lightning.reporting.style import BLUE, DRAWABLE, trials_title, GREY, ORANGE, RED, RULE_COLOURS, SKY, panels
+from ris_lightning.reporting.style import (
+    BLUE,
+    DRAWABLE,
+    GREY,
+    ORANGE,
+    RED,
+    RULE_COLOURS,
+    SKY,
+    panels,
+    trials_title,
+)
 from ris_lightning.reporting.terminal import STOPPING_RULES, number
 from ris_lightning.reporting.trace_figures import add_legends, three_panels
 

@@ -77,7 +77,7 @@ def training_data(trainer: Trainer) -> TrainingData:
 
 
 class _Batches:
-    """Row numbers, in one endless epoch. A batch depends on its step alone, so a run resumes exactly."""
+    """Row numbers, in one endless epoch. The step decides the batch, so a run resumes exactly."""
 
     def __init__(self, rows: int, size: int, seed: int, trainer: Trainer | None) -> None:
         self.rows, self.size, self.seed, self.trainer = rows, min(size, rows), seed, trainer

@@ -1,4 +1,4 @@
-"""A head is a body, which maps features to outputs, and a likelihood, which scores actions by them."""
+"""A head is a body, from features to outputs, and a likelihood that scores actions by them."""
 
 from itertools import pairwise
 from typing import NamedTuple

@@ -176,7 +176,7 @@ class BehaviorModule(SmallStepModule):
             self._build(shape)
         require(
             self.head.shape == shape,
-            "The checkpoint is of another head or architecture. Resume with the run's own settings.",
+            "The checkpoint is of another head or size. Resume with the run's own settings.",
         )
 
 

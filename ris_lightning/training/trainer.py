@@ -51,10 +51,10 @@ def quiet_lightning() -> Iterator[None]:
 
 
 class SmallStepModule(LightningModule):
-    """For steps of about a millisecond, where Lightning's bookkeeping shows. Batches are row numbers."""
+    """For millisecond steps, where Lightning's bookkeeping shows. Batches are row numbers."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this around every hook, and nn.Module would search its parameters each time.
+        # Lightning sets this around every hook, and nn.Module would search itself each time.
         if name == "_current_fx_name":
             self.__dict__[name] = value
         else:

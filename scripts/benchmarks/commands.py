@@ -46,9 +46,14 @@ def cost(lengths: Array, scratch: Path) -> tuple[float, float, float]:
     """Seconds and peak MB to evaluate such a log with the defaults, and its columns' MB."""
     log, path = log_of(lengths), scratch / "log.parquet"
     log.write_parquet(path)
-    seconds, done = timed(partial(run, sys.executable, "-c", PEAK_MEMORY, *RIS, "evaluate", path, "--json"))
+    seconds, done = timed(
+        partial(run, sys.executable, "-c", PEAK_MEMORY, *RIS, "evaluate", path, "--json")
+    )
     report = json.loads(done.stdout)
-    check(np.isclose(report["logged_return"], log["reward"].to_numpy().sum() / len(lengths)), "returns")
+    check(
+        np.isclose(report["logged_return"], log["reward"].to_numpy().sum() / len(lengths)),
+        "returns",
+    )
     unit = 2**20 if sys.platform == "darwin" else 2**10
     return seconds, int(done.stderr.split()[-1]) / unit, log.estimated_size("mb")
 

@@ -39,7 +39,9 @@ def rows(scope_python: str, scratch: Path) -> Iterator[Row]:
     ((seconds, estimates),) = fastest(lambda: estimate(*prepared()), repeats=5)
     for name, value in estimates.items():
         check(math.isclose(value, peer["values"][name], rel_tol=1e-7), f"{name} and SCOPE-RL's")
-    yield Row("six estimators, 10,000 x 100 steps", 1e3 * seconds, 1e3 * peer["seconds"], "ms", 15, True)
+    yield Row(
+        "six estimators, 10,000 x 100 steps", 1e3 * seconds, 1e3 * peer["seconds"], "ms", 15, True
+    )
 
     ((seconds, resampled),) = fastest(lambda: resample_fixed(*prepared(), 10_000, 0), repeats=2)
     for name in ("is", "pdis", "dr"):  # SCOPE-RL does not renormalise the other three

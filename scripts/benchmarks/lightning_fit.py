@@ -29,12 +29,16 @@ def with_lightning(data: TrainingData, folder: Path) -> float:
 
 def bare(data: TrainingData) -> float:
     design, episodes = plain_design(data.episodes, state_features(data.episodes)), data.fitted
-    features, targets = (torch.tensor(a, dtype=torch.float32) for a in (design.features, design.targets))
+    features, targets = (
+        torch.tensor(a, dtype=torch.float32) for a in (design.features, design.targets)
+    )
     with seeded(data.seed):
         learner = Head(HeadShape("mlp", features.shape[1], (64, 64), design.outputs, 0, False))
     head, outcomes = deepcopy(learner).requires_grad_(False), Outcomes(episodes)
     penalised = {"params": learner.body.parameters(), "weight_decay": 0.02 / episodes.steps}
-    optimizer = torch.optim.Adam([penalised, {"params": learner.likelihood.parameters()}], fused=True)
+    optimizer = torch.optim.Adam(
+        [penalised, {"params": learner.likelihood.parameters()}], fused=True
+    )
     pairs = [(a, b.detach()) for a, b in zip(head.parameters(), learner.parameters(), strict=True)]
 
     def measure() -> float:
@@ -59,6 +63,8 @@ def bare(data: TrainingData) -> float:
 
 def rows(scratch: Path) -> Iterator[Row]:
     data = EpisodesDataModule("hopper").data
-    (ours, traced), (plain, looped) = fastest(partial(with_lightning, data, scratch), partial(bare, data))
+    (ours, traced), (plain, looped) = fastest(
+        partial(with_lightning, data, scratch), partial(bare, data)
+    )
     check(np.isclose(traced, looped, rtol=1e-3), f"Lightning's {traced} and the loop's {looped}")
     yield Row("a Lightning fit against a bare loop", ours, plain, "s", 1.3, False)

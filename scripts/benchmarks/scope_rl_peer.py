@@ -26,7 +26,9 @@ def main(path: str) -> dict[str, Any]:
         seconds.append(time.perf_counter() - start)
     start = time.perf_counter()
     intervals = {
-        name: list(e.estimate_interval(**inputs, n_bootstrap_samples=10_000, random_state=0).values())
+        name: list(
+            e.estimate_interval(**inputs, n_bootstrap_samples=10_000, random_state=0).values()
+        )
         for name, e in estimators.items()
     }
     return {

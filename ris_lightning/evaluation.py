@@ -157,16 +157,14 @@ def _weightings(
         return made
 
     if fit_name == "mlp":
-        from ris_lightning.training.network_fit import (
-            fit_network,
-        )  # Lightning takes seconds to load
+        from ris_lightning.training.network_fit import fit_network  # Lightning is slow to load
 
         stops = fit_network(episodes, settings.history, settings.gamma, settings.seed)
         network_fits = {"ris": stops.pop("ris_val_nll"), **stops}
         weightings = []
     else:
         fit, curvature = closed_form_fit(fit_name, episodes, target, behavior, settings.history)
-        concerns = list(verdict.fit_concerns(fit, curvature, len(episodes)))
+        concerns = list(verdict.fit_concerns(fit, curvature, episodes))
         weightings = [weighting("ris", fit.log_prob(), concerns, fit)]
     weightings += [
         weighting(n, logp, [verdict.NETWORK_CONCERN]) for n, logp in network_fits.items()

@@ -138,15 +138,21 @@ def _beyond_chance(gain: float, parameters: int, episodes: int) -> bool:
 
 
 def fit_concerns(
-    fit: BehaviorFit, curvature: tuple[float, int], episodes: int
+    fit: BehaviorFit, curvature: tuple[float, int], episodes: Episodes
 ) -> Iterator[Concern]:
+    if all(c is None for c in (episodes.states, episodes.observations, episodes.behavior_logp)):
+        yield Concern(
+            OK,
+            "The log has no state, so this assumes that the behavior policy looked at nothing. "
+            "If it did look, name what it saw with --state or --obs.",
+        )
     if fit.separated:
         yield Concern(
             CAUTION,
             "The state alone rules some actions out, so the fit was penalised. The log says "
             "nothing about a target that takes them there.",
         )
-    if _beyond_chance(*curvature, episodes):
+    if _beyond_chance(*curvature, len(episodes)):
         yield Concern(
             CAUTION,
             "The fit misses part of how the actions depend on the state: squared features explain "

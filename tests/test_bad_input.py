@@ -34,7 +34,7 @@ FAULTS = {
     "no target": ("target_prob", "pi", "no target policy", "--target-prob"),
     "repeated column": ("behavior_prob", "Reward", "more than one column named 'reward'"),
     "cut off": (",0.7,0.4\n", "", "line 4", "cut off"),
-    "extra cell": ("2.5", "2,5", "line 3", "8 cells"),
+    "extra cell": ("2.5", "2,5", "line 3", "8 cell(s)"),
     "ambiguous number": ("2.5", "-", "line 3", "not a number"),
     "only a header": (LOG[LOG.index("\n") :], "\n", "no rows"),
     "nothing": (LOG, "", "is empty"),

@@ -68,6 +68,10 @@ def test_a_target_given_as_a_policy_adds_the_model_based_estimates(log):
     assert report.estimates["model"]["dm"].value == pytest.approx(2)
 
 
+def test_a_fit_with_no_state_says_what_it_assumes():
+    assert "no state" in said(evaluate(replace(gaussian_log(0.3), behavior_logp=None)))
+
+
 def test_collapsed_weights_are_unreliable():
     report = evaluate(gaussian_log(1, steps=50, count=200))
     assert report.verdict == "unreliable"

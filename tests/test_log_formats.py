@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from minari.data_collector import EpisodeBuffer
 
-from ris_lightning import evaluate, read_log
+from ris_lightning import evaluate, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.episodes import step_arrays
 from ris_lightning.logs.writing import SUFFIXES, write_log
@@ -119,6 +119,19 @@ def test_several_columns_make_one_state_and_globs_pick_features():
     log = read(text, one_step=True, state="ward,sex", obs="x_*")
     assert [log.state_labels[state] for state in log.states] == ["a|f", "a|m", "a|f"]
     assert log.observations.tolist() == [[1, 2], [3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize("slip", ["Wait", "wait.", "ｗａｉｔ", "wa it"])
+def test_labels_that_look_alike_are_named(capsys, slip):
+    read(f"action,reward\nwait,1\ntreat,2\n{slip},3\n", one_step=True)
+    assert f"'wait' (line 2) and {slip!r} (line 4) look alike" in capsys.readouterr().err
+
+
+def test_a_policy_table_in_a_legacy_code_page_matches_a_log_in_utf_8():
+    log = read("state,action,reward\nlégère,arrêt,1\nsévère,arrêt,2\n", one_step=True)
+    table = "state;action;prob\nlégère;arrêt;0,5\nlégère;soin;0,5\nsévère;arrêt;1\n"
+    Path("policy.csv").write_bytes(table.encode("cp1252"))
+    assert np.exp(load_policy("policy.csv").log_prob(log)) == pytest.approx([0.5, 1])
 
 
 def test_a_column_that_is_not_used_is_named(capsys):

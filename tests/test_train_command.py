@@ -103,6 +103,12 @@ def test_a_saved_config_repeats_the_run_and_a_seed_changes_it(ris):
     assert report("a") == report("b") != report("c")
 
 
+def test_a_section_may_come_from_a_file(ris):
+    Path("model.yaml").write_text("hidden_units: 7")
+    done = ris("train", *QUICK, "--model", "model.yaml", "--print_config").succeeded()
+    assert yaml.safe_load(done.out)["model"]["hidden_units"] == 7
+
+
 def test_a_printed_config_can_be_run(ris):
     Path("printed.yaml").write_text(ris("train", *QUICK, "--print_config").succeeded().out)
     ris("train", "--config", "printed.yaml").succeeded()

@@ -37,7 +37,7 @@ def with_configs(arguments: list[str]) -> list[str]:
     arguments = [word for argument in arguments for word in _split(argument)]
     trust = "--trust" in arguments
     if not trust:
-        _refuse_section_files(arguments)
+        _vet_section_files(arguments)
     if checkpoint := flag_value(arguments, "--ckpt_path"):
         saved = Path(checkpoint).absolute().parent.parent / "config.yaml"
         arguments = ["--config", str(saved), *arguments] if saved.is_file() else arguments
@@ -53,16 +53,17 @@ def with_configs(arguments: list[str]) -> list[str]:
     return [*preset, *arguments]
 
 
-def _refuse_section_files(arguments: list[str]) -> None:
+def _vet_section_files(arguments: list[str]) -> None:
     """LightningCLI also reads a file given as `--trainer FILE`, and imports what it names."""
     for word, following in pairwise([*arguments, ""]):
         flag, joined, value = word.partition("=")
         key, value = flag.removeprefix("--").split("."), value if joined else following
-        if flag.startswith("--") and key[0] in SECTIONS and key[-1] not in PATH_KEYS:
-            require(
-                not os.path.isfile(value),  # noqa: PTH113, since Path raises on a long value
-                f"{flag} {value} could load and run code. Use --config, or pass --trust.",
-            )
+        if flag.startswith("--") and key[0] in SECTIONS and _is_file(value):
+            _require_harmless(Path(value), _loaded(Path(value)), tuple(key))
+
+
+def _is_file(value: str) -> bool:
+    return os.path.isfile(value)  # noqa: PTH113 (Path raises if the value is too long for a name)
 
 
 def _located(name: str) -> Path:
@@ -73,21 +74,29 @@ def _located(name: str) -> Path:
     raise InputError(f"The config file {name} does not exist.")
 
 
-def _vetted(path: Path, trust: bool) -> dict[str, Any]:
+def _loaded(path: Path) -> Any:
     try:
-        config = yaml.safe_load(path.read_bytes()) or {}
+        return yaml.safe_load(path.read_bytes()) or {}
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
+
+
+def _vetted(path: Path, trust: bool) -> dict[str, Any]:
+    config = _loaded(path)
     require(isinstance(config, dict), f"{path} must hold settings, as `key: value` lines.")
     check_format(config.get("format", FORMAT), FORMAT, path)
     if not trust:
-        for key, value in _leaves(config):
-            require(
-                _harmless(key, value),
-                f"{path}: `{'.'.join(key)}: {value}` could load and run code. "
-                "Pass --trust if you trust this file.",
-            )
+        _require_harmless(path, config)
     return dict(config)
+
+
+def _require_harmless(path: Path, content: Any, section: tuple[str, ...] = ()) -> None:
+    for key, value in _leaves(content, section):
+        require(
+            _harmless(key, value),
+            f"{path}: `{'.'.join(key)}: {value}` could load and run code. "
+            "Pass --trust if you trust this file.",
+        )
 
 
 def _leaves(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -105,10 +114,10 @@ def _leaves(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, 
 def _harmless(key: tuple[str, ...], value: Any) -> bool:
     if key[-1:] == ("trust",) or key[:1] == ("config",):
         return not value
-    if not isinstance(value, str) or key[0] not in SECTIONS:
+    if not isinstance(value, str) or key[0].rstrip("+") not in SECTIONS:
         return True
     if len(key) == 1:  # a whole section from another file, which has not been vetted
         return False
     if key[-1] in PATH_KEYS or STOCK_CLASS.fullmatch(value):
         return True
-    return bool(PLAIN_VALUE.fullmatch(value)) and not os.path.isfile(value)  # noqa: PTH113
+    return bool(PLAIN_VALUE.fullmatch(value)) and not _is_file(value)

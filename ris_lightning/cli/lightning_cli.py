@@ -47,6 +47,8 @@ class ExperimentCLI(LightningCLI):
             raise InputError(f"{reason}. See `{parser_options['prog']} --help`.") from error
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        seed = next(action for action in parser._actions if action.dest == "seed_everything")
+        seed.help = "decides the episodes, the first weights and the minibatches"
         add = parser.add_argument
         add("--format", type=int, default=config_files.FORMAT, help=argparse.SUPPRESS)
         add("--env", type=str | None, metavar="NAME", help=flags.PRESET_HELP)

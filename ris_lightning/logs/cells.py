@@ -132,8 +132,18 @@ def _label_text(table: Table, column: pl.Series) -> pl.Series:
     if missing.any():
         row = missing.arg_true()[0]
         table.reject(column, row, f"{text[row]!r} marks a missing value. Fill it in.")
-    if lowered.n_unique() < text.n_unique():
-        notice(
-            f"{table.source}: labels in {column.name!r} that differ only in case are kept apart."
-        )
+    _note_lookalikes(table, column.name, text)
     return text
+
+
+def _note_lookalikes(table: Table, name: str, text: pl.Series) -> None:
+    """A mistyped label is a state or action of its own, which can move an estimate far."""
+    labels = text.unique(maintain_order=True)
+    plain = labels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|[.,;:!]+$", "")
+    if (repeats := ~plain.is_first_distinct()).any():
+        first, second = labels.filter(plain == plain.filter(repeats)[0])[:2]
+        here, there = (table.place((text == label).arg_true()[0]) for label in (first, second))
+        notice(
+            f"Warning: {table.source}, column {name!r}: {first!r} ({here}) and {second!r} "
+            f"({there}) look alike, but count as different. If they are the same, spell them so."
+        )

@@ -25,8 +25,8 @@ def listed(names: Names) -> list[str]:
 class ColumnFinder:
     """Looks columns up by forgiving names, and remembers which were never asked for."""
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
+    def __init__(self, table: Table, has_flags: bool = True) -> None:
+        self.table, self.has_flags = table, has_flags
         self.keys = [canonical(column.name) for column in table.columns]
         self.used: set[int] = set()
 
@@ -85,7 +85,7 @@ class ColumnFinder:
     def _missing(self, role: str, name: str) -> InputError:
         names = [column.name for column in self.table.columns]
         shown = ", ".join(map(repr, names[:15])) + (", ..." if len(names) > 15 else "")
-        remedy = f" Name the right one with {_flag(role)}." if role in (*USUAL_NAMES, "obs") else ""
+        remedy = f" Name the right one with {_flag(role)}." if self.has_flags else ""
         if role == "episode":
             remedy += " If each row is a whole episode, pass --one-step."
         return InputError(

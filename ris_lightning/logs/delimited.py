@@ -52,7 +52,7 @@ def _rows(path: Path, text: str, skip: int, delimiter: str, width: int) -> Itera
                 continue
             line = skip + reader.line_num
             if len(row) < width or "".join(row[width:]).strip():
-                problem = f"{path}, line {line}: {len(row)} cells, where the header has {width}."
+                problem = f"{path}, line {line}: {len(row)} cell(s), where the header has {width}."
                 if len(row) < width and not any(map(str.strip, lines)):
                     problem += " The file looks cut off."
                 elif len(row) > width and delimiter == ",":

@@ -38,6 +38,10 @@ def read_json_lines(path: Path) -> Table:
 def _records(path: Path) -> list[tuple[int, dict[str, Any]]]:
     records = []
     lines = read_text(path).rstrip().split("\n")
+    require(
+        not lines[0].lstrip().startswith("["),
+        f"{path} is one JSON list. Save it as JSON Lines, with one step's object on each line.",
+    )
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue

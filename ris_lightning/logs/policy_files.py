@@ -53,7 +53,7 @@ def load_policy(
 
 def _read_table(source: Any) -> TabularPolicy:
     table = open_table(source, ("state", "action", "prob"))
-    find = ColumnFinder(table)
+    find = ColumnFinder(table, has_flags=False)
     states, state_names = label_codes(table, find.needed("state"))
     actions, action_names = label_codes(table, find.needed("action"))
     column = find.needed("prob")

@@ -35,7 +35,7 @@ def mse_curves(
     summary: pl.DataFrame, curves_by_title: Mapping[str, Sequence[tuple[str, str]]], name: str
 ) -> Figure:
     """Log-log MSE against episodes, with 95% bands. OIS is dashed."""
-    figure, axes = panels(1, len(curves_by_title), (1 + 4.6 * len(curves_by_title), 4.8))
+    figure, axes = panels(1, len(curves_by_title), (1 + 4.6 * len(curves_by_title), 5.2))
     ordinary = summary.filter(weights="ois", estimator="is")["mse"].to_numpy()
     for panel, (title, curves) in zip(axes, curves_by_title.items(), strict=True):
         several = len({estimator for _, estimator in curves}) > 1
@@ -59,14 +59,14 @@ def mse_curves(
                 max(low / 2, ordinary.min() / 10**DECADES_BELOW_OIS),
                 min(high * 2, ordinary.max() * 10**DECADES_ABOVE_OIS),
             )
-        panel.legend(fontsize=8, ncols=1 + several, loc="lower left")
+        legend_below(panel, len(curves) // 2 if several else 3)
     figure.suptitle(trials_title(summary, name))
     return figure
 
 
 def stretched_rewards(actions: Array, half_chances: Array, counts: Sequence[int]) -> Figure:
     """Each estimate is the area under its rewards, sorted and as wide as their weights."""
-    figure, (setup, *samples) = panels(1, 1 + len(counts), (13, 4))
+    figure, (setup, *samples) = panels(1, 1 + len(counts), (13, 4.8))
     setup.plot([0, 1], [0, 1], color=GREEN, label="reward")
     setup.stairs(2 * half_chances, [0, 0.5, 1], color=GREY, baseline=None, label="policy's density")
     setup.set(title="Policy and reward", xlabel="action")
@@ -81,7 +81,7 @@ def stretched_rewards(actions: Array, half_chances: Array, counts: Sequence[int]
         panel.plot(
             [0, half_chances[0], 1], [0, 0.5, 1], "k--", label=f"stretched reward, area {area:.3f}"
         )
-        panel.legend(fontsize=9, loc="upper left")
+        legend_below(panel, 2)
     return figure
 
 

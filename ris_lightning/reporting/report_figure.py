@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ris_lightning.reporting.report import Report
-from ris_lightning.reporting.style import BLUE, DRAWABLE, GREEN, GREY, ORANGE, panels
+from ris_lightning.reporting.style import BLUE, DRAWABLE, GREEN, GREY, ORANGE, legend_below, panels
 
 
 def report_figure(report: Report) -> Figure:
-    figure, (estimates, weights, by_step) = panels(1, 3, (13, 4.2))
+    figure, (estimates, weights, by_step) = panels(1, 3, (13, 4.6))
     colours = dict(zip(report.diagnostics, cycle((BLUE, ORANGE, GREEN))))
     _draw_estimates(estimates, report, colours)
     for name, (log_weights, ess) in report._profiles.items():
@@ -24,7 +24,7 @@ def report_figure(report: Report) -> Figure:
     by_step.set(xlabel="step", ylabel="effective sample size", ylim=(0, 1.05 * report.episodes))
     by_step.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     for panel in (estimates, weights, by_step):
-        panel.legend(fontsize=8)
+        legend_below(panel, 3)
     best = report.recommended
     figure.suptitle(
         f"Recommended: {best.weights} {best.estimator}, {best.value:.5g}. Verdict: {report.verdict}"

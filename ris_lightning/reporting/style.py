@@ -28,6 +28,11 @@ def panels(
     return figure, axes
 
 
+def legend_below(panel: Any, columns: int) -> None:
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.15)}
+    panel.legend(fontsize=8, ncols=columns, frameon=False, **place)
+
+
 def band(panel: Any, x: Any, mean: Any, low: Any, high: Any, **style: Any) -> None:
     (line,) = panel.plot(x, mean, **style)
     panel.fill_between(x, low, high, color=line.get_color(), alpha=0.16, linewidth=0)

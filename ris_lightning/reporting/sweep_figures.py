@@ -23,7 +23,7 @@ from ris_lightning.reporting.trace_figures import add_legends, three_panels
 TALLEST_BAR = 1e4  # times OIS's MSE; a taller one is cut off and labelled
 BASELINES = {
     "ois": ("OIS", ORANGE),
-    "ris": ("closed-form\n(anchored)", SKY),
+    "ris": ("RIS in\nclosed form", SKY),
     "recommended": ("recom-\nmended", GREY),
 }
 
@@ -87,7 +87,7 @@ def mean_trace(trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: s
     )
     _, errors, estimates = axes
     anchored = plain.filter(weights="ris")["mse"][0]
-    errors.axhline(anchored, color=SKY, label="closed-form (anchored)")
+    errors.axhline(anchored, color=SKY, label="RIS in closed form")
     for rule, stop in stops.items():
         label = f"each trial stopped at\n{STOPPING_RULES[rule]}"
         errors.plot(stop["mean_step"], stop["mse"], "o", color=RULE_COLOURS[rule], label=label)

@@ -79,7 +79,7 @@ class Episodes:
             valid &= values <= 1e-6
         if not valid.all():
             row = int(np.argwhere(~valid)[0, 0])
-            raise InputError(f"{name} cannot be {values[row]}, as it is at {self.locate(row)}.")
+            raise InputError(f"{name} cannot be {values[row]}, as it is at {locate(self, row)}.")
         return values
 
     def __len__(self) -> int:
@@ -111,11 +111,6 @@ class Episodes:
         rewards = self.rewards if gamma == 1 else self.rewards * gamma**self.times
         return np.add.reduceat(rewards, self.offsets[:-1])
 
-    def locate(self, row: int) -> str:
-        """Name a row for a message."""
-        episode = int(np.searchsorted(self.offsets, row, side="right")) - 1
-        return f"step {row - self.offsets[episode]} of episode {episode} (counting from 0)"
-
     def select(self, chosen: Array | slice) -> "Episodes":
         """The episodes that an index array, mask or slice picks."""
         starts, lengths = self.offsets[:-1][chosen], self.lengths[chosen]
@@ -123,6 +118,12 @@ class Episodes:
         rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
         picked: dict[str, Any] = {name: values[rows] for name, values in step_arrays(self).items()}
         return replace(self, offsets=offsets, **picked)
+
+
+def locate(episodes: Episodes, row: int) -> str:
+    """Name a row for a message."""
+    episode = int(np.searchsorted(episodes.offsets, row, side="right")) - 1
+    return f"step {row - episodes.offsets[episode]} of episode {episode} (counting from 0)"
 
 
 def offsets_of(lengths: Array | Sequence[int]) -> Array:

@@ -1,4 +1,7 @@
+import os
+import subprocess
 import warnings
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -7,8 +10,10 @@ from gymnasium.utils.env_checker import check_env
 from scipy.stats import sem
 
 import ris_lightning.gym  # noqa: F401
+from ris_lightning import read_log
 from ris_lightning.envs import bandit, lds
 from ris_lightning.envs.tasks import gym_simulator, make_task
+from support import RIS
 
 GYM_IDS = {"gridworld": "Gridworld", "singlepath": "SinglePath", "lds": "LDS"}
 
@@ -64,3 +69,29 @@ def test_the_gymnasium_environments_share_the_dynamics(name):
     slow = stepped.returns(task.target, 400, task.horizon, 1.0, seed=0)
     fast = task.simulator.returns(task.target, 10_000, task.horizon, 1.0, seed=0)
     assert slow.mean() == pytest.approx(fast.mean(), abs=4 * sem(slow))
+
+
+OWN_ENVIRONMENT = """
+import gymnasium
+
+class Coin(gymnasium.Env):
+    observation_space, action_space = gymnasium.spaces.Discrete(1), gymnasium.spaces.Discrete(2)
+
+    def reset(self, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, REWARD, False, False, {}
+
+gymnasium.register("Coin-v0", Coin, max_episode_steps=3)
+"""
+
+
+def test_editing_ones_own_environment_outdates_its_cached_batches():
+    Path("fair.csv").write_text("state,action,prob\n0,0,0.5\n0,1,0.5\n")
+    command = "collect --env coin:Coin-v0 --behavior fair.csv --target fair.csv --episodes 2 --out"
+    for reward in (1, 20):
+        Path("coin.py").write_text(OWN_ENVIRONMENT.replace("REWARD", str(reward)))
+        on_path = {**os.environ, "PYTHONPATH": str(Path.cwd())}
+        subprocess.run([*RIS, *command.split(), f"{reward}.csv"], check=True, env=on_path)
+        assert read_log(f"{reward}.csv").returns().tolist() == [3 * reward] * 2

@@ -15,6 +15,7 @@ from ris_lightning.envs.rollouts import GymSimulator
 from ris_lightning.envs.tasks import PRESETS, ROBOT_IDS, ROBOT_PRESETS, make_task
 from ris_lightning.envs.truth import true_value
 from ris_lightning.estimators.diagnostics import diagnose
+from ris_lightning.policies.network import GaussianPolicy, Network
 from support import RIS, ROOT
 
 
@@ -49,6 +50,13 @@ def test_one_seed_gives_the_same_episodes_for_any_number_of_workers():
     assert np.array_equal(alone.observations, shared.observations)
     assert np.array_equal(alone.actions, shared.actions)
     assert np.abs(alone.actions).max() > 1  # logged before clipping
+
+
+def test_the_librarys_other_robots_repeat_from_their_first_episode():
+    policy = GaussianPolicy(Network((np.zeros((6, 22)),), (np.zeros(6),)), np.zeros(6))
+    simulator = GymSimulator("Walker2DBulletEnv-v0")
+    first, again = (simulator.rollout(policy, 2, 20, seed=0) for _ in range(2))
+    assert np.array_equal(first.observations, again.observations)
 
 
 def test_bullet_prints_nothing():

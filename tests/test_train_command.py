@@ -148,6 +148,7 @@ def test_lightnings_own_callbacks_can_watch_our_metrics(ris):
         "trainer: {logger: marker.Logger}",
         "trainer.profiler: marker.Profiler",
         "trust: true",
+        "env: marker:Anything-v0",
     ],
 )
 def test_a_config_imports_nothing_unless_it_is_trusted(ris, monkeypatch, text):

@@ -114,6 +114,8 @@ def _leaves(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, 
 def _harmless(key: tuple[str, ...], value: Any) -> bool:
     if key[-1:] == ("trust",) or key[:1] == ("config",):
         return not value
+    if key[-1:] == ("env",):  # given "module:Name-v0", Gymnasium imports the module
+        return ":" not in str(value)
     if not isinstance(value, str) or key[0].rstrip("+") not in SECTIONS:
         return True
     if len(key) == 1:  # a whole section from another file, which has not been vetted

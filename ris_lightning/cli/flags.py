@@ -26,7 +26,7 @@ POLICY_OPTIONS = tuple(
 )
 PRESET_HELP = (
     "hopper, halfcheetah, hopper_paper, halfcheetah_paper, gridworld, singlepath or lds; "
-    "or, with --behavior and --target, a Gymnasium id"
+    "or, with --behavior and --target, a Gymnasium id or module:id"
 )
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -140,3 +140,12 @@ class HalfCheetah(_BatchedWalker, stock.HalfCheetahBulletEnv):
 
 
 ROBOTS = {"HopperBulletEnv-v0": Hopper, "HalfCheetahBulletEnv-v0": HalfCheetah}
+
+
+def make_robot(env_id: str, make_stock: Callable[[], Any]) -> Any:
+    if env_id in ROBOTS:
+        return ROBOTS[env_id]()
+    env = make_stock()
+    if hasattr(env.unwrapped, "ownsPhysicsClient"):
+        connect_privately(env.unwrapped)
+    return env

@@ -1,8 +1,12 @@
 """Rollouts in Gymnasium environments, across cores."""
 
+import hashlib
+import inspect
+import os
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import gymnasium
@@ -29,14 +33,23 @@ _kept = threading.local()
 
 def make_env(env_id: str) -> Any:
     """An environment with no time limit of its own."""
+    make = partial(gymnasium.make, env_id, max_episode_steps=-1, disable_env_checker=True)
     if "BulletEnv" in env_id:
-        from ris_lightning.envs.bullet import ROBOTS
+        from ris_lightning.envs.bullet import make_robot
 
-        if env_id in ROBOTS:
-            return ROBOTS[env_id]()
+        return make_robot(env_id, make)
     if env_id.startswith("ris_lightning/"):
         import ris_lightning.envs.registered  # noqa: F401
-    return gymnasium.make(env_id, max_episode_steps=-1, disable_env_checker=True)
+    return make()
+
+
+def _revision(env: Any) -> str:
+    """A digest of the file that defines the environment, so that editing it outdates the caches."""
+    try:
+        source = Path(inspect.getfile(type(env.unwrapped))).read_bytes()
+    except (OSError, TypeError):  # as in a notebook
+        source = os.urandom(16)
+    return f"@{hashlib.sha256(source).hexdigest()[:16]}"
 
 
 def _lanes(env_id: str) -> list[Any]:
@@ -122,6 +135,8 @@ class GymSimulator(Simulator):
         except (gymnasium.error.Error, ImportError) as error:
             raise InputError(f"Gymnasium cannot make {env_id!r}: {first_line(error)}.") from error
         self.name = env_id
+        if env.spec:  # our robots have none, and their stored values outlive edits to their file
+            self.revision = _revision(env)
         self.horizon = gymnasium.spec(env.spec.id if env.spec else env_id).max_episode_steps
         self.input_space = _space(env.observation_space, env_id)
         self.action_space = _space(env.action_space, env_id)

@@ -23,7 +23,8 @@ class Space:
 
 
 class Simulator(ABC):
-    name: str  # keys the caches, so it spells out every setting that changes the episodes
+    name: str  # spells out every setting that changes the episodes
+    revision = ""  # changes with someone else's code; with the name, it keys the caches
     horizon: int | None
     input_space: Space
     action_space: Space

@@ -53,9 +53,14 @@ class Task:
             return self.simulator.rollout(self.behavior, episodes, self.horizon, seed, workers)
 
         if self.simulator.slow:
-            key = {"env": self.simulator.name, "policy": fingerprint(self.behavior)}
-            key_numbers = {"horizon": self.horizon, "episodes": episodes, "seed": seed}
-            batch = cached_batch({**key, **key_numbers}, run)
+            key = {
+                "env": self.simulator.name + self.simulator.revision,
+                "policy": fingerprint(self.behavior),
+                "horizon": self.horizon,
+                "episodes": episodes,
+                "seed": seed,
+            }
+            batch = cached_batch(key, run)
         else:
             batch = run()
         target_logp, behavior_logp = self.target.log_prob(batch), self.behavior.log_prob(batch)
@@ -113,8 +118,6 @@ def make_task(
             f"{', '.join(PRESETS)}. A Gymnasium id works with both --behavior and --target."
         )
     else:
-        # In "module:Name-v0" Gymnasium imports the module, and a config file may not ask for that.
-        require(":" not in env, f"--env {env!r} names a module. Give the registered id alone.")
         simulator = gym_simulator(env)
         usual_horizon = simulator.horizon or 0
         require(usual_horizon or horizon, f"{env} has no time limit. Give one with --horizon.")

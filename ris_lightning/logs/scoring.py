@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, locate
 from ris_lightning.errors import InputError, require
 from ris_lightning.logs.policy_files import load_policy
 from ris_lightning.policies.base import Policy
@@ -42,7 +42,7 @@ def scored(episodes: Episodes, target: Policy | None, behavior: Policy | None) -
         if log_prob.min() == -np.inf:
             raise InputError(
                 f"The behavior policy gives probability 0 to the action at "
-                f"{episodes.locate(int(log_prob.argmin()))}, so it did not make this log."
+                f"{locate(episodes, int(log_prob.argmin()))}, so it did not make this log."
             )
         if _differ(episodes.behavior_logp, log_prob):
             notice(

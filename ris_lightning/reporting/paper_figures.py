@@ -17,9 +17,10 @@ from ris_lightning.reporting.style import (
     PURPLE,
     RED,
     band,
+    legend_below,
     panels,
     trials_title,
-)  # fmt: skip
+)
 
 ESTIMATOR_COLOURS = {"is": BLUE, "wis": ORANGE, "pdis": GREEN, "dr": PURPLE, "wdr": RED}
 WEIGHT_STYLES = {

@@ -1,0 +1,121 @@
+"""The released interface. Add to these lists, and never take from them."""
+
+import dataclasses
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+
+import ris_lightning
+from support import ROOT, random_log
+
+COLUMNS = (
+    "episode step state obs action reward target_prob target_logp behavior_prob behavior_logp q v"
+)
+SIGNATURES = {
+    "evaluate": "log, target=None, behavior=None, *, fit=None, history=0, gamma=1.0, q_fit=None, "
+    "resamples=None, seed=0",
+    "read_log": "source, *, episode=None, one_step=False, step=None, state=None, obs=None, "
+    "action=None, action_type=None, reward=None, target_prob=None, target_logp=None, "
+    "behavior_prob=None, behavior_logp=None, q=None, v=None",
+    "load_policy": "source, *, stats=None, epsilon=None, trust=False",
+    "Episodes": "*, offsets, actions, rewards, states=None, observations=None, target_logp=None, "
+    "behavior_logp=None, q=None, v=None, state_labels=None, action_labels=None",
+    "BehaviorModule": "head='auto', hidden_layers=None, hidden_units=64, history=0, "
+    "learning_rate=None, averaging=50, l2=0.02",
+    "EpisodesDataModule": "env=None, *, log=None, columns=None, target=None, behavior=None, "
+    "target_stats=None, behavior_stats=None, target_epsilon=None, behavior_epsilon=None, "
+    "trust=False, horizon=None, noise=None, gamma=1.0, episodes=400, validation_episodes=80, "
+    "truth_episodes=None, batch_size=1024, seed=0, workers=None",
+    "RISCallback": "every=25",
+}
+POLICIES = "target target_stats target_epsilon behavior behavior_stats behavior_epsilon"
+FLAGS = {
+    "evaluate": f"fit history gamma q_fit resamples seed json out one_step action_type trust "
+    f"{COLUMNS} {POLICIES}",
+    "collect": f"env episodes seed out horizon noise workers trust {POLICIES}",
+    "policies": "env updates episodes horizon seed out workers",
+    "reproduce": "sizes trials seed out scheduler noise workers",
+    "sweep": "env hidden_layers trials seed out scheduler workers",
+}
+CONFIG = {
+    "": f"seed_everything trainer model data ris env log gamma out ckpt_path horizon noise workers "
+    f"trust one_step action_type {COLUMNS} {POLICIES}",
+    "model": "head hidden_layers hidden_units history learning_rate averaging l2",
+    "data": "episodes validation_episodes truth_episodes batch_size",
+    "ris": "every",
+}
+
+
+def test_the_public_names():
+    assert sorted(ris_lightning.__all__) == sorted([*SIGNATURES, "Report"])
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signatures(name):
+    signature = inspect.signature(getattr(ris_lightning, name))
+    bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+
+
+def test_attributes():
+    log = random_log([2] * 20)
+    report = ris_lightning.evaluate(log)
+
+    def public(thing):
+        return {name for name in dir(thing) if not name.startswith("_")}
+
+    arrays = {field.name for field in dataclasses.fields(log)}
+    assert public(log) - arrays == {"discrete", "lengths", "returns", "select", "steps", "times"}
+    assert public(report) == {
+        "episodes", "steps", "logged_return", "recommended", "verdict", "warnings", "estimates",
+        "diagnostics", "verdicts", "method", "to_dict", "to_json",
+    }  # fmt: skip
+    assert public(report.recommended) == {"weights", "estimator", "value", "low", "high"}
+    assert public(report.estimates["ris"]["is"]) == {"value", "low", "high"}
+    assert public(report.diagnostics["ris"]) == {
+        "ess", "pareto_k", "log_mean_weight", "mean_step_ratio",
+    }  # fmt: skip
+    assert {"trace", "stops"} <= public(ris_lightning.RISCallback())
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_flags(command):
+    usage = importlib.import_module(f"ris_lightning.cli.{command}").parser().format_help()
+    found = set(re.findall(r"^  --([\w-]+)", usage, re.MULTILINE))
+    assert found == set(FLAGS[command].replace("_", "-").split())
+
+
+def test_config_keys(ris):
+    config = yaml.safe_load(ris("train", "--env", "lds", "--print_config").succeeded().out)
+    for section, keys in CONFIG.items():
+        assert set(config[section] if section else config) == set(keys.split())
+
+
+@pytest.mark.parametrize(
+    ("script", "command"), [("train_policies", "policies"), ("reproduce",) * 2, ("sweep",) * 2]
+)
+def test_each_script_is_its_command(script, command):
+    program = [sys.executable, ROOT / f"scripts/{script}.py", "--help"]
+    assert subprocess.check_output(program, text=True).startswith(f"usage: ris {command} ")
+
+
+def test_the_wheel_carries_all_that_it_needs_outside_the_checkout():
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path.cwd()]
+    subprocess.run(build, cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:
+        wheel.extractall()
+    assert Path("ris_lightning/py.typed").exists()
+    program = (
+        "from ris_lightning.envs.tasks import bundled, make_task; "
+        "print(make_task('hopper').truth().episodes, bundled('configs') / 'hopper.yaml')"
+    )
+    episodes, config = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert episodes == "10000"
+    assert Path(config).is_file() and Path(config).is_relative_to(Path.cwd())

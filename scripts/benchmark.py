@@ -2,10 +2,12 @@
 
 import argparse
 import tempfile
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from benchmarks import commands, estimators, lightning_fit, rollouts
+from benchmarks.measure import Row
 from ris_lightning.progress import hushed, notice
 from ris_lightning.reporting.terminal import table_text
 
@@ -20,7 +22,7 @@ def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        measurements = {
+        measurements: dict[str, Callable[[], Iterator[Row]]] = {
             "rollouts": rollouts.rows,
             "estimators": partial(estimators.rows, options.scope_python, scratch),
             "lightning": partial(lightning_fit.rows, scratch),

@@ -1,6 +1,5 @@
 """Fit each architecture on the same fresh batches, many times over, and compare their errors."""
 
-import shlex
 from pathlib import Path
 
 import polars as pl
@@ -9,7 +8,12 @@ from ris_lightning.cli import flags
 from ris_lightning.errors import require
 from ris_lightning.experiments.runner import Plan
 from ris_lightning.experiments.tables import read_table
-from ris_lightning.reporting.terminal import STOPPING_RULES, table_text, with_interval
+from ris_lightning.reporting.terminal import (
+    STOPPING_RULES,
+    table_text,
+    watching_text,
+    with_interval,
+)
 
 USUAL_TRIALS = 20
 
@@ -58,8 +62,7 @@ def run(arguments: list[str]) -> int:
     results = sweep(SweepTrial(task, cli.datamodule.truth(), config, options.hidden_layers), plan)
     if results.finished:
         print(_summary_text(read_table(out / "summary.csv")))
-        print(f"\n{results}\nTables and figures are in {out}. To compare:")
-        print(f"  tensorboard --logdir {shlex.quote(str(out / 'tensorboard'))}")
+        print(f"\n{results}\nTables and figures are in {out}. {watching_text(out / 'tensorboard')}")
     return 1 if results.failed else 0
 
 

@@ -1,6 +1,5 @@
 """Fit a behavior policy, trace the RIS estimate as it learns, and recommend an estimate."""
 
-import shlex
 import shutil
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from ris_lightning.cli.lightning_cli import ExperimentCLI
 from ris_lightning.errors import InputError
 from ris_lightning.experiments.training_run import check_checkpoint, train_in
 from ris_lightning.files import next_free, require_free
-from ris_lightning.reporting.terminal import training_text
+from ris_lightning.reporting.terminal import training_text, watching_text
 
 MOST_THREADS = 4  # more only slow down matrices this small
 
@@ -51,4 +50,4 @@ def run(arguments: list[str]) -> None:
             shutil.rmtree(out, ignore_errors=True)
         raise
     print(training_text(report))
-    print(f"\nThe run is in {out}. To watch it:\n  tensorboard --logdir {shlex.quote(str(out))}")
+    print(f"\nThe run is in {out}. {watching_text(out)}")

@@ -51,6 +51,8 @@ def connect_privately(env: Any) -> None:
 class _BatchedWalker(stock.WalkerBaseBulletEnv):
     """Bullet reads out the whole body for each query, so ask once and not once a joint."""
 
+    potential: float
+
     def __init__(self) -> None:
         super().__init__()
         connect_privately(self)

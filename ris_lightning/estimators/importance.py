@@ -16,8 +16,6 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.estimators.blocks import split_into_blocks
 from ris_lightning.estimators.weights import hold_last, scaled_weights
 
-ESTIMATORS = ("is", "wis", "pdis", "wpdis", "dr", "wdr")
-
 
 class Outcomes:
     """What the episodes earned, laid out once for any number of weightings."""

@@ -2,8 +2,10 @@
 
 import io
 import math
+import shlex
 import textwrap
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -41,6 +43,11 @@ def table_text(header: Sequence[str], rows: Iterable[Sequence[str]], names: int 
     page = io.StringIO()
     Console(file=page, width=200, color_system=None, force_jupyter=False).print(table)
     return "\n".join(line.rstrip() for line in page.getvalue().splitlines()).replace("─", "-")
+
+
+def watching_text(folder: Path) -> str:
+    # TensorBoard's usual smoothing would spread the enormous first estimates over the whole curve.
+    return f"In TensorBoard, set Smoothing to 0:\n  tensorboard --logdir {shlex.quote(str(folder))}"
 
 
 def _wrapped(text: str) -> str:

@@ -11,6 +11,7 @@ from ris_lightning.reporting.style import BLUE, DRAWABLE, GREY, ORANGE, RULE_COL
 from ris_lightning.reporting.terminal import STOPPING_RULES
 
 Row = Mapping[str, float]
+SETTLED_LOG_WEIGHT = 1.5
 
 
 def _curve(panel: Any, trace: Mapping[str, Array], tag: str, **style: Any) -> None:
@@ -19,9 +20,10 @@ def _curve(panel: Any, trace: Mapping[str, Array], tag: str, **style: Any) -> No
     band(panel, trace["step"], *(part.clip(-DRAWABLE, DRAWABLE) for part in parts), **style)
 
 
-def _settled(values: Array) -> Array:
+def _settled(trace: Mapping[str, Array], tag: str) -> Array:
     """The first steps are off by dozens of orders of magnitude, so axes are fitted to the rest."""
-    late = values[len(values) // 6 :]
+    near = trace["ris/log_mean_weight"] < SETTLED_LOG_WEIGHT
+    late = trace[tag][near.argmax() if near[:-1].any() else len(near) // 6 :]
     return late[np.isfinite(late)].clip(-DRAWABLE, DRAWABLE)
 
 
@@ -42,12 +44,12 @@ def three_panels(
     figure.suptitle(title, parse_math=False)
     _curve(losses, trace, "nll/train", color=BLUE, label="training")
     _curve(losses, trace, "nll/val", color=ORANGE, label="validation")
-    _limit(losses, np.r_[_settled(trace["nll/train"]), _settled(trace["nll/val"])], 1.0)
+    _limit(losses, np.r_[_settled(trace, "nll/train"), _settled(trace, "nll/val")], 1.0)
     losses.set_ylabel("negative log-likelihood")
 
     tag = "ris/mse" if "ris/mse" in trace else "ris/ess"
     _curve(errors, trace, tag, color=BLUE, label="RIS")
-    shown = np.r_[_settled(trace[tag]), [lines["ois/mse"]] if "ois/mse" in lines else []]
+    shown = np.r_[_settled(trace, tag), [lines["ois/mse"]] if "ois/mse" in lines else []]
     if (shown > 0).any():
         errors.set_yscale("log")
         _limit(errors, shown[shown > 0], 0.3)
@@ -61,7 +63,7 @@ def three_panels(
     for name, (colour, label) in styles.items():
         if name in lines:
             estimates.axhline(lines[name], color=colour, label=label, linewidth=1.2)
-    shown = np.r_[_settled(trace["ris/estimate"]), levels]
+    shown = np.r_[_settled(trace, "ris/estimate"), levels]
     size = abs(lines.get("truth", 0)) or 1.0
     if len(shown) and np.abs(shown).max() > 20 * size:
         estimates.set_yscale("symlog", linthresh=size)

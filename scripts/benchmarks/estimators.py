@@ -27,7 +27,7 @@ def rows(scope_python: str, scratch: Path) -> Iterator[Row]:
         scratch / "inputs.npz", action=actions, reward=rewards, pscore=behavior[taken],
         evaluation_policy_action_dist=target, state_action_value_prediction=values,
     )  # fmt: skip
-    command = [scope_python, Path(__file__).with_name("scope_rl_peer.py"), scratch / "inputs.npz"]
+    command = scope_python, Path(__file__).with_name("scope_rl_peer.py"), scratch / "inputs.npz"
     peer = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
     ratios, q, v = target[taken] / behavior[taken], values[taken], (target * values).sum(axis=1)
 

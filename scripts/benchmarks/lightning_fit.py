@@ -5,6 +5,7 @@ from copy import deepcopy
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,7 +36,10 @@ def bare(data: TrainingData) -> float:
     with seeded(data.seed):
         learner = Head(HeadShape("mlp", features.shape[1], (64, 64), design.outputs, 0, False))
     head, outcomes = deepcopy(learner).requires_grad_(False), Outcomes(episodes)
-    penalised = {"params": learner.body.parameters(), "weight_decay": 0.02 / episodes.steps}
+    penalised: dict[str, Any] = {
+        "params": learner.body.parameters(),
+        "weight_decay": 0.02 / episodes.steps,
+    }
     optimizer = torch.optim.Adam(
         [penalised, {"params": learner.likelihood.parameters()}], fused=True
     )

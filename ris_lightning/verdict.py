@@ -9,7 +9,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.estimators.diagnostics import Diagnostics, pareto_k_limit
+from ris_lightning.estimators.diagnostics import Diagnostics, pareto_k_ceiling, pareto_k_limit
 from ris_lightning.fitting.base import BehaviorFit
 from ris_lightning.fitting.counts import CountFit
 
@@ -17,6 +17,7 @@ OK, CAUTION, UNRELIABLE = VERDICTS = ("ok", "caution", "unreliable")
 COLLAPSED_ESS, LOW_ESS = 10, 30
 # The chance that a target episode takes an action which the log lacks.
 SOME_MISSING, MUCH_MISSING = 0.01, 0.25
+RARE_COUNT = 10
 SOME_CLIPPED, MUCH_CLIPPED = 0.01, 0.05
 LEAST_MISFIT = 0.01  # nats an episode; below this, a real misfit moves the weights too little
 
@@ -84,16 +85,27 @@ def weight_concerns(weighting: Weighting, episodes: Episodes) -> Iterator[Concer
     else:
         yield from _spread_concerns(weighting.diagnostics, count)
     support = list(_support_concerns(weighting, episodes))
-    yield from support
+    yield from support or _rarity_concerns(weighting, episodes)
     if not support and not weighting.collapsed:
         yield from _mean_weight_concerns(weighting.diagnostics, count)
+
+
+def _tail_has_no_mean(diagnostics: Diagnostics, count: int) -> bool:
+    uneven = COLLAPSED_ESS <= diagnostics.ess < count / 2
+    return uneven and diagnostics.pareto_k > pareto_k_ceiling(count)
 
 
 def _spread_concerns(diagnostics: Diagnostics, count: int) -> Iterator[Concern]:
     ess, k, limit = diagnostics.ess, diagnostics.pareto_k, pareto_k_limit(count)
     if ess < LOW_ESS:
         yield Concern(CAUTION, f"The estimate rests on only about {ess:.0f} effective episodes.")
-    if k > limit and ess < count / 2:  # nearly equal weights have no tail to speak of
+    if _tail_has_no_mean(diagnostics, count):
+        yield Concern(
+            UNRELIABLE,
+            f"The weights have so heavy a tail (Pareto k {k:.2f}, above 1) that most of their "
+            "total belongs to episodes too rare to be in the log.",
+        )
+    elif k > limit and ess < count / 2:  # nearly equal weights have no tail to speak of
         yield Concern(
             CAUTION,
             f"The weights have a heavy tail (Pareto k {k:.2f}, above {limit:.2f}): rare episodes "
@@ -119,6 +131,19 @@ def _support_concerns(weighting: Weighting, episodes: Episodes) -> Iterator[Conc
                 f"The mean step ratio is {ratio:.3f}, not 1: the target seems to take actions that "
                 "the log lacks, or the probabilities are wrong.",
             )
+
+
+def _rarity_concerns(weighting: Weighting, episodes: Episodes) -> Iterator[Concern]:
+    if not isinstance(weighting.fit, CountFit):
+        return
+    rare = weighting.log_ratios[weighting.fit.rare_steps(RARE_COUNT)]
+    share = min(float(np.exp(rare).sum()) / episodes.steps, 1)
+    if 1 - (1 - share) ** (episodes.steps / len(episodes)) > MUCH_MISSING:
+        yield Concern(
+            CAUTION,
+            f"The counts are sparse: {share:.1%} of the target's probability at each step is on "
+            f"actions logged under {RARE_COUNT} times in that state.",
+        )
 
 
 def _mean_weight_concerns(diagnostics: Diagnostics, count: int) -> Iterator[Concern]:
@@ -191,7 +216,8 @@ def recommend(weightings: Sequence[Weighting], episodes: Episodes) -> tuple[Weig
         # a model made from the same counts has the same holes.
         return best, "wis"
     if episodes.q is None:
-        return best, "wpdis"
+        # The episodes that the log is too small to hold are long ones, and leave the same gap.
+        return best, "wis" if _tail_has_no_mean(best.diagnostics, len(episodes)) else "wpdis"
     # Collapsed weights would only add one episode's noise to the model's answer.
     return best, "dm" if best.collapsed and len(episodes) >= COLLAPSED_ESS else "wdr"
 

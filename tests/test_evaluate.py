@@ -13,7 +13,9 @@ from scipy.special import expit
 
 from ris_lightning import Episodes, evaluate
 from ris_lightning.envs.tasks import make_task
+from ris_lightning.estimators.diagnostics import Diagnostics
 from ris_lightning.logs.writing import write_log
+from ris_lightning.verdict import Weighting, recommend, weight_concerns
 from support import random_log
 
 
@@ -82,6 +84,25 @@ def test_a_heavy_tail_is_named():
     report = evaluate(gaussian_log(0, spread=4, count=5000))
     assert report.verdict != "ok"
     assert "heavy tail" in said(report)
+
+
+@pytest.mark.parametrize(
+    ("k", "expected"), [(1.1, ("caution", "wpdis")), (1.5, ("unreliable", "wis"))]
+)
+def test_a_tail_that_surely_has_no_mean_is_unreliable(k, expected):
+    log = gaussian_log(0, count=10_000)
+    weighting = Weighting("ris", np.zeros(10_000), Diagnostics(100, k, 0, 1))
+    weighting.concerns = list(weight_concerns(weighting, log))
+    assert (weighting.verdict, recommend([weighting], log)[1]) == expected
+
+
+def test_a_target_that_leans_on_seldom_logged_actions_is_named():
+    # Each of 50 states has the target's action 4 times in 20.
+    actions = (np.arange(1000) % 20 < 4).astype(int)
+    log = {"episode": np.arange(1000), "state": np.arange(1000) // 20, "action": actions}
+    report = evaluate({**log, "reward": np.arange(1000) % 7, "target_prob": actions})
+    assert report.verdict == "caution"
+    assert "sparse: 100.0% of the target's probability" in said(report)
 
 
 def test_weights_that_are_all_zero_are_said_to_be(log):

@@ -32,13 +32,17 @@ def diagnose(offsets: Array, log_ratios: Array) -> Diagnostics:
     return Diagnostics(ess, pareto_k(weights), largest + math.log(weights.mean()), mean_step_ratio)
 
 
+def _tail_size(episodes: int) -> int:
+    return math.ceil(min(episodes / 5, 3 * math.sqrt(episodes)))
+
+
 def pareto_k(weights: Array) -> float:
     """The shape of a generalised Pareto fit to the largest weights.
 
     This is Zhang and Stephens's (2009) posterior mean, with the tail length and the weak prior of
     Pareto-smoothed importance sampling (Vehtari et al.).
     """
-    size = math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    size = _tail_size(len(weights))
     if size < FEWEST_TAIL_WEIGHTS:
         return math.nan
     cutoff, *tail = np.sort(np.partition(weights, -size - 1)[-size - 1 :])
@@ -61,6 +65,11 @@ def pareto_k(weights: Array) -> float:
 def pareto_k_limit(episodes: int) -> float:
     """The largest k at which this many weights give a trustworthy mean."""
     return min(1 - 1 / math.log10(max(episodes, 2)), 0.7)
+
+
+def pareto_k_ceiling(episodes: int) -> float:
+    """Two standard errors above 1, where a tail is so heavy that it has no mean."""
+    return 1 + 2 * 2 / math.sqrt(_tail_size(episodes))
 
 
 def ess_by_step(blocks: list[Block], log_ratios: Array) -> Array:

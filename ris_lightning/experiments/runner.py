@@ -3,6 +3,7 @@
 import json
 import threading
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
@@ -124,6 +125,8 @@ def _saved(plan: Plan) -> dict[int, dict[str, Any]]:
 
 
 def _local(job: Callable[[int], Outcome], numbers: list[int], plan: Plan) -> Iterator[Outcome]:
+    # joblib replaces a worker whose memory has grown, as loading torch makes it. Nothing is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     waiting = dict.fromkeys(numbers)
     for _ in range(1 + POOL_RESTARTS):
         if not waiting:

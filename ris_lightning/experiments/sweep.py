@@ -61,7 +61,8 @@ def sweep(trial: SweepTrial, plan: Plan) -> Results:
         write_table(trials, plan.folder / "trials.csv")
         write_table(_summary(trials, len(results.failed)), plan.folder / "summary.csv")
         write_table(_mean_traces(results, trial.hidden_layers), plan.folder / "trace.csv")
-        _draw(plan.folder, name, trial.truth.value)
+        tabular = task.simulator.input_space.discrete and task.simulator.action_space.discrete
+        _draw(plan.folder, name, "counts" if tabular else "anchored", trial.truth.value)
         _write_boards(plan.folder, trial.config["model"], trial.truth.value)
     return results
 
@@ -102,11 +103,13 @@ def _mean_traces(results: Results, hidden_layers: tuple[int, ...]) -> pl.DataFra
     return pl.DataFrame(rows)
 
 
-def _draw(folder: Path, name: str, truth: float) -> None:
+def _draw(folder: Path, name: str, fit: str, truth: float) -> None:
     summary, traces = read_table(folder / "summary.csv"), read_table(folder / "trace.csv")
-    save_figure(architecture_bars(summary, name), folder / "architectures.png")
+    save_figure(architecture_bars(summary, name, fit), folder / "architectures.png")
     for (layers,), trace in traces.group_by("hidden_layers"):
-        save_figure(mean_trace(trace, summary, truth, name), folder / f"trace_{layers}_layers.png")
+        save_figure(
+            mean_trace(trace, summary, truth, name, fit), folder / f"trace_{layers}_layers.png"
+        )
 
 
 def _write_boards(folder: Path, model: dict[str, Any], truth: float) -> None:

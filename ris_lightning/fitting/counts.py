@@ -59,5 +59,9 @@ class CountFit(BehaviorFit):
             table = np.log((counts + self.smoothing) / (totals + self.smoothing * self.actions))
         return table[self.cells]
 
+    def rare_steps(self, fewer_than: int) -> Array:
+        """(N,) whether a step's context and action occur that seldom."""
+        return (np.bincount(self.cells) < fewer_than)[self.cells]
+
     def parameters(self) -> int:
         return len(self.context_of_cell) - int(self.context_of_cell.max()) - 1

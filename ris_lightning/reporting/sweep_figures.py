@@ -17,13 +17,13 @@ from ris_lightning.reporting.style import (
     panels,
     trials_title,
 )
-from ris_lightning.reporting.terminal import STOPPING_RULES, number
+from ris_lightning.reporting.terminal import STOPPING_RULES
 from ris_lightning.reporting.trace_figures import add_legends, three_panels
 
-TALLEST_BAR = 1e4  # times OIS's MSE; a taller one is cut off and labelled
+TALLEST_BAR = 1e12  # times OIS's MSE; a taller one is cut off and labelled
 BASELINES = {
     "ois": ("OIS", ORANGE),
-    "ris": ("RIS in\nclosed form", SKY),
+    "ris": ("RIS,\n{fit}", SKY),
     "recommended": ("recom-\nmended", GREY),
 }
 
@@ -33,7 +33,7 @@ def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any
     panel.bar(place, height, **style)
     panel.vlines(place, low, high, color="black", linewidth=1)
     panel.annotate(
-        number(row["mse"], 3),
+        f"{row['mse']:.3g}",
         (place, high),
         (0, 2),
         textcoords="offset points",
@@ -42,7 +42,7 @@ def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any
     )
 
 
-def architecture_bars(summary: pl.DataFrame, name: str) -> Figure:
+def architecture_bars(summary: pl.DataFrame, name: str, fit: str) -> Figure:
     """The paper's bar chart. Its NLL bars get a panel of their own, since they differ so little."""
     figure, (errors, losses) = panels(1, 2, (12, 4.8), width_ratios=[3, 1])
     plain = summary.filter(pl.col("estimator").is_in(["is", "any"]))
@@ -63,7 +63,9 @@ def architecture_bars(summary: pl.DataFrame, name: str) -> Figure:
             color=colour,
         )
     names = [f"{count} hidden\nlayer{'s' * (count != 1)}" for count in layers]
-    errors.set_xticks(range(len(layers) + 3), names + [label for label, _ in BASELINES.values()])
+    errors.set_xticks(
+        range(len(layers) + 3), names + [label.format(fit=fit) for label, _ in BASELINES.values()]
+    )
     errors.set(yscale="log", ylabel="MSE of is (recommended: its own estimator), 95% interval")
     errors.legend(frameon=False, fontsize=9, loc="upper right")
 
@@ -75,7 +77,9 @@ def architecture_bars(summary: pl.DataFrame, name: str) -> Figure:
     return figure
 
 
-def mean_trace(trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: str) -> Figure:
+def mean_trace(
+    trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: str, fit: str
+) -> Figure:
     """One architecture's trace, averaged over trials, with 95% bands."""
     layers, plain = trace["hidden_layers"][0], summary.filter(estimator="is")
     stops = {r: plain.filter(weights=f"ris_{r}", hidden_layers=layers) for r in STOPPING_RULES}
@@ -86,14 +90,15 @@ def mean_trace(trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: s
         f"{trials_title(summary, name)}, {layers} hidden layer{'s' * (layers != 1)}",
     )
     _, errors, estimates = axes
-    anchored = plain.filter(weights="ris")["mse"][0]
-    errors.axhline(anchored, color=SKY, label="RIS in closed form")
+    closed_form = plain.filter(weights="ris")["mse"][0]
+    errors.axhline(closed_form, color=SKY, label=f"RIS, {fit}")
     for rule, stop in stops.items():
         label = f"each trial stopped at\n{STOPPING_RULES[rule]}"
         errors.plot(stop["mean_step"], stop["mse"], "o", color=RULE_COLOURS[rule], label=label)
-    floor = min(anchored, *(stop["mse"][0] for stop in stops.values())) / 3
-    if 0 < floor < errors.get_ylim()[0]:
-        errors.set_ylim(bottom=floor)
+    marked = np.clip([closed_form, *(stop["mse"][0] for stop in stops.values())], 0, DRAWABLE)
+    if marked.min() > 0:
+        low, high = errors.get_ylim()
+        errors.set_ylim(min(low, marked.min() / 3), max(high, marked.max() * 3))
     errors.set_ylabel("MSE of is")
     estimates.plot(
         trace["step"], trace["ris/median_estimate"], ":", color=BLUE, label="RIS, median"

@@ -1,5 +1,6 @@
 """A sweep's figures, from its summary and its mean trace."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,8 @@ def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any
     height, low, high = (min(row[key], top) for key in ("mse", "mse_low", "mse_high"))
     panel.bar(place, height, **style)
     panel.vlines(place, low, high, color="black", linewidth=1)
-    panel.annotate(
-        f"{row['mse']:.3g}",
-        (place, high),
-        (0, 2),
-        textcoords="offset points",
-        ha="center",
-        size=8,
-    )
+    label = re.sub(r"e\+0?", "e", f"{row['mse']:.3g}") + ("\n(cut off)" if row["mse"] > top else "")
+    panel.annotate(label, (place, high), (0, 2), textcoords="offset points", ha="center", size=8)
 
 
 def architecture_bars(summary: pl.DataFrame, name: str, fit: str) -> Figure:
@@ -67,6 +62,7 @@ def architecture_bars(summary: pl.DataFrame, name: str, fit: str) -> Figure:
         range(len(layers) + 3), names + [label.format(fit=fit) for label, _ in BASELINES.values()]
     )
     errors.set(yscale="log", ylabel="MSE of is (recommended: its own estimator), 95% interval")
+    errors.margins(y=0.1)
     errors.legend(frameon=False, fontsize=9, loc="upper right")
 
     nll = plain.filter(weights="ris_val_nll")["val_nll"].to_numpy()

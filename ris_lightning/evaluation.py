@@ -93,7 +93,7 @@ def report_on(
     network_fits: Mapping[str, Array] | None = None,
 ) -> Report:  # fmt: skip
     """Evaluate scored episodes. `network_fits` adds candidates: log-probabilities by name."""
-    fit = settings.fit or default_fit(episodes, target, behavior)
+    fit = settings.fit or default_fit(countable(episodes), target, behavior)
     q_fit = _chosen_q_fit(episodes, target, settings.q_fit)
     weightings = _weightings(episodes, target, behavior, fit, settings, network_fits or {})
     episodes = with_values(episodes, target, q_fit, weightings[0].log_ratios, settings)

@@ -49,7 +49,12 @@ class Weighting:
         """With counts, 1 less the mean step ratio is the target's mass on unlogged actions."""
         if not isinstance(self.fit, CountFit):
             return 0.0
-        return 1 - min(self.diagnostics.mean_step_ratio, 1) ** (episodes.steps / len(episodes))
+        return _episodes_touched(1 - self.diagnostics.mean_step_ratio, episodes)
+
+
+def _episodes_touched(step_share: float, episodes: Episodes) -> float:
+    """The chance that an episode of mean length meets what this share of the steps do."""
+    return 1 - (1 - min(max(step_share, 0), 1)) ** (episodes.steps / len(episodes))
 
 
 def log_concerns(episodes: Episodes) -> Iterator[Concern]:
@@ -125,7 +130,7 @@ def _support_concerns(weighting: Weighting, episodes: Episodes) -> Iterator[Conc
             )
     elif not weighting.collapsed and ratio < 1:
         error = float(np.exp(weighting.log_ratios).std()) / math.sqrt(episodes.steps)
-        if 1 - ratio > 4 * error and 1 - ratio ** (episodes.steps / len(episodes)) > SOME_MISSING:
+        if 1 - ratio > 4 * error and _episodes_touched(1 - ratio, episodes) > SOME_MISSING:
             yield Concern(
                 UNRELIABLE if 1 - ratio > MUCH_MISSING else CAUTION,
                 f"The mean step ratio is {ratio:.3f}, not 1: the target seems to take actions that "
@@ -138,7 +143,7 @@ def _rarity_concerns(weighting: Weighting, episodes: Episodes) -> Iterator[Conce
         return
     rare = weighting.log_ratios[weighting.fit.rare_steps(RARE_COUNT)]
     share = min(float(np.exp(rare).sum()) / episodes.steps, 1)
-    if 1 - (1 - share) ** (episodes.steps / len(episodes)) > MUCH_MISSING:
+    if _episodes_touched(share, episodes) > MUCH_MISSING:
         yield Concern(
             CAUTION,
             f"The counts are sparse: {share:.1%} of the target's probability at each step is on "

@@ -24,12 +24,20 @@ class Space:
 
 class Simulator(ABC):
     name: str  # spells out every setting that changes the episodes
-    revision = ""  # changes with someone else's code; with the name, it keys the caches
+    revision = ""  # changes with someone else's code
     horizon: int | None
     input_space: Space
     action_space: Space
     slow = False  # whether its batches are worth keeping on disk
     truth_episodes = 10_000
+
+    @property
+    def cache_key(self) -> str:
+        return self.name + self.revision
+
+    @property
+    def tabular(self) -> bool:
+        return self.input_space.discrete and self.action_space.discrete
 
     @abstractmethod
     def rollout(
@@ -50,10 +58,7 @@ class Simulator(ABC):
     def admit(self, policy: ActingPolicy, role: str) -> ActingPolicy:
         """Check that a policy fits the environment, and put a table in the environment's order."""
         if isinstance(policy, TabularPolicy):
-            require(
-                self.input_space.discrete and self.action_space.discrete,
-                f"The {role} policy is a table, but {self.name} is not discrete.",
-            )
+            require(self.tabular, f"The {role} policy is a table, but {self.name} is not discrete.")
             policy = _renumbered(policy, self.input_space.size, self.action_space.size, role)
         found, needed = _spaces(policy), (self.input_space, self.action_space)
         require(

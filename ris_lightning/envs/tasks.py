@@ -54,7 +54,7 @@ class Task:
 
         if self.simulator.slow:
             key = {
-                "env": self.simulator.name + self.simulator.revision,
+                "env": self.simulator.cache_key,
                 "policy": fingerprint(self.behavior),
                 "horizon": self.horizon,
                 "episodes": episodes,

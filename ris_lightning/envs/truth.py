@@ -33,7 +33,7 @@ def digest_of(key: dict[str, Any]) -> str:
 
 def _key(simulator: Simulator, policy: ActingPolicy, horizon: int, gamma: float) -> dict[str, Any]:
     return {
-        "env": simulator.name + simulator.revision,
+        "env": simulator.cache_key,
         "policy": fingerprint(policy),
         "horizon": horizon,
         "gamma": float(gamma),

@@ -17,6 +17,7 @@ from ris_lightning.experiments.tables import (
     trial_table,
     write_table,
 )
+from ris_lightning.fitting.choice import default_fit
 from ris_lightning.policies.storage import fingerprint
 from ris_lightning.reporting.style import save_figure
 from ris_lightning.reporting.sweep_figures import architecture_bars, mean_trace
@@ -61,8 +62,8 @@ def sweep(trial: SweepTrial, plan: Plan) -> Results:
         write_table(trials, plan.folder / "trials.csv")
         write_table(_summary(trials, len(results.failed)), plan.folder / "summary.csv")
         write_table(_mean_traces(results, trial.hidden_layers), plan.folder / "trace.csv")
-        tabular = task.simulator.input_space.discrete and task.simulator.action_space.discrete
-        _draw(plan.folder, name, "counts" if tabular else "anchored", trial.truth.value)
+        fit = default_fit(task.simulator.tabular, task.target, task.behavior)
+        _draw(plan.folder, name, fit, trial.truth.value)
         _write_boards(plan.folder, trial.config["model"], trial.truth.value)
     return results
 

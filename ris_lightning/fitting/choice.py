@@ -29,8 +29,8 @@ def require_countable(episodes: Episodes) -> None:
     )
 
 
-def default_fit(episodes: Episodes, target: Policy | None, behavior: Policy | None) -> str:
-    if countable(episodes):
+def default_fit(tabular: bool, target: Policy | None, behavior: Policy | None) -> str:
+    if tabular:
         return "counts"
     return "anchored" if can_anchor(behavior) or can_anchor(target) else "linear"
 

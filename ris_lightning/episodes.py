@@ -113,11 +113,16 @@ class Episodes:
 
     def select(self, chosen: Array | slice) -> "Episodes":
         """The episodes that an index array, mask or slice picks."""
-        starts, lengths = self.offsets[:-1][chosen], self.lengths[chosen]
-        offsets = offsets_of(lengths)
-        rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+        rows = rows_of(self, chosen)
         picked: dict[str, Any] = {name: values[rows] for name, values in step_arrays(self).items()}
-        return replace(self, offsets=offsets, **picked)
+        return replace(self, offsets=offsets_of(self.lengths[chosen]), **picked)
+
+
+def rows_of(episodes: Episodes, chosen: Array | slice) -> Array:
+    """The rows of the chosen episodes, in the order chosen."""
+    starts, lengths = episodes.offsets[:-1][chosen], episodes.lengths[chosen]
+    offsets = offsets_of(lengths)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
 
 
 def locate(episodes: Episodes, row: int) -> str:

@@ -129,8 +129,19 @@ def test_a_log_takes_the_place_of_an_environment(ris):
     result, columns = report("runs/log-1"), pl.read_csv("runs/log-1/trace.csv").columns
     assert (result["episodes"], result["truth"]) == (60, None)
     assert "nll/val" in columns and "ris/estimate" in columns and "ris/mse" not in columns
-    evaluated = ris("evaluate", "log.csv", "--reward", "gain", "--json").json()
-    assert result["recommended"]["value"] == pytest.approx(evaluated["recommended"]["value"])
+
+
+def test_a_log_ends_with_the_estimates_and_intervals_that_evaluate_gives(ris):
+    examples = ROOT / "docs/examples"
+    columns = "--episode customer --step week --state segment --action offer --reward profit"
+    given = examples / "offers.csv", *columns.split(), "--target", examples / "new_plan.csv"
+    ris("train", *given, "--trainer.max_steps", 50, "--out", "run").succeeded()
+    trained, evaluated = report("run"), ris("evaluate", *given, "--json").json()
+    assert trained["estimates"]["ris"] == evaluated["estimates"]["ris"]
+    assert trained["recommended"] == evaluated["recommended"]
+    # Log-probabilities in the wrong order would scatter the network's weights.
+    network, counts = (trained["diagnostics"][w]["ess"] for w in ("ris_val_nll", "ris"))
+    assert network == pytest.approx(counts, rel=0.2)
 
 
 def test_lightnings_own_callbacks_can_watch_our_metrics(ris):

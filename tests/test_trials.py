@@ -107,6 +107,7 @@ def test_a_rerun_after_sigkill_repeats_no_finished_trial(ris):
 
 def test_a_sweep_trial_is_the_same_as_a_training_run(ris):
     overrides = "--env singlepath --trainer.max_steps 50 --model.hidden_units 8 --data.episodes 60"
+    overrides += " --model.history 1"
     flags = "--hidden-layers", "0,2", "--trials", 2, "--workers", 1, "--out", "sweep"
     assert "2 trials finished and 0 failed" in ris("sweep", *overrides.split(), *flags).out
     trials = read_table(Path("sweep/trials.csv"))
@@ -118,7 +119,11 @@ def test_a_sweep_trial_is_the_same_as_a_training_run(ris):
         alone = "--model.hidden_layers", 2, "--seed_everything", derive_seed(0, trial)
         ris("train", *overrides.split(), *alone, "--out", trial).succeeded()
         traces.append(read_table(Path(f"{trial}/trace.csv"))["ris/mse"].to_numpy())
-    stop = json.loads(Path("1/report.json").read_text())["stopping_rules"]["val_nll"]
+    report = json.loads(Path("1/report.json").read_text())
+    for row in trials.filter(weights="ris", trial=1).iter_rows(named=True):
+        closed_form = report["estimates"]["ris"][row["estimator"]]
+        assert row["estimate"] == pytest.approx(closed_form["value"])
+    stop = report["stopping_rules"]["val_nll"]
     row = trials.filter(weights="ris_val_nll", estimator="is", hidden_layers=2, trial=1)
     assert row["estimate"].item() == pytest.approx(stop["estimates"]["is"]["value"])
     averaged = read_table(Path("sweep/trace.csv")).filter(hidden_layers=2)["ris/mse"].to_numpy()

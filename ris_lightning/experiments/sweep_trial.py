@@ -51,16 +51,17 @@ class SweepTrial:
         for layers in self.hidden_layers:
             module, callback = self._fit(data, layers)
             traces[str(layers)] = {tag: [row[tag] for row in callback.trace] for tag in TRACED}
-            log_probs = callback.kept_log_probs(module)
+            log_probs = callback.kept_log_probs(module, data)
             for rule, row in callback.stops().items():
                 name = f"ris_{rule}/{layers}"
-                fits[name] = log_probs[f"ris_{rule}"][: data.fitted.steps]
+                fits[name] = log_probs[f"ris_{rule}"]
                 details[name] = {
                     "hidden_layers": layers,
                     "step": row["step"],
                     "val_nll": row["nll/val"],
                 }
-        settings = Settings(gamma=data.gamma, resamples=0, seed=seed)
+        history = config["model"]["history"]
+        settings = Settings(history=history, gamma=data.gamma, resamples=0, seed=seed)
         report = report_on(data.fitted, data.target, data.behavior, settings, fits)
         best = report.recommended
         rows = [

@@ -98,8 +98,7 @@ def _save_checkpoints(
 
 
 def _report(data: TrainingData, module: BehaviorModule, callback: RISCallback) -> dict[str, Any]:
-    episodes = data.evaluated
-    fits = {name: logp[: episodes.steps] for name, logp in callback.kept_log_probs(module).items()}
+    episodes, fits = data.episodes.select(data.reported), callback.kept_log_probs(module, data)
     settings = Settings(history=module.hparams["history"], gamma=data.gamma, seed=data.seed)
     report = report_on(episodes, data.target, data.behavior, settings, fits).to_dict()
     rules = {

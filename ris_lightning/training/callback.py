@@ -8,11 +8,12 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from ris_lightning.arrays import Array
+from ris_lightning.episodes import rows_of
 from ris_lightning.errors import require, require_between
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.training import boards
-from ris_lightning.training.data import training_data
+from ris_lightning.training.data import TrainingData, training_data
 from ris_lightning.training.module import BehaviorModule
 
 # Each rule keeps the fit at which its metric is least. Neither may look at the truth.
@@ -46,9 +47,10 @@ class RISCallback(Callback):
         """The row of the trace at which each rule stops."""
         return {rule: kept["row"] for rule, kept in self._kept.items()}
 
-    def kept_log_probs(self, module: BehaviorModule) -> dict[str, Array]:
-        """Each kept fit's log-probabilities, under the name of its weights."""
-        return {f"ris_{rule}": module.log_probs(head) for rule, head in self.kept_heads().items()}
+    def kept_log_probs(self, module: BehaviorModule, data: TrainingData) -> dict[str, Array]:
+        """Each kept fit's log-probabilities of the reported steps, by the name of its weights."""
+        rows = rows_of(data.episodes, data.reported)
+        return {f"ris_{r}": module.log_probs(head)[rows] for r, head in self.kept_heads().items()}
 
     def kept_heads(self) -> dict[str, dict[str, torch.Tensor]]:
         return {rule: kept["head"] for rule, kept in self._kept.items()}

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
-from ris_lightning.arrays import derive_seed
+from ris_lightning.arrays import Array, derive_seed
 from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.episodes import Episodes, concatenate
@@ -29,6 +29,7 @@ HELD_OUT_EVERY = 6  # 80 of 480
 class TrainingData:
     episodes: Episodes  # those to fit, then those to validate on
     fitted_count: int
+    reported: Array | slice  # a user's whole log in its own order, but no extra simulated episodes
     gamma: float
     seed: int
     target: Policy | None = None
@@ -42,30 +43,23 @@ class TrainingData:
     ) -> "TrainingData":  # fmt: skip
         seeds = seed, derive_seed(seed, 1)
         batches = [task.collect(*pair, workers) for pair in zip(sizes, seeds, strict=True)]
-        return cls(concatenate(batches), sizes[0], gamma, seed, task.target, task.behavior, truth)
+        episodes, count = concatenate(batches), sizes[0]
+        return cls(episodes, count, slice(count), gamma, seed, task.target, task.behavior, truth)
 
     @classmethod
     def logged(
         cls, episodes: Episodes, gamma: float, seed: int, target: Policy | None = None,
         behavior: Policy | None = None,
     ) -> "TrainingData":  # fmt: skip
-        shuffled = episodes.select(holdout_order(len(episodes), seed))
-        fitted_count = len(episodes) - max(1, len(episodes) // HELD_OUT_EVERY)
-        return cls(shuffled, fitted_count, gamma, seed, target, behavior)
+        size = len(episodes)
+        require(size > 1, "Training holds episodes out for validation, so it needs two or more.")
+        order = np.random.default_rng(seed).permutation(size)
+        count = size - max(1, size // HELD_OUT_EVERY)
+        return cls(episodes.select(order), count, np.argsort(order), gamma, seed, target, behavior)
 
     @cached_property
     def fitted(self) -> Episodes:
         return self.episodes.select(slice(self.fitted_count))
-
-    @property
-    def evaluated(self) -> Episodes:
-        """What the final report covers: all of a user's log, but no extra simulated episodes."""
-        return self.episodes if self.truth is None else self.fitted
-
-
-def holdout_order(episodes: int, seed: int) -> Any:
-    require(episodes > 1, "Training holds episodes out for validation, so it needs two or more.")
-    return np.random.default_rng(seed).permutation(episodes)
 
 
 def training_data(trainer: Trainer) -> TrainingData:

@@ -1,11 +1,9 @@
 """A behavior fit with no files, for `evaluate --fit mlp`."""
 
-import numpy as np
-
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.training.callback import RISCallback
-from ris_lightning.training.data import EpisodesDataModule, TrainingData, holdout_order
+from ris_lightning.training.data import EpisodesDataModule, TrainingData
 from ris_lightning.training.module import BehaviorModule
 from ris_lightning.training.trainer import fit, make_trainer
 
@@ -16,6 +14,4 @@ def fit_network(episodes: Episodes, history: int, gamma: float, seed: int) -> di
     module, callback = BehaviorModule("mlp", history=history), RISCallback()
     trainer = make_trainer("Fitting the behavior policy", [callback])
     fit(trainer, module, datamodule=EpisodesDataModule.of(data))
-    place = np.argsort(holdout_order(len(episodes), seed))
-    rows = np.repeat(data.episodes.offsets[place], episodes.lengths) + episodes.times
-    return {name: log_prob[rows] for name, log_prob in callback.kept_log_probs(module).items()}
+    return callback.kept_log_probs(module, data)

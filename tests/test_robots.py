@@ -116,7 +116,10 @@ def test_snapshots_say_how_they_were_made():
     assert (origin["update"], origin["steps"], origin["seed"]) == (21, 21 * 2048, 0)
 
 
-def test_ris_policies_keeps_each_update_with_its_own_statistics(ris):
+def test_ris_policies_keeps_each_update_with_its_statistics_and_value(
+    ris, monkeypatch, no_simulation
+):
+    monkeypatch.setitem(ROBOT_PRESETS, "hopper", replace(ROBOT_PRESETS["hopper"], truth_episodes=3))
     flags = "--updates", "1,2", "--episodes", 3, "--horizon", 10, "--out", "made"
     assert "update_2.safetensors" in ris("policies", "--env", "hopper", *flags).succeeded().out
     first, second = (load_policy(f"made/hopper/update_{n}.safetensors") for n in (1, 2))
@@ -125,6 +128,8 @@ def test_ris_policies_keeps_each_update_with_its_own_statistics(ris):
     assert not np.array_equal(first.network.obs_mean, second.network.obs_mean)
     assert len(list(Path("made/true_values").iterdir())) == 2
     ris("policies", "--env", "hopper", *flags).refused("already in use")
+    no_simulation()
+    assert make_task("hopper", first, second, horizon=10).truth().episodes == 3
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -6,7 +6,7 @@ from ris_lightning.cli import flags
 from ris_lightning.envs.tasks import ROBOT_IDS, ROBOT_PRESETS, gym_simulator, snapshot_path
 from ris_lightning.envs.truth import measure_value
 from ris_lightning.errors import require, require_between
-from ris_lightning.files import next_free, require_free
+from ris_lightning.files import cache_folder, next_free, require_free
 from ris_lightning.policies.storage import save_policy
 from ris_lightning.reporting.terminal import number, table_text
 
@@ -65,8 +65,10 @@ def run(arguments: list[str]) -> None:
         episodes = preset.truth_episodes if options.episodes is None else options.episodes
         rows.append([str(snapshot_path(out, options.env, update))])
         if episodes:
+            # A rough value stays out of the cache, where it would pass for the preset's own.
+            folders = [out, cache_folder()] if episodes >= preset.truth_episodes else [out]
             truth = measure_value(
-                gym_simulator(env_id), policy, horizon, 1.0, episodes, options.workers, out
+                gym_simulator(env_id), policy, horizon, 1.0, episodes, options.workers, *folders
             )
             rows[-1] += [
                 str(horizon),
@@ -75,3 +77,4 @@ def run(arguments: list[str]) -> None:
                 number(truth.standard_error, 2),
             ]
     print(table_text(["policy", "horizon", "episodes", "value", "standard error"], rows))
+    print(f"\nTo use two of them: ris train --env {options.env} --behavior FILE --target FILE")

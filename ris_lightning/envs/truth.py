@@ -54,17 +54,18 @@ def read_true_value(path: Path, key: dict[str, Any]) -> TrueValue | None:
 
 def measure_value(
     simulator: Simulator, policy: ActingPolicy, horizon: int, gamma: float, episodes: int,
-    workers: int | None, folder: Path,
+    workers: int | None, *folders: Path,
 ) -> TrueValue:  # fmt: skip
-    """Run the policy, and store its mean return under `folder`."""
+    """Run the policy, and store its mean return under each folder."""
     returns = simulator.returns(policy, episodes, horizon, gamma, TRUTH_SEED, workers)
     error = float(returns.std(ddof=1)) / math.sqrt(episodes)
     truth = TrueValue(float(returns.mean()), error, episodes, TRUTH_SEED)
     key = _key(simulator, policy, horizon, gamma)
-    try:
-        write_json(_path(folder, key), {"format": FORMAT, **key, **asdict(truth)})
-    except OSError as failure:
-        notice(f"The true value could not be stored: {failure}")
+    for folder in folders:
+        try:
+            write_json(_path(folder, key), {"format": FORMAT, **key, **asdict(truth)})
+        except OSError as failure:
+            notice(f"The true value could not be stored: {failure}")
     return truth
 
 

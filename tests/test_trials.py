@@ -60,6 +60,17 @@ def test_ratios_are_paired():
     assert paired_ratio(errors / 2, errors) == pytest.approx((0.5, 0.5, 0.5))
 
 
+@pytest.mark.parametrize(
+    "command",
+    ["reproduce bandit", "sweep --env singlepath --hidden-layers 0 --trainer.max_steps 25"],
+)
+def test_one_trial_has_no_interval(ris, command):
+    ris(*command.split(), "--trials", 1, "--out", "out").succeeded()
+    summary = read_table(Path("out/summary.csv"))
+    assert summary["mse"].is_finite().all()
+    assert np.isnan(summary["mse_low", "mse_high", "ratio_low", "ratio_high"].to_numpy()).all()
+
+
 def test_reproduce_all(ris):
     ris("reproduce", "all", "--trials", 2, "--sizes", "10,30", "--workers", 1).succeeded()
     expected = {

@@ -48,7 +48,8 @@ class Results:
     failed: dict[int, str]
 
     def __str__(self) -> str:
-        return f"{len(self.finished)} trials finished and {len(self.failed)} failed."
+        done = len(self.finished)
+        return f"{done} trial{'s' * (done != 1)} finished and {len(self.failed)} failed."
 
 
 def attempt(trial: Trial, seed: int, number: int) -> Outcome:

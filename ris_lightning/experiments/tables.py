@@ -60,7 +60,7 @@ def mean_interval(values: Array) -> Interval:
 def _resampled_means(values: Array) -> Array:
     """The same draws for every array of one length, so that ratios are paired."""
     draws = np.random.default_rng(0).integers(len(values), size=(2000, len(values)))
-    return values[draws].mean(axis=1)
+    return values[draws].mean(axis=1) if len(values) > 1 else np.array([math.nan])  # no interval
 
 
 def _percentiles(value: float, resampled: Array) -> Interval:

@@ -40,7 +40,8 @@ def band(panel: Any, x: Any, mean: Any, low: Any, high: Any, **style: Any) -> No
 
 def trials_title(summary: Any, name: str) -> str:
     trials, failed = summary["trials"][0], summary["failed"][0]
-    return f"{name}: {trials} trials" + (f", leaving out {failed} that failed" if failed else "")
+    left_out = f", leaving out {failed} that failed" if failed else ""
+    return f"{name}: {trials} trial{'s' * (trials != 1)}{left_out}"
 
 
 def save_figure(figure: Figure, path: Path) -> None:

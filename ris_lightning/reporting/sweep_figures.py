@@ -34,7 +34,8 @@ def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any
     panel.bar(place, height, **style)
     panel.vlines(place, low, high, color="black", linewidth=1)
     label = re.sub(r"e\+0?", "e", f"{row['mse']:.3g}") + ("\n(cut off)" if row["mse"] > top else "")
-    panel.annotate(label, (place, high), (0, 2), textcoords="offset points", ha="center", size=8)
+    tip = place, np.fmax(high, height)  # one trial has no interval
+    panel.annotate(label, tip, (0, 2), textcoords="offset points", ha="center", size=8)
 
 
 def architecture_bars(summary: pl.DataFrame, name: str, fit: str) -> Figure:

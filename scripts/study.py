@@ -1,9 +1,4 @@
-"""Measure the recommended estimate and its interval against true values.
-
-python scripts/study.py accuracy hopper --trials 100
-python scripts/study.py coverage gridworld --trials 300 --episodes 1000
-python scripts/study.py sparse icu_sepsis.npz --trials 100 --episodes 1000
-"""
+"""Measure the recommended estimate and its interval against true values: see docs/methods.md."""
 
 import argparse
 from collections import Counter
@@ -18,10 +13,12 @@ from benchmarks.sepsis import sepsis_tasks
 from ris_lightning import Report, evaluate
 from ris_lightning.arrays import Array
 from ris_lightning.envs.tasks import Task, make_task
+from ris_lightning.errors import InputError
 from ris_lightning.evaluation import Settings, with_values
 from ris_lightning.experiments.runner import Plan, run_trials
 from ris_lightning.experiments.tables import paired_ratio
 from ris_lightning.fitting.choice import closed_form_fit
+from ris_lightning.progress import notice
 from ris_lightning.reporting.terminal import number, table_text, with_interval
 
 Reports = list[dict[str, Any]]
@@ -134,14 +131,14 @@ def width_text(known: Reports) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
-    parser.add_argument("study", choices=("accuracy", "coverage", "sparse"))
+    parser.add_argument("study", choices=("accuracy", "coverage", "sparse"), help="which table")
     parser.add_argument("env", help="a preset or, for sparse, ICU-Sepsis's arrays")
-    parser.add_argument("--trials", type=int, default=100)
-    parser.add_argument("--episodes", type=int, default=400)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, default=Path("runs/studies"))
+    parser.add_argument("--trials", type=int, default=100, help="independent repeats")
+    parser.add_argument("--episodes", type=int, default=400, help="in each trial")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed")
+    parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="holds the trials")
     options = parser.parse_args()
     if options.study == "sparse":
         tasks = sepsis_tasks(Path(options.env))
@@ -180,4 +177,8 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    try:
+        raise SystemExit(main())
+    except (InputError, OSError) as error:
+        notice(f"study.py: error: {error}")
+        raise SystemExit(2) from None

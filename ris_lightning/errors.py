@@ -27,4 +27,4 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def first_line(error: BaseException) -> str:
     """A library's reason for failing, short enough to quote."""
     lines = str(error).strip().splitlines()
-    return (lines[0][:200] if lines else type(error).__name__).rstrip(".")
+    return (lines[0][:200] if lines else type(error).__name__).rstrip(".!")

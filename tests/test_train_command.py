@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 from pathlib import Path
@@ -142,6 +143,28 @@ def test_a_log_ends_with_the_estimates_and_intervals_that_evaluate_gives(ris):
     # Log-probabilities in the wrong order would scatter the network's weights.
     network, counts = (trained["diagnostics"][w]["ess"] for w in ("ris_val_nll", "ris"))
     assert network == pytest.approx(counts, rel=0.2)
+
+
+def test_the_help_has_all_our_settings_and_few_of_the_trainers(ris):
+    listed = set(re.findall(r"^  --([\w.-]+)", ris("train", "--help").out, re.MULTILINE))
+    config = yaml.safe_load(ris("train", *QUICK, "--print_config").out)
+    ours = {f"{section}.{key}" for section in ("model", "data", "ris") for key in config[section]}
+    trainers = {"trainer.accelerator", "trainer.max_steps"}
+    assert {name for name in listed if "." in name} == ours | trainers
+    assert "gradient_clip_val" in config["trainer"]
+
+
+def test_a_trainer_setting_that_does_nothing_is_named(ris):
+    assert "Use --trainer.max_steps" in ris("train", *QUICK, "--trainer.max_epochs", 3).err
+    in_epochs = "--trainer.max_epochs", 1, "--trainer.limit_train_batches", 50, "--out", "run"
+    assert "--trainer" not in ris("train", *QUICK, *in_epochs).succeeded().err
+    assert pl.read_csv("run/trace.csv")["step"].max() == 50
+
+
+def test_a_profilers_report_is_not_hushed_with_lightnings_banners():
+    command = [*RIS, "train", *QUICK, "--trainer.profiler", "simple"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "Profiler Report" in done.stderr and "GPU available" not in done.stderr
 
 
 def test_lightnings_own_callbacks_can_watch_our_metrics(ris):

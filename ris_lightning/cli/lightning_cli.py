@@ -1,6 +1,7 @@
 """The LightningCLI that `train` and `sweep` share."""
 
 import argparse
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from ris_lightning.cli import config_files, flags
 from ris_lightning.errors import InputError, require
+from ris_lightning.progress import notice
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import BehaviorModule
@@ -19,6 +21,21 @@ from ris_lightning.training.trainer import DEFAULTS, quiet_lightning
 DATA_FLAGS = ("env", "log", "gamma", "horizon", "noise", "workers", "trust", *flags.POLICY_OPTIONS)
 FILE_FLAGS = ("log", "target", "behavior", "target_stats", "behavior_stats")
 THIS_RUN_ONLY = ("config", "out", "ckpt_path", "trust")
+# The flags that people reach for, and what does the job here.
+OTHER_SPELLINGS = {
+    "--seed": "--seed_everything",
+    "--history": "--model.history",
+    "--hidden-layers": "--model.hidden_layers",
+    "--episodes": "--data.episodes",
+    "--fit": "--model.head",
+}
+IDLE_TRAINER_SETTINGS = {
+    "max_epochs": "--trainer.max_steps",
+    "min_epochs": "--trainer.min_steps",
+    "val_check_interval": "--ris.every",
+    "log_every_n_steps": "--ris.every",
+    "default_root_dir": "--out",
+}
 
 
 class ExperimentCLI(LightningCLI):
@@ -44,11 +61,10 @@ class ExperimentCLI(LightningCLI):
                 )
         except ArgumentError as error:
             reason = " ".join(str(error).split())[:400]
-            raise InputError(f"{reason}. See `{parser_options['prog']} --help`.") from error
+            hint = _hint(reason) or f"See `{parser_options['prog']} --help`."
+            raise InputError(f"{reason}. {hint}") from error
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        seed = next(action for action in parser._actions if action.dest == "seed_everything")
-        seed.help = "decides the episodes, the first weights and the minibatches"
         add = parser.add_argument
         add("--format", type=int, default=config_files.FORMAT, help=argparse.SUPPRESS)
         add("--env", type=str | None, metavar="NAME", help=flags.PRESET_HELP)
@@ -82,6 +98,11 @@ class ExperimentCLI(LightningCLI):
         require(
             self.config.env or self.config.log, "Say what to train on: --env hopper, or --log FILE."
         )
+        trainer = self.config.trainer
+        has_epochs = trainer.limit_train_batches or trainer.overfit_batches
+        for name, better in IDLE_TRAINER_SETTINGS.items():
+            if trainer[name] is not None and not (has_epochs and name.endswith("_epochs")):
+                notice(f"--trainer.{name} does not steer this kind of fit. Use {better}.")
 
     def settings(self) -> dict[str, Any]:
         """The config as plain values, fit to repeat the run from any folder."""
@@ -89,6 +110,14 @@ class ExperimentCLI(LightningCLI):
         config |= {name: str(Path(config[name]).absolute()) for name in FILE_FLAGS if config[name]}
         kept = {key: value for key, value in config.items() if key not in THIS_RUN_ONLY}
         return {"format": config_files.FORMAT, **kept}
+
+
+def _hint(reason: str) -> str:
+    found = re.search(r"unrecognized arguments: ([^ =]+)", reason)
+    stray = found[1] if found else ""
+    if stray in OTHER_SPELLINGS:
+        return f"Did you mean {OTHER_SPELLINGS[stray]}?"
+    return "A log goes first, or after --log." if re.fullmatch(r"[^-].*\.[a-z]+", stray) else ""
 
 
 def _seed(seed: bool | int) -> int:

@@ -16,6 +16,7 @@ from ris_lightning.reporting.terminal import (
 )
 
 USUAL_TRIALS = 20
+NEEDS_ENV = "A sweep needs --env, such as --env hopper. A log has no fresh batches or true value."
 
 
 def parser() -> flags.Parser:
@@ -41,6 +42,8 @@ def run(arguments: list[str]) -> int:
     ):
         given = any(word.partition("=")[0] == theirs for word in overrides)
         require(not given, f"A sweep takes {ours} in place of {theirs}.")
+    configured = any(word.startswith(("--config", "-c")) for word in overrides)
+    require(options.env or configured, NEEDS_ENV)
 
     from ris_lightning.cli.lightning_cli import ExperimentCLI  # Lightning takes seconds to load
     from ris_lightning.experiments.sweep import sweep
@@ -52,7 +55,7 @@ def run(arguments: list[str]) -> int:
     cli = ExperimentCLI(overrides, prog="ris sweep")
     config, task = cli.settings(), cli.datamodule.task
     require(not cli.config.ckpt_path, "A sweep carries on by itself: run the same command again.")
-    require(task, "A sweep needs fresh batches and a true value, so it takes --env and not a log.")
+    require(task, NEEDS_ENV)
     assert task is not None
     for layers in options.hidden_layers:
         BehaviorModule(**{**config["model"], "hidden_layers": layers})  # refuses bad settings now
@@ -68,7 +71,8 @@ def run(arguments: list[str]) -> int:
 
 def _summary_text(summary: pl.DataFrame) -> str:
     titles = {f"ris_{rule}": f"RIS, {title}" for rule, title in STOPPING_RULES.items()}
-    titles |= {"ois": "OIS", "ris": "RIS in closed form", "recommended": "the recommended estimate"}
+    titles |= {"ois": "OIS", "ris": "RIS in closed form"}
+    titles["recommended"] = "recommended (its own estimator)"
     rows = [
         [
             titles[row["weights"]],

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from ris_lightning.cli.lightning_cli import ExperimentCLI
+from ris_lightning.cli.train_help import EPILOG, ShortHelp
 from ris_lightning.errors import InputError
 from ris_lightning.experiments.training_run import check_checkpoint, train_in
 from ris_lightning.files import next_free, require_free
@@ -18,7 +19,10 @@ def command_line(arguments: list[str]) -> ExperimentCLI:
     if arguments and not arguments[0].startswith("-"):
         arguments = ["--log", *arguments]
     usage = "ris train (--env NAME | LOG) [options]"
-    return ExperimentCLI(arguments, prog="ris train", usage=usage, description=__doc__)
+    return ExperimentCLI(
+        arguments, prog="ris train", usage=usage, description=__doc__, epilog=EPILOG,
+        formatter_class=ShortHelp,
+    )  # fmt: skip
 
 
 def run(arguments: list[str]) -> None:
@@ -50,4 +54,5 @@ def run(arguments: list[str]) -> None:
             shutil.rmtree(out, ignore_errors=True)
         raise
     print(training_text(report))
-    print(f"\nThe run is in {out}. {watching_text(out)}")
+    watching = f" {watching_text(out)}" if any(out.glob("events.*")) else ""
+    print(f"\nThe run is in {out}.{watching}")

@@ -15,6 +15,10 @@ from rich.text import Text
 
 WIDTH = 96
 STOPPING_RULES = {"val_nll": "least validation NLL", "mean_weight": "mean weight nearest 1"}
+TRAINED_ROWS = (
+    "The trained fit is kept at the least validation NLL, and where the mean episode weight is "
+    "nearest 1. It depends on where it stops, so its verdict is never better than caution."
+)
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -102,16 +106,15 @@ def report_text(report: dict[str, Any]) -> str:
 
 def training_text(report: dict[str, Any]) -> str:
     """The short table that ends a training run."""
-    titles = {
-        stop["weights"]: f"RIS, {STOPPING_RULES[rule]} (step {stop['step']})"
-        for rule, stop in report["stopping_rules"].items()
-    }
-    titles |= {"ris": f"RIS, {report['method']['fit']} fit in closed form", "ois": "OIS"}
+    stops = report["stopping_rules"].values()
+    titles = {stop["weights"]: f"trained, step {stop['step']}" for stop in stops}
+    titles |= {"ris": f"{report['method']['fit']}, closed form", "ois": "as given"}
     shown = [
         name for name in ("is", "wis", "pdis", "wpdis", "wdr") if name in report["estimates"]["ris"]
     ]
     rows = [
         [
+            weights,
             title,
             *(number(report["estimates"][weights][name]["value"]) for name in shown),
             number(report["diagnostics"][weights]["ess"], 3),
@@ -124,5 +127,5 @@ def training_text(report: dict[str, Any]) -> str:
     if report["truth"] is not None:
         error = f" +/- {number(report['truth_se'], 2)}" if report["truth_se"] else " (exact)"
         beside += f"\nTrue value: {number(report['truth'])}{error}"
-    table = table_text(["weights", *shown, "ESS", "verdict"], rows)
-    return "\n\n".join([table, f"{beside}\n{_conclusion(report)}"])
+    table = table_text(["weights", "behavior policy", *shown, "ESS", "verdict"], rows, names=2)
+    return "\n\n".join([table, _wrapped(TRAINED_ROWS), f"{beside}\n{_conclusion(report)}"])

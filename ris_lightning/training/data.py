@@ -22,6 +22,7 @@ from ris_lightning.logs.reading import read_log
 from ris_lightning.logs.scoring import scored
 from ris_lightning.policies.base import Policy
 
+USUAL_EPISODES, USUAL_VALIDATION_EPISODES = 400, 80
 HELD_OUT_EVERY = 6  # 80 of 480
 
 
@@ -129,8 +130,8 @@ class EpisodesDataModule(LightningDataModule):
         horizon: int | None = None,
         noise: float | None = None,
         gamma: float = 1.0,
-        episodes: int = 400,
-        validation_episodes: int = 80,
+        episodes: int = USUAL_EPISODES,
+        validation_episodes: int = USUAL_VALIDATION_EPISODES,
         truth_episodes: int | None = None,
         batch_size: int = 1024,
         seed: int = 0,
@@ -138,6 +139,17 @@ class EpisodesDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         require(not (env and log), "Give --env or a log, not both.")
+        simulated = {
+            "--horizon": horizon is not None,
+            "--noise": noise is not None,
+            "--data.episodes": episodes != USUAL_EPISODES,
+            "--data.validation_episodes": validation_episodes != USUAL_VALIDATION_EPISODES,
+            "--data.truth_episodes": truth_episodes is not None,
+        }
+        for flag, given in simulated.items():
+            require(not (log and given), f"{flag} applies only to --env. A log is used whole.")
+        for role, given in (columns or {}).items():
+            require(not (env and given), f"--{role.replace('_', '-')} applies only to a log.")
         require_between("The discount --gamma", gamma, 0, 1)
         require_between("--data.episodes", episodes, 1, float("inf"))
         require_between("--data.validation_episodes", validation_episodes, 1, float("inf"))

@@ -18,6 +18,11 @@ from ris_lightning.progress import progress_bar
 
 ROWS_AT_ONCE = 4096  # scoring in pieces keeps the hidden layers in the processor's cache
 DEFAULTS: dict[str, Any] = {"devices": 1, "max_steps": 2500, "enable_model_summary": False}
+LOG_LEVELS = {
+    "lightning.pytorch": logging.WARNING,
+    "lightning.fabric": logging.WARNING,
+    "lightning.pytorch.profilers": logging.INFO,  # a profiler's report is a log message
+}
 HARMLESS_WARNINGS = (
     r".*treespec, LeafSpec.*",
     r".*Checkpoint directory .* exists and is not empty.*",
@@ -40,10 +45,10 @@ def seeded(seed: int) -> Iterator[None]:
 def quiet_lightning() -> Iterator[None]:
     """Drop Lightning's banners and the warnings that do not apply here."""
     with ExitStack() as stack:
-        for name in ("lightning.pytorch", "lightning.fabric"):
+        for name, level in LOG_LEVELS.items():
             logger = logging.getLogger(name)
             stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.WARNING)
+            logger.setLevel(level)
         stack.enter_context(warnings.catch_warnings())
         for message in HARMLESS_WARNINGS:
             warnings.filterwarnings("ignore", message)
@@ -93,6 +98,10 @@ class StepProgress(ProgressBar):
     enable = disable
 
 
+def _wrong_settings(error: Exception) -> InputError:
+    return InputError(f"The --trainer settings are wrong: {first_line(error)}.")
+
+
 def make_trainer(label: str, callbacks: list[Callback], **settings: Any) -> Trainer:
     """With no logger and no checkpoints, unless `settings` or `callbacks` bring them."""
     settings = {"logger": False, "enable_checkpointing": False, **DEFAULTS, **settings}
@@ -105,17 +114,21 @@ def make_trainer(label: str, callbacks: list[Callback], **settings: Any) -> Trai
         with quiet_lightning():
             trainer = Trainer(callbacks=callbacks, **settings)
     except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"The --trainer settings are wrong: {first_line(error)}.") from error
+        raise _wrong_settings(error) from error
     require(trainer.world_size == 1, "A fit runs on one device. Set --trainer.devices 1.")
     return trainer
 
 
 def fit(trainer: Trainer, module: LightningModule, **arguments: Any) -> None:
     """Trainer.fit, except that SIGTERM is not passed off as success."""
-    with quiet_lightning(), suppress(SIGTERMException):
-        trainer.fit(module, weights_only=True, **arguments)
+    try:
+        with quiet_lightning(), suppress(SIGTERMException):
+            trainer.fit(module, weights_only=True, **arguments)
+    except MisconfigurationException as error:  # some settings are checked only against the data
+        raise _wrong_settings(error) from error
     if trainer.received_sigterm:
         raise SystemExit(128 + signal.SIGTERM)
+    require(trainer.global_step > 0, "The --trainer settings allow no training step.")
 
 
 def as_list(callbacks: list[Callback] | Callback | None) -> list[Callback]:

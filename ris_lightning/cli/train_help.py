@@ -1,0 +1,30 @@
+"""A `ris train --help` in which Lightning's forty Trainer options do not bury our own."""
+
+import argparse
+
+from jsonargparse import DefaultHelpFormatter
+
+EPILOG = (
+    "Every other option of Lightning's Trainer is --trainer.NAME too. --print_config lists them."
+)
+# Lightning's own words for these speak of epochs, or give other defaults than ours.
+REWORDED = {
+    "seed_everything": "decides the episodes, the first weights and the minibatches",
+    "trainer.accelerator": "cpu, gpu, mps or auto",
+    "trainer.max_steps": "gradient steps in the fit",
+}
+
+
+class ShortHelp(DefaultHelpFormatter):
+    """Filters here, since an option with suppressed help would drop out of saved configs too."""
+
+    def add_argument(self, action: argparse.Action) -> None:
+        flag = "".join(action.option_strings[:1])
+        linked = "-->" in flag
+        if not linked and (action.dest in REWORDED or not flag.startswith("--trainer.")):
+            super().add_argument(action)
+
+    def _get_help_string(self, action: argparse.Action) -> str:
+        text = REWORDED.get(action.dest, action.help or "")
+        unset = action.default in (None, argparse.SUPPRESS) or action.default is False
+        return text if unset else f"{text} (default: %(default)s)"

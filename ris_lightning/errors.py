@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -15,7 +16,13 @@ def require(condition: object, message: str) -> None:
 
 def require_between(name: str, value: float, least: float, most: float) -> None:
     bounds = f"at least {least:,}" if most == float("inf") else f"between {least:,} and {most:,}"
+    require(isinstance(value, Real), f"{name} must be a number, not {value!r}.")
     require(least <= value <= most, f"{name} must be {bounds}, not {value}.")
+
+
+def require_whole(name: str, value: float, least: int, most: float = float("inf")) -> None:
+    require(isinstance(value, Integral), f"{name} must be an integer, not {value!r}.")
+    require_between(name, value, least, most)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from ris_lightning import verdict
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.errors import InputError, require, require_between
+from ris_lightning.errors import InputError, require, require_between, require_whole
 from ris_lightning.estimators.diagnostics import diagnose, ess_by_step
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.estimators.intervals import interval, resample_fixed, resample_refitting
@@ -49,10 +49,10 @@ class Settings:
             self.q_fit in (None, *Q_FITS),
             f"--q-fit is one of {', '.join(Q_FITS)}, not {self.q_fit!r}.",
         )
-        require_between("--history", self.history, 0, LONGEST_HISTORY)
+        require_whole("--history", self.history, 0, LONGEST_HISTORY)
         require_between("The discount --gamma", self.gamma, 0, 1)
         require_between("--resamples", self.resamples or 0, 0, MOST_RESAMPLES)
-        require_between("--seed", self.seed, 0, 2**32 - 1)
+        require_whole("--seed", self.seed, 0, 2**32 - 1)
 
 
 def evaluate(
@@ -123,13 +123,13 @@ def report_on(
         verdicts={w.name: w.verdict for w in weightings},
         method={
             "fit": fit,
-            "history": settings.history,
+            "history": int(settings.history),
             "actions": "discrete" if episodes.discrete else "continuous",
             "gamma": float(settings.gamma),
             "q_fit": q_fit,
             "resamples": resamples,
             "refitted": [w.name for w in weightings if w.fit is not None],
-            "seed": settings.seed,
+            "seed": int(settings.seed),
         },
         _profiles={
             w.name: WeightProfile(

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from ris_lightning import BehaviorModule, EpisodesDataModule, evaluate, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.files import atomic_path
 from ris_lightning.logs import table
@@ -175,6 +176,24 @@ def test_a_damaged_policy_file(ris, damage):
 def test_a_faulty_command_leaves_nothing_behind(ris, command, phrase):
     ris(*command.split()).refused(phrase)
     assert not [path for path in Path().rglob("*") if path.is_file()]
+
+
+@pytest.mark.parametrize(
+    ("call", "phrase"),
+    [
+        (lambda log: evaluate(log, gamma="0.9"), "must be a number, not '0.9'"),
+        (lambda log: evaluate(log, history=1.5), "must be an integer, not 1.5"),
+        (lambda log: evaluate(log, seed=None), "must be an integer, not None"),
+        (lambda log: evaluate(log, np.full((2, 2), 0.5)), "A policy is a file"),
+        (lambda log: read_log(log, state=0), "Column names are text"),
+        (lambda log: read_log(log, reward=["reward"]), "Column names are text"),
+        (lambda log: EpisodesDataModule(log=log), "a file's path"),
+        (lambda _: BehaviorModule(hidden_layers=1.5), "must be an integer"),
+    ],
+)
+def test_a_value_of_the_wrong_type_in_python(call, phrase):
+    with pytest.raises(ValueError, match=phrase):
+        call(pl.read_csv(LOG.encode()))
 
 
 def test_an_occupied_out_is_left_as_it_was(ris):

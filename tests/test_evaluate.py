@@ -173,6 +173,12 @@ def test_a_tiny_log_is_unreliable(lengths):
     assert evaluate(random_log(lengths)).verdict == "unreliable"
 
 
+def test_settings_may_be_numpy_numbers(log):
+    settings = {"history": 1, "gamma": 0.5, "resamples": 10, "seed": 2}
+    from_numpy = {name: np.array(value)[()] for name, value in settings.items()}
+    assert evaluate(log, **from_numpy).to_json() == evaluate(log, **settings).to_json()
+
+
 def test_the_report_on_the_command_line(ris, log):
     write_log(log, Path("log.csv"))
     report = ris("evaluate", "log.csv", "--json", "--out", "result").json()

@@ -157,6 +157,13 @@ def test_frames_and_arrays():
     assert evaluate(frame).to_json() == evaluate("log.csv").to_json()
 
 
+@pytest.mark.parametrize("drop", [True, False])
+def test_a_named_pandas_index_counts_as_columns(drop):
+    frame = pd.DataFrame({"episode": [7, 7], "step": [1, 0], "action": [0, 1], "reward": [2, 1]})
+    assert read_log(frame.set_index("step", drop=drop)).rewards.tolist() == [1, 2]
+    assert read_log(frame.set_index(["episode", "step"], drop=drop)).rewards.tolist() == [1, 2]
+
+
 def test_lists_in_json_lines_and_parquet_are_vectors():
     steps = [{"episode": "a", "obs": [n, -n], "action": n % 2, "reward": 1} for n in range(3)]
     lines = read("\n".join(map(json.dumps, steps)), "log.jsonl")

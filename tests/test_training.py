@@ -89,6 +89,17 @@ def test_the_classes_work_in_a_plain_trainer():
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_numpy_settings_leave_a_checkpoint_that_opens_without_unpickling():
+    rate, size = np.float64(0.01), np.int64(3)
+    module = BehaviorModule(hidden_layers=size, hidden_units=size, learning_rate=rate, l2=rate)
+    data = EpisodesDataModule("hopper", episodes=size, validation_episodes=size, seed=size)
+    trainer = make_trainer("", [RISCallback(size)], max_steps=3)
+    fit(trainer, module, datamodule=data)
+    trainer.save_checkpoint("fit.ckpt", weights_only=False)
+    opened = BehaviorModule.load_from_checkpoint("fit.ckpt", weights_only=True)
+    assert (opened.head.shape.hidden, opened.hparams["learning_rate"]) == ((3, 3, 3), 0.01)
+
+
 @pytest.mark.parametrize("gamma", [1.0, 0.7])
 def test_the_fitted_q_function_matches_exact_values(gamma):
     task = make_task("singlepath")

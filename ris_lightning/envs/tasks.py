@@ -8,7 +8,7 @@ from ris_lightning.envs.batch_cache import cached_batch
 from ris_lightning.envs.simulator import Simulator
 from ris_lightning.envs.truth import TrueValue, true_value
 from ris_lightning.episodes import Episodes
-from ris_lightning.errors import InputError, require, require_between, suggest
+from ris_lightning.errors import InputError, require, require_whole, suggest
 from ris_lightning.files import bundled
 from ris_lightning.policies.base import ActingPolicy
 from ris_lightning.policies.storage import fingerprint, read_policy
@@ -46,8 +46,8 @@ class Task:
 
     def collect(self, episodes: int, seed: int, workers: int | None = 1) -> Episodes:
         """Episodes of the behavior policy, scored by both policies."""
-        require_between("episodes", episodes, 1, MOST_EPISODES)
-        require_between("seed", seed, 0, 2**32 - 1)
+        require_whole("episodes", episodes, 1, MOST_EPISODES)
+        require_whole("seed", seed, 0, 2**32 - 1)
 
         def run() -> Episodes:
             return self.simulator.rollout(self.behavior, episodes, self.horizon, seed, workers)
@@ -57,8 +57,8 @@ class Task:
                 "env": self.simulator.cache_key,
                 "policy": fingerprint(self.behavior),
                 "horizon": self.horizon,
-                "episodes": episodes,
-                "seed": seed,
+                "episodes": int(episodes),
+                "seed": int(seed),
             }
             batch = cached_batch(key, run)
         else:
@@ -122,6 +122,6 @@ def make_task(
         usual_horizon = simulator.horizon or 0
         require(usual_horizon or horizon, f"{env} has no time limit. Give one with --horizon.")
     horizon = usual_horizon if horizon is None else horizon
-    require_between("--horizon", horizon, 1, LONGEST_HORIZON)
+    require_whole("--horizon", horizon, 1, LONGEST_HORIZON)
     behavior, target = simulator.admit(behavior, "behavior"), simulator.admit(target, "target")
-    return Task(simulator, behavior, target, horizon)
+    return Task(simulator, behavior, target, int(horizon))

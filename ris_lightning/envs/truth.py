@@ -83,5 +83,5 @@ def true_value(
             if stored and (stored.episodes or 0) >= (episodes or 0):
                 return stored
     notice("No true value is stored for this policy and horizon. Measuring it, once.")
-    episodes = episodes or simulator.truth_episodes
+    episodes = int(episodes or simulator.truth_episodes)
     return measure_value(simulator, policy, horizon, gamma, episodes, workers, cache_folder())

@@ -1,7 +1,7 @@
 """Which of a table's columns play which part."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
 import polars as pl
@@ -19,7 +19,9 @@ USUAL_NAMES = (
 def listed(names: Names) -> list[str]:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",")]
-    return list(names or ())
+    found = [] if names is None else list(names) if isinstance(names, Iterable) else [names]
+    require(all(isinstance(name, str) for name in found), f"Column names are text, not {names!r}.")
+    return found
 
 
 class ColumnFinder:

@@ -1,6 +1,7 @@
 """Users' policies: our own files, tables, and Stable-Baselines3 zips."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,10 @@ def load_policy(
         raise InputError(
             f"{path}: a policy is a .safetensors file, a .zip or a table, not a pickle."
         )
+    require(
+        path or hasattr(source, "columns") or isinstance(source, Mapping),
+        f"A policy is a file, or a table of state, action and prob, not {type(source).__name__}.",
+    )
     return _read_table(source)
 
 

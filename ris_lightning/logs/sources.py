@@ -51,9 +51,12 @@ def open_table(source: Any, expected: Collection[str]) -> Table:
 def _in_memory(source: Any) -> Table:
     if isinstance(source, pl.DataFrame):
         source = source.to_dict()
+    elif hasattr(source, "reset_index"):  # pandas, where a named index is a column too
+        levels = [n for n in source.index.names if n is not None and n not in source]
+        source = source.reset_index(levels) if levels else source
     require(
         hasattr(source, "items"),
-        f"A log is a path, a data frame or a mapping of arrays, not a {type(source).__name__}.",
+        f"A log is a path, a data frame or a mapping of arrays, not {type(source).__name__}.",
     )
     columns = [c for name, values in source.items() for c in array_columns(str(name), values)]
     return Table("the log", columns)

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import rows_of
-from ris_lightning.errors import require, require_between
+from ris_lightning.errors import require, require_whole
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.training import boards
@@ -32,7 +32,7 @@ class RISCallback(Callback):
     """
 
     def __init__(self, every: int = 25) -> None:
-        require_between("--ris.every", every, 1, float("inf"))
+        require_whole("--ris.every", every, 1)
         self.every = every
         self.trace: list[dict[str, float]] = []
         self._kept: dict[str, dict[str, Any]] = {}  # for each rule: its row, and the head's state

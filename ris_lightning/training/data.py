@@ -1,6 +1,7 @@
 """The episodes that a behavior policy is fitted and validated on."""
 
 import hashlib
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from ris_lightning.arrays import Array, derive_seed
 from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.episodes import Episodes, concatenate
-from ris_lightning.errors import require, require_between
+from ris_lightning.errors import require, require_between, require_whole
 from ris_lightning.logs.policy_files import optional_policy
 from ris_lightning.logs.reading import read_log
 from ris_lightning.logs.scoring import scored
@@ -138,6 +139,7 @@ class EpisodesDataModule(LightningDataModule):
         workers: int | None = None,
     ) -> None:
         super().__init__()
+        require(isinstance(log, str | os.PathLike | None), "log is a file's path. Save it first.")
         require(not (env and log), "Give --env or a log, not both.")
         simulated = {
             "--horizon": horizon is not None,
@@ -151,13 +153,13 @@ class EpisodesDataModule(LightningDataModule):
         for role, given in (columns or {}).items():
             require(not (env and given), f"--{role.replace('_', '-')} applies only to a log.")
         require_between("The discount --gamma", gamma, 0, 1)
-        require_between("--data.episodes", episodes, 1, float("inf"))
-        require_between("--data.validation_episodes", validation_episodes, 1, float("inf"))
-        require_between("--data.batch_size", batch_size, 1, float("inf"))
+        require_whole("--data.episodes", episodes, 1)
+        require_whole("--data.validation_episodes", validation_episodes, 1)
+        require_whole("--data.batch_size", batch_size, 1)
         if truth_episodes is not None:
-            require_between("--data.truth_episodes", truth_episodes, 2, float("inf"))
+            require_whole("--data.truth_episodes", truth_episodes, 2)
         if workers is not None:
-            require_between("--workers", workers, 1, 4096)
+            require_whole("--workers", workers, 1, 4096)
         self._target = optional_policy(target, target_stats, target_epsilon, trust)
         self._behavior = optional_policy(behavior, behavior_stats, behavior_epsilon, trust)
         self.task = make_task(env, self._behavior, self._target, horizon, noise) if env else None

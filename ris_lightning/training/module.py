@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 
 from ris_lightning.arrays import Array
-from ris_lightning.errors import require, require_between
+from ris_lightning.errors import require, require_between, require_whole
 from ris_lightning.files import check_format
 from ris_lightning.fitting.anchored import anchored_design
 from ris_lightning.fitting.choice import countable, require_countable
@@ -56,15 +56,19 @@ class BehaviorModule(SmallStepModule):
         require(
             head in ("auto", "mlp") or not hidden_layers, f"The {head} head has no hidden layers."
         )
-        require_between("--model.hidden_layers", hidden_layers or 0, 0, 100)
-        require_between("--model.hidden_units", hidden_units, 1, 16_384)
-        require_between("--model.history", history, 0, LONGEST_HISTORY)
+        require_whole("--model.hidden_layers", hidden_layers or 0, 0, 100)
+        require_whole("--model.hidden_units", hidden_units, 1, 16_384)
+        require_whole("--model.history", history, 0, LONGEST_HISTORY)
         require_between("--model.learning_rate", learning_rate or 0, 0, 100)
         require_between("--model.averaging", averaging, 1, float("inf"))
         require_between("--model.l2", l2, 0, float("inf"))
         self.save_hyperparameters(logger=False)  # the callback logs them with the final metrics
-        self._kind, self._history, self._rate, self._l2 = head, history, learning_rate, l2
-        self._layers, self._units, self._averaging = hidden_layers, hidden_units, averaging
+        for name, value in self.hparams.items():
+            if isinstance(value, np.generic):  # a checkpoint with one would need unpickling
+                self.hparams[name] = value.item()
+        self._kind, self._history, self._layers = head, history, hidden_layers
+        self._units, self._averaging, self._l2 = int(hidden_units), averaging, float(l2)
+        self._rate = self.hparams["learning_rate"]
         self.running_nll = MeanMetric(nan_strategy="disable")
         self._recent_losses: list[Tensor] = []
 

@@ -37,7 +37,7 @@ HARMLESS_WARNINGS = (
 def seeded(seed: int) -> Iterator[None]:
     """Seed torch inside the block, and leave the caller's generator as it was."""
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(int(seed))
         yield
 
 

@@ -132,6 +132,16 @@ def test_a_log_takes_the_place_of_an_environment(ris):
     assert "nll/val" in columns and "ris/estimate" in columns and "ris/mse" not in columns
 
 
+@pytest.mark.parametrize("name", ["2024", "no", "1e3", "[gain]", "gain: total"])
+def test_a_column_name_that_looks_like_yaml_stays_a_name(ris, name):
+    ris("collect", "--env", "singlepath", "--episodes", 20, "--out", "log.csv").succeeded()
+    Path("log.csv").write_text(Path("log.csv").read_text().replace("reward", name))
+    ris("train", "log.csv", "--reward", name, "--trainer.max_steps", 5, "--out", "a").succeeded()
+    ris("train", "--config", "a/config.yaml", "--out", "b").succeeded()
+    evaluated = ris("evaluate", "log.csv", "--reward", name, "--json").json()
+    assert report("a")["recommended"] == report("b")["recommended"] == evaluated["recommended"]
+
+
 def test_a_log_ends_with_the_estimates_and_intervals_that_evaluate_gives(ris):
     examples = ROOT / "docs/examples"
     columns = "--episode customer --step week --state segment --action offer --reward profit"
@@ -182,6 +192,9 @@ def test_lightnings_own_callbacks_can_watch_our_metrics(ris):
         "trainer: {logger: marker.Logger}",
         "trainer.profiler: marker.Profiler",
         "trust: true",
+        "reward: '{class_path: marker.Column}'",
+        r"""reward: '{"class\x5fpath": marker.Column}'""",
+        "trainer: {default_root_dir: '{class_path: marker.Folder}'}",
         "env: marker:Anything-v0",
     ],
 )

@@ -111,7 +111,14 @@ def _leaves(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, 
         yield key, value
 
 
+def _may_name_a_class(text: str) -> bool:
+    """Where a setting has no type, its text is read as YAML again, escapes and all."""
+    return "class_path" in text or ('"' in text and "\\" in text)
+
+
 def _harmless(key: tuple[str, ...], value: Any) -> bool:
+    if isinstance(value, str) and _may_name_a_class(value):
+        return False
     if key[-1:] == ("trust",) or key[:1] == ("config",):
         return not value
     if key[-1:] == ("env",):  # given "module:Name-v0", Gymnasium imports the module

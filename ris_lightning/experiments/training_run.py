@@ -1,6 +1,7 @@
 """One training run, and the files that it leaves."""
 
 import pickle
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,15 @@ from ris_lightning.training.module import BehaviorModule
 from ris_lightning.training.trainer import as_list, fit, make_trainer, quiet_lightning
 
 STEPS_PER_CHECKPOINT = 500
+
+
+class _ConfigDumper(yaml.SafeDumper):
+    """Quotes text such as 1e3, which is a number to LightningCLI but not to PyYAML."""
+
+
+_ConfigDumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?[\d._]+[eE][-+]?\d+$"), list("-+.0123456789")
+)
 
 
 def check_checkpoint(path: Path) -> None:
@@ -68,7 +78,7 @@ def _trainer(
     out: Path, callback: RISCallback, settings: dict[str, Any], config: dict[str, Any]
 ) -> Trainer:
     def save_config(*_: Any) -> None:
-        write_text(out / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        write_text(out / "config.yaml", yaml.dump(config, Dumper=_ConfigDumper, sort_keys=False))
 
     callbacks = [
         LambdaCallback(on_train_start=save_config),

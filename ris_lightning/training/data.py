@@ -120,7 +120,7 @@ class EpisodesDataModule(LightningDataModule):
         env: str | None = None,
         *,
         log: str | None = None,
-        columns: dict[str, Any] | None = None,
+        columns: dict[str, str | bool | list[str] | None] | None = None,  # Any is read as YAML
         target: str | None = None,
         behavior: str | None = None,
         target_stats: str | None = None,
@@ -150,8 +150,8 @@ class EpisodesDataModule(LightningDataModule):
         }
         for flag, given in simulated.items():
             require(not (log and given), f"{flag} applies only to --env. A log is used whole.")
-        for role, given in (columns or {}).items():
-            require(not (env and given), f"--{role.replace('_', '-')} applies only to a log.")
+        for role, name in (columns or {}).items():
+            require(not (env and name), f"--{role.replace('_', '-')} applies only to a log.")
         require_between("The discount --gamma", gamma, 0, 1)
         require_whole("--data.episodes", episodes, 1)
         require_whole("--data.validation_episodes", validation_episodes, 1)
@@ -163,7 +163,8 @@ class EpisodesDataModule(LightningDataModule):
         self._target = optional_policy(target, target_stats, target_epsilon, trust)
         self._behavior = optional_policy(behavior, behavior_stats, behavior_epsilon, trust)
         self.task = make_task(env, self._behavior, self._target, horizon, noise) if env else None
-        self._log, self._columns = log, columns or {}
+        self._log = log
+        self._columns: dict[str, Any] = columns or {}
         self.gamma, self.seed, self.batch_size, self._workers = gamma, seed, batch_size, workers
         self.sizes, self._truth_episodes = (episodes, validation_episodes), truth_episodes
 

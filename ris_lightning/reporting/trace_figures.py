@@ -12,6 +12,7 @@ from ris_lightning.reporting.terminal import STOPPING_RULES
 
 Row = Mapping[str, float]
 SETTLED_LOG_WEIGHT = 1.5
+FLAT_LINES = ("truth", "logged_return", "ois/mse", "ois/estimate")
 
 
 def _curve(panel: Any, trace: Mapping[str, Array], tag: str, **style: Any) -> None:
@@ -38,7 +39,7 @@ def _limit(panel: Any, values: Array, margin: float) -> None:
 def three_panels(
     trace: Mapping[str, Array], stops: Mapping[str, float], lines: Mapping[str, float], title: str
 ) -> tuple[Figure, Any]:
-    """`stops` gives each rule's step; `lines` may give "truth", "ois/mse" and "ois/estimate"."""
+    """`stops` gives each rule's step, and `lines` any of the FLAT_LINES."""
     figure, axes = panels(3, 1, (8.6, 8), sharex=True)
     losses, errors, estimates = axes
     figure.suptitle(title, parse_math=False)
@@ -50,23 +51,29 @@ def three_panels(
     tag = "ris/mse" if "ris/mse" in trace else "ris/ess"
     _curve(errors, trace, tag, color=BLUE, label="RIS")
     shown = np.r_[_settled(trace, tag), [lines["ois/mse"]] if "ois/mse" in lines else []]
-    if (shown > 0).any():
+    if tag == "ris/ess":
+        errors.set_ylim(bottom=0)
+    elif len(shown := shown[shown > 0]):
         errors.set_yscale("log")
-        _limit(errors, shown[shown > 0], 0.3)
+        # At least a decade, or collapsed weights would give every tick the same label.
+        _limit(errors, np.r_[shown, shown.max() / 10], 0.3)
     if "ois/mse" in lines:
         errors.axhline(lines["ois/mse"], color=ORANGE, label="OIS")
     errors.set_ylabel("squared error of is" if tag == "ris/mse" else "effective episodes")
 
     _curve(estimates, trace, "ris/estimate", color=BLUE, label="RIS")
     styles = {"truth": ("black", "true value"), "ois/estimate": (ORANGE, "OIS")}
+    if "truth" not in lines:
+        styles["logged_return"] = GREY, "logged mean"
     levels = [lines[name] for name in styles if name in lines and np.isfinite(lines[name])]
     for name, (colour, label) in styles.items():
         if name in lines:
             estimates.axhline(lines[name], color=colour, label=label, linewidth=1.2)
     shown = np.r_[_settled(trace, "ris/estimate"), levels]
-    size = abs(lines.get("truth", 0)) or 1.0
+    size = abs(lines.get("truth", lines.get("logged_return", 0))) or 1.0
     if len(shown) and np.abs(shown).max() > 20 * size:
         estimates.set_yscale("symlog", linthresh=size)
+        estimates.yaxis.get_major_locator().set_params(numticks=8)
     _limit(estimates, shown, 0.3)
     estimates.set(ylabel="is estimate", xlabel="gradient step (early values are off the scale)")
     for panel in axes:
@@ -88,7 +95,7 @@ def _columns(trace: Sequence[Row]) -> dict[str, Array]:
 
 
 def run_trace(trace: Sequence[Row], stops: Mapping[str, Row], title: str) -> Figure:
-    lines = {tag: trace[0][tag] for tag in ("truth", "ois/mse", "ois/estimate") if tag in trace[0]}
+    lines = {tag: trace[0][tag] for tag in FLAT_LINES if tag in trace[0]}
     steps = {rule: row["step"] for rule, row in stops.items()}
     figure, axes = three_panels(_columns(trace), steps, lines, title)
     add_legends(axes)

@@ -13,9 +13,9 @@ from torch import nn
 
 from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
-from ris_lightning.fitting.calibration import calibrated
+from ris_lightning.models.behavior.calibration import calibrated
+from ris_lightning.networks.trainer import fit, make_trainer
 from ris_lightning.policies.storage import save_policy
-from ris_lightning.training.trainer import fit, make_trainer
 from support import ROOT, estimates
 
 OWN_BODY = """

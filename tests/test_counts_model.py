@@ -8,9 +8,9 @@ import pytest
 
 from ris_lightning import evaluate, read_log
 from ris_lightning.envs.finite import FiniteMDP
+from ris_lightning.models.values.horizon import horizon_of
+from ris_lightning.models.values.marginal import marginal_estimate
 from ris_lightning.shared import Shared
-from ris_lightning.values.horizon import horizon_of
-from ris_lightning.values.marginal import marginal_estimate
 from studies.long_horizons import graph, random_mdp
 
 

@@ -13,12 +13,12 @@ from ris_lightning.arrays import draw_categories
 from ris_lightning.envs.finite import FiniteMDP
 from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.estimators.reg import reg_log_ratios
-from ris_lightning.fitting.anchored import EpisodeMixture, anchored_design
-from ris_lightning.fitting.choice import closed_form_fit, solve
-from ris_lightning.fitting.counts import CountFit, trajectory_codes
+from ris_lightning.models.behavior.anchored import EpisodeMixture, anchored_design
+from ris_lightning.models.behavior.choice import closed_form_fit, solve
+from ris_lightning.models.behavior.counts import CountFit, trajectory_codes
+from ris_lightning.models.values.counts import cross_fitted_values, model_values
 from ris_lightning.policies.base import normal_log_density
 from ris_lightning.policies.tabular import TabularPolicy
-from ris_lightning.values.counts import cross_fitted_values, model_values
 from support import estimates, ragged_logs, random_log
 
 

@@ -11,7 +11,7 @@ from ris_lightning import Episodes
 from ris_lightning.estimators.importance import Outcomes, estimate_resamples
 from ris_lightning.estimators.influence import influences
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
-from ris_lightning.fitting.choice import closed_form_fit
+from ris_lightning.models.behavior.choice import closed_form_fit
 from support import ragged_logs, random_log
 
 

@@ -9,8 +9,8 @@ import pytest
 from ris_lightning import read_log
 from ris_lightning.envs.finite import singlepath
 from ris_lightning.estimators.reg import reg_log_ratios
-from ris_lightning.fitting.counts import trajectory_codes
 from ris_lightning.logs.writing import write_log
+from ris_lightning.models.behavior.counts import trajectory_codes
 from studies.sepsis import sepsis_tasks
 from support import estimates, values
 

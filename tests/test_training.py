@@ -11,15 +11,15 @@ from lightning.pytorch.callbacks import LambdaCallback
 from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
-from ris_lightning.fitting.anchored import anchored_design
-from ris_lightning.fitting.choice import closed_form_fit, solve
-from ris_lightning.fitting.counts import CountFit
+from ris_lightning.models.behavior.anchored import anchored_design
+from ris_lightning.models.behavior.choice import closed_form_fit, solve
+from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.values.base import ValueProblem
+from ris_lightning.models.values.models import with_values
+from ris_lightning.models.values.network import action_basis
+from ris_lightning.networks.trainer import fit, make_trainer
 from ris_lightning.threads import USER_CHOICES
 from ris_lightning.training.data import TrainingData
-from ris_lightning.training.trainer import fit, make_trainer
-from ris_lightning.values.base import ValueProblem
-from ris_lightning.values.models import with_values
-from ris_lightning.values.network import action_basis
 from support import estimates
 
 

@@ -11,13 +11,13 @@ from ris_lightning.estimators.diagnostics import Diagnostics
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.estimators.weights import episode_log_weights
-from ris_lightning.fitting.base import BehaviorFit
-from ris_lightning.fitting.cuts import Cuts
-from ris_lightning.mending.base import Mended
-from ris_lightning.mending.variables import Variables
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.selection.base import Mended
+from ris_lightning.models.behavior.selection.variables import Variables
+from ris_lightning.models.dropout import Cuts
+from ris_lightning.models.values.base import Modelled
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.shared import Shared
-from ris_lightning.values.base import Modelled
 
 OK, CAUTION, UNRELIABLE = VERDICTS = ("ok", "caution", "unreliable")
 COLLAPSED_ESS = 10

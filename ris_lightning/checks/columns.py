@@ -9,13 +9,13 @@ import numpy as np
 from ris_lightning.arrays import Array, dense_codes
 from ris_lightning.checks.base import CAUTION, Concern, Evidence
 from ris_lightning.episodes import Episodes
-from ris_lightning.fitting.anchored import EpisodeMixture
-from ris_lightning.fitting.base import BehaviorFit, RegressionFit, Residuals
-from ris_lightning.fitting.counts import CountFit
 from ris_lightning.labels import coded
-from ris_lightning.mending.significance import surprise
-from ris_lightning.mending.terms import Tester, outcome_residuals
-from ris_lightning.mending.variables import MOST_LEVELS, Variables
+from ris_lightning.models.behavior.anchored import EpisodeMixture
+from ris_lightning.models.behavior.base import BehaviorFit, RegressionFit, Residuals
+from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.behavior.selection.significance import surprise
+from ris_lightning.models.behavior.selection.terms import Tester, outcome_residuals
+from ris_lightning.models.behavior.selection.variables import MOST_LEVELS, Variables
 from ris_lightning.scores import is_whole
 
 SIGNIFICANCE = 1e-3

@@ -7,7 +7,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, OK, Concern, Evidence
 from ris_lightning.estimators.importance import estimate
 from ris_lightning.estimators.intervals import ROUNDING
-from ris_lightning.mending.significance import LEAST_SHIFT
+from ris_lightning.models.behavior.selection.significance import LEAST_SHIFT
 
 PROOF_OF_MISFIT = 3.0  # nats by which logged probabilities beat a fit that should contain them
 

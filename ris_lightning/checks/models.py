@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from ris_lightning.checks.base import CAUTION, COLLAPSED_ESS, UNRELIABLE, Concern, Evidence
-from ris_lightning.values.base import Modelled
-from ris_lightning.values.horizon import MOST_UNFINISHED
+from ris_lightning.models.values.base import Modelled
+from ris_lightning.models.values.horizon import MOST_UNFINISHED
 
 BEYOND_CHANCE = 5.0  # deviations
 TIMES = ("the step", "the episode's place in the log")

@@ -9,8 +9,8 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Concern, Evidence, episodes_touched
 from ris_lightning.episodes import labels_of
-from ris_lightning.fitting.counts import CountFit
-from ris_lightning.mending.variables import SAMPLE, Variable
+from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.behavior.selection.variables import SAMPLE, Variable
 
 # The chance that a target episode takes an action which the log lacks.
 SOME_MISSING, MUCH_MISSING = 0.01, 0.25

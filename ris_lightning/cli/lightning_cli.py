@@ -13,11 +13,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from ris_lightning.cli import config_files, flags
 from ris_lightning.errors import InputError, require
 from ris_lightning.evaluation.settings import Settings
+from ris_lightning.networks.trainer import DEFAULTS, quiet_lightning
 from ris_lightning.progress import notice
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import BehaviorModule
-from ris_lightning.training.trainer import DEFAULTS, quiet_lightning
 
 DATA_FLAGS = (
     "env",

@@ -20,11 +20,11 @@ from ris_lightning.estimators.intervals import (
 from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
 from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.evaluation.settings import Settings
-from ris_lightning.fitting.anchored import EpisodeMixture
-from ris_lightning.fitting.base import BehaviorFit
-from ris_lightning.fitting.counts import CountFit
-from ris_lightning.fitting.cuts import Cuts
-from ris_lightning.values.baseline import baseline_of
+from ris_lightning.models.behavior.anchored import EpisodeMixture
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.dropout import Cuts
+from ris_lightning.models.values.baseline import baseline_of
 
 # By default, as many resamples as a few seconds' work allows, within these bounds.
 USUAL_RESAMPLES, FEWEST_RESAMPLES, RESAMPLING_BUDGET = 400, 40, 1e8

@@ -7,12 +7,12 @@ from ris_lightning.errors import InputError, require
 from ris_lightning.evaluation.choice import Candidate
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.weighing import is_slow
+from ris_lightning.models.values.base import Modelled
+from ris_lightning.models.values.horizon import Horizon, horizon_of
+from ris_lightning.models.values.marginal import marginal_estimate
 from ris_lightning.policies.acting import Actor, actor_of
 from ris_lightning.progress import notice, working
 from ris_lightning.scores import Amounts, is_whole
-from ris_lightning.values.base import Modelled
-from ris_lightning.values.horizon import Horizon, horizon_of
-from ris_lightning.values.marginal import marginal_estimate
 
 WEIGHT_CHECKS = ("effective_episodes", "overlap", "tail", "mean_weight")
 POOR_ERROR = 1.5  # times the logged mean's standard error, which no model can much improve on
@@ -79,7 +79,7 @@ def _by_dynamics(setting: Setting, settings: Settings, weighted: Candidate) -> M
         )
         require(not needed, f"{cause} needs {obstacle}.")
         return None
-    from ris_lightning.values.dynamics import appraisal  # Lightning is slow to load
+    from ris_lightning.models.values.dynamics import appraisal  # Lightning is slow to load
 
     assert target is not None
     near = not weighted.evidence.weighting.collapsed

@@ -10,7 +10,7 @@ from ris_lightning.episodes import offsets_of, rows_of
 from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.sensitivity import Sensitivity
 from ris_lightning.evaluation.choice import Candidate
-from ris_lightning.mending.variables import MOST_LEVELS, SAMPLE, Variables
+from ris_lightning.models.behavior.selection.variables import MOST_LEVELS, SAMPLE, Variables
 from ris_lightning.reporting.report import Balance, Estimate
 
 MOST_EPISODES, MOST_STEPS = 5_000, 200_000  # enough for a bound, which is rough by nature

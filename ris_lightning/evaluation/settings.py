@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ris_lightning.errors import InputError, require, require_between, require_whole
-from ris_lightning.fitting.classifier import is_classifier
-from ris_lightning.fitting.counts import LONGEST_HISTORY
-from ris_lightning.values.models import Q_FITS
+from ris_lightning.models.behavior.classifier import is_classifier
+from ris_lightning.models.behavior.counts import LONGEST_HISTORY
+from ris_lightning.models.values.models import Q_FITS
 
 FITS = ("counts", "linear", "mlp", "anchored")
 MOST_RESAMPLES = 1_000_000

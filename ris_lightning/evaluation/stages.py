@@ -23,12 +23,12 @@ from ris_lightning.evaluation.estimation import (
 from ris_lightning.evaluation.modelling import model_of
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.weighing import cuts_of, is_slow, variables_of, weigh
+from ris_lightning.models.values.base import ValueProblem
+from ris_lightning.models.values.models import chosen_model, with_values
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.shared import Shared
 from ris_lightning.threads import one_thread
-from ris_lightning.values.base import ValueProblem
-from ris_lightning.values.models import chosen_model, with_values
 
 Estimates = dict[str, dict[str, Uncertain]]  # by weights, and then by estimator
 

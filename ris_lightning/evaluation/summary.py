@@ -13,7 +13,7 @@ from ris_lightning.evaluation.robustness import balance_of, returns_of, sensitiv
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import Assessment
 from ris_lightning.evaluation.weighing import fit_name
-from ris_lightning.mending.variables import SAMPLE
+from ris_lightning.models.behavior.selection.variables import SAMPLE
 from ris_lightning.reporting.report import Details, Estimate, Recommendation, Report, WeightProfile
 from ris_lightning.scores import Amounts
 from ris_lightning.threads import one_thread

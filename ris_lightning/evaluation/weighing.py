@@ -11,13 +11,13 @@ from ris_lightning.checks.base import Weighting
 from ris_lightning.episodes import Episodes, countable
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.evaluation.settings import Settings
-from ris_lightning.fitting.choice import default_fit
-from ris_lightning.fitting.classifier import cross_fitted
-from ris_lightning.fitting.cuts import Cuts, fit_cuts
-from ris_lightning.mending.base import Mended
-from ris_lightning.mending.fits import recalibrated, tested_fit
-from ris_lightning.mending.significance import SIGNIFICANCE, surprise
-from ris_lightning.mending.variables import Variables
+from ris_lightning.models.behavior.choice import default_fit
+from ris_lightning.models.behavior.classifier import cross_fitted
+from ris_lightning.models.behavior.selection.base import Mended
+from ris_lightning.models.behavior.selection.fits import recalibrated, tested_fit
+from ris_lightning.models.behavior.selection.significance import SIGNIFICANCE, surprise
+from ris_lightning.models.behavior.selection.variables import Variables
+from ris_lightning.models.dropout import Cuts, fit_cuts
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.scores import is_whole

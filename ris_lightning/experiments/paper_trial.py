@@ -14,12 +14,12 @@ from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.estimators.reg import reg_log_ratios
 from ris_lightning.experiments.paper import Experiment
 from ris_lightning.features import state_features
-from ris_lightning.fitting.base import BehaviorFit
-from ris_lightning.fitting.counts import CountFit, trajectory_codes
-from ris_lightning.fitting.design import plain_design
-from ris_lightning.fitting.least_squares import GaussianFit
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.counts import CountFit, trajectory_codes
+from ris_lightning.models.behavior.design import plain_design
+from ris_lightning.models.behavior.least_squares import GaussianFit
+from ris_lightning.models.values.counts import model_values
 from ris_lightning.policies.base import DiscretePolicy
-from ris_lightning.values.counts import model_values
 
 
 def _fit(episodes: Episodes, history: int = 0) -> BehaviorFit:

@@ -18,7 +18,7 @@ from ris_lightning.experiments.tables import (
     trial_table,
     write_table,
 )
-from ris_lightning.fitting.choice import default_fit
+from ris_lightning.models.behavior.choice import default_fit
 from ris_lightning.policies.storage import fingerprint
 from ris_lightning.reporting.style import save_figure
 from ris_lightning.reporting.sweep_figures import architecture_bars, mean_trace

@@ -11,11 +11,11 @@ from lightning.pytorch import Trainer
 from ris_lightning.envs.tasks import Task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.evaluation import Settings, report_on
+from ris_lightning.networks.trainer import as_list, fit, make_trainer
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule, TrainingData
 from ris_lightning.training.module import BehaviorModule
 from ris_lightning.training.stopping import CALIBRATED
-from ris_lightning.training.trainer import as_list, fit, make_trainer
 
 TRACED = (
     "step", "nll/train", "nll/val", "ris/estimate", "ris/mse", "ris/log_mean_weight",

@@ -19,6 +19,7 @@ from ris_lightning.errors import InputError, require
 from ris_lightning.evaluation import Settings, report_on
 from ris_lightning.experiments.tables import write_table
 from ris_lightning.files import atomic_path, write_json, write_text
+from ris_lightning.networks.trainer import as_list, fit, make_trainer, quiet_lightning
 from ris_lightning.policies.storage import save_policy
 from ris_lightning.progress import notice
 from ris_lightning.reporting.page import report_page
@@ -30,7 +31,6 @@ from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule, TrainingData
 from ris_lightning.training.module import NO_ANCHOR, BehaviorModule
 from ris_lightning.training.stopping import weights_of
-from ris_lightning.training.trainer import as_list, fit, make_trainer, quiet_lightning
 
 STEPS_PER_CHECKPOINT = 500
 

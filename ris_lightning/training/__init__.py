@@ -1,1 +1,1 @@
-"""The Lightning side: behavior heads, their data, the RIS callback and the fitted Q function."""
+"""The Lightning side: behavior heads, their data and the RIS callback."""

@@ -13,7 +13,7 @@ from ris_lightning.episodes import Episodes, rows_of
 from ris_lightning.errors import InputError, require, require_whole
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.estimators.importance import Outcomes, estimate
-from ris_lightning.fitting.calibration import calibrated
+from ris_lightning.models.behavior.calibration import calibrated
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.scores import Scores
 from ris_lightning.training import boards

@@ -14,14 +14,14 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import countable
 from ris_lightning.errors import InputError, require, require_between, require_whole
 from ris_lightning.files import check_format
-from ris_lightning.fitting.counts import LONGEST_HISTORY
+from ris_lightning.models.behavior.counts import LONGEST_HISTORY
+from ris_lightning.networks.trainer import ROWS_AT_ONCE, SmallStepModule, seeded
 from ris_lightning.policies.clone import Clone, Wiring
 from ris_lightning.policies.packing import pack_wiring, unpack_wiring
 from ris_lightning.training.data import training_data
 from ris_lightning.training.heads import Gaussian, Head, HeadShape
 from ris_lightning.training.predicting import distribution_of
 from ris_lightning.training.problem import Outputs, problem_of
-from ris_lightning.training.trainer import ROWS_AT_ONCE, SmallStepModule, seeded
 
 CHECKPOINT_FORMAT = 2  # the first lacks the wiring
 COLUMNS = ("features", "targets", "offset", "directions")

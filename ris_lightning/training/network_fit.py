@@ -1,11 +1,11 @@
 """A behavior fit with no files, for `evaluate --fit mlp`."""
 
 from ris_lightning.arrays import Array
+from ris_lightning.networks.trainer import fit, make_trainer
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule, TrainingData
 from ris_lightning.training.module import BehaviorModule
-from ris_lightning.training.trainer import fit, make_trainer
 
 
 def fit_network(log: ScoredLog, history: int, gamma: float, seed: int) -> dict[str, Array]:

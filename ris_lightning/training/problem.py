@@ -9,10 +9,10 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, labels_of
 from ris_lightning.errors import require
 from ris_lightning.features import Features
-from ris_lightning.fitting.anchored import anchored_design
-from ris_lightning.fitting.choice import require_countable
-from ris_lightning.fitting.counts import context_codes
-from ris_lightning.fitting.design import Design, plain_design
+from ris_lightning.models.behavior.anchored import anchored_design
+from ris_lightning.models.behavior.choice import require_countable
+from ris_lightning.models.behavior.counts import context_codes
+from ris_lightning.models.behavior.design import Design, plain_design
 from ris_lightning.origin import Distribution
 from ris_lightning.policies.base import ActingPolicy, Policy
 from ris_lightning.policies.clone import Anchoring, Wiring

@@ -15,11 +15,11 @@ from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.features import state_features
-from ris_lightning.fitting.design import plain_design
+from ris_lightning.models.behavior.design import plain_design
+from ris_lightning.networks.trainer import DEFAULTS, ROWS_AT_ONCE, fit, make_trainer, seeded
 from ris_lightning.training.boards import board_logger
 from ris_lightning.training.data import TrainingData
 from ris_lightning.training.heads import Head, HeadShape
-from ris_lightning.training.trainer import DEFAULTS, ROWS_AT_ONCE, fit, make_trainer, seeded
 
 
 def with_lightning(data: TrainingData, folder: Path) -> float:

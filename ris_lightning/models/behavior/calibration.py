@@ -1,0 +1,16 @@
+"""Calibrating a network's weights, by an anchored fit that starts from the network.
+
+Its weights are far off because its residuals lean towards the target, or away from it. A regression
+on that very step, and on a constant, takes the lean out.
+"""
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import Episodes
+from ris_lightning.models.behavior.anchored import EpisodeMixture, anchored_design
+from ris_lightning.models.behavior.choice import solve
+from ris_lightning.scores import Scores
+
+
+def calibrated(episodes: Episodes, network: Scores, target: Scores) -> Array:
+    """(N,) log-probabilities. A target that is only a column gives no step to regress on."""
+    return EpisodeMixture(solve(anchored_design(episodes, target, network)), episodes).log_prob()

@@ -1,0 +1,132 @@
+"""A softmax behavior policy, unpenalised unless the classes separate."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.models.behavior.base import RegressionFit, Residuals
+from ris_lightning.models.behavior.design import Design
+from ris_lightning.models.behavior.softmax import Softmax
+
+PROBE_RIDGE = 1e-7
+SEPARATED_RIDGE = 0.1  # against the summed log-likelihood, on whitened features
+EXACT, ROUGH = 1e-10, 1e-5  # gradient tolerances: a resample needs fewer digits
+MOST_NEWTON_PARAMETERS, MOST_NEWTON_STEPS = 1_000, 60
+Solver = Callable[[Array], Array]  # multiplies by the inverse Hessian
+
+
+class _Point(NamedTuple):
+    parameters: Array
+    log_prob: Array
+    probabilities: Array
+    curvature: tuple[Array, Array] | None = None  # a nearby Hessian's eigenvalues and vectors
+
+
+class LogisticFit(RegressionFit):
+    def __init__(self, design: Design) -> None:
+        self.model = model = Softmax(design)
+        self.cost = 2e4 + model.steps * model.actions * (4 + len(model.features) / 4)
+        # If an optimum exists, lifting a faint penalty barely moves it. If not, the logits run off.
+        self._even = even = np.full(model.steps, 1 / model.steps)
+        start = self._at(np.zeros(model.size))
+        held = self._solve(start, even, PROBE_RIDGE, ROUGH if model.steps > 50_000 else EXACT)
+        self.point = self._solve(held, even, 0.0, EXACT)
+        moved = model.correction(self.point.parameters - held.parameters)
+        self.separated = bool(np.abs(moved[held.probabilities > 0]).max() > 1)
+        self.ridge = SEPARATED_RIDGE / model.steps if self.separated else 0.0
+        if self.separated:
+            self.point = self._solve(start, even, self.ridge, EXACT)
+
+    def _at(self, parameters: Array) -> _Point:
+        return _Point(parameters, *self.model.forward(parameters))
+
+    def _loss(self, point: _Point, shares: Array, ridge: float) -> tuple[float, Array]:
+        errors = self.model.errors(point.probabilities)
+        errors *= shares
+        loss = 0.5 * ridge * point.parameters @ point.parameters - shares @ point.log_prob
+        return float(loss), ridge * point.parameters - self.model.pulled_back(errors)
+
+    def _solve(self, point: _Point, shares: Array, ridge: float, tolerance: float) -> _Point:
+        """Newton's method, which keeps a Hessian for as long as it serves."""
+        if self.model.size > MOST_NEWTON_PARAMETERS:
+            return self._solve_without_hessian(point, shares, ridge, tolerance)
+        (loss, gradient), curvature = self._loss(point, shares, ridge), point.curvature
+        for _ in range(MOST_NEWTON_STEPS):
+            if (slope := np.abs(gradient).max(initial=0)) <= tolerance:
+                break
+            fresh = curvature is None
+            if curvature is None:
+                curvature = np.linalg.eigh(self.model.hessian(point.probabilities, shares))
+            step = _divided(gradient, curvature, ridge)
+            for _ in range(30):
+                tried = self._at(point.parameters - step)
+                tried_loss, tried_gradient = self._loss(tried, shares, ridge)
+                if tried_loss <= loss + 1e-14:
+                    point, loss, gradient = tried, tried_loss, tried_gradient
+                    break
+                step /= 2
+            if np.abs(gradient).max() > slope / 8:
+                if fresh and point is not tried:
+                    break
+                curvature = None
+        return point._replace(curvature=curvature)
+
+    def _solve_without_hessian(
+        self, point: _Point, shares: Array, ridge: float, tolerance: float
+    ) -> _Point:
+        from scipy.optimize import minimize  # slow to load
+
+        options = {"gtol": tolerance, "ftol": 0, "maxiter": 2000, "maxcor": 30}
+        found = minimize(
+            lambda parameters: self._loss(self._at(parameters), shares, ridge),
+            point.parameters, jac=True, method="L-BFGS-B", options=options,
+        )  # fmt: skip
+        return self._at(found.x)
+
+    def log_prob(self, multiplicity: Array | None = None) -> Array:
+        if multiplicity is None:
+            return self.point.log_prob
+        shares = multiplicity / multiplicity.sum()
+        return self._solve(self.point, shares, self.ridge, ROUGH).log_prob
+
+    def parameters(self) -> int:
+        return self.model.size
+
+    @cached_property
+    def _errors(self) -> Array:
+        return self.model.errors(self.point.probabilities)
+
+    @cached_property
+    def _inverse(self) -> Solver:
+        model, chances, ridge = self.model, self.point.probabilities, self.ridge + 1e-10
+        if model.size <= MOST_NEWTON_PARAMETERS:
+            curvature = np.linalg.eigh(model.hessian(chances, self._even))
+            return lambda vector: _divided(vector, curvature, ridge)
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        hessian = LinearOperator(
+            (model.size, model.size), lambda v: model.curved(chances, self._even, v) + ridge * v
+        )
+        return lambda vector: cg(hessian, vector, rtol=1e-3, maxiter=50)[0]
+
+    def explained(self, values: Array) -> Array:
+        moments = self.model.pulled_back(self._errors * values) / self.model.steps
+        return np.einsum("an,an->n", self.model.correction(self._inverse(moments)), self._errors)
+
+    def residuals(self) -> dict[str, Residuals]:
+        free = self.model.actions - 1
+        shown = slice(1, None) if free == 1 else slice(None)  # of two, each mirrors the other
+        chances = self.point.probabilities[shown]
+        variances = chances * (1 - chances)
+        return {"mean": Residuals(self._errors[shown], variances, self.model.features, free)}
+
+
+def _divided(vector: Array, curvature: tuple[Array, Array], ridge: float) -> Array:
+    """A direction in which the likelihood is flat is left alone."""
+    values, axes = curvature
+    values = np.abs(values) + ridge
+    kept = values > 1e-14 * values.max(initial=0)
+    return axes[:, kept] @ (vector @ axes[:, kept] / values[kept])

@@ -1,0 +1,90 @@
+"""The log-likelihood of a softmax regression, with its first two derivatives."""
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.models.behavior.design import Design, whitened_with_intercept
+
+CELLS_AT_ONCE = 2**18  # keeps a piece of the Hessian's factors in the processor's cache
+SINGLE_PRECISION_FROM = 2e9  # multiplications in one Hessian
+
+
+class Softmax:
+    """Arrays are (actions, N), since NumPy is slow to reduce over a short last axis.
+
+    The logits are offset + C W features + Σ_e slope_e direction_e, where C's orthonormal columns
+    span the contrasts between actions. The parameters are W, flattened, and then the slopes.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.features = whitened_with_intercept(design.features).T
+        self.steps, self.actions = len(design.targets), design.outputs
+        self.taken = design.targets * self.steps + np.arange(self.steps)
+        self.offset = None if design.offset is None else np.ascontiguousarray(design.offset.T)
+        directions = design.directions
+        if directions is None:
+            directions = np.empty((self.steps, self.actions, 0))
+        self.directions = np.ascontiguousarray(directions.T)
+        self.contrasts = np.linalg.qr(np.ones((self.actions, 1)), mode="complete")[0][:, 1:]
+        self.weights = (self.actions - 1) * len(self.features)
+        self.size = self.weights + len(self.directions)
+
+    def correction(self, parameters: Array) -> Array:
+        """What the parameters add to the logits."""
+        weights = parameters[: self.weights].reshape(self.actions - 1, len(self.features))
+        logits = (self.contrasts @ weights) @ self.features
+        for slope, direction in zip(parameters[self.weights :], self.directions, strict=True):
+            logits += slope * direction
+        return logits
+
+    def pulled_back(self, by_logit: Array) -> Array:
+        """A gradient with respect to the logits, as one with respect to the parameters."""
+        weights = self.contrasts.T @ (by_logit @ self.features.T)
+        return np.concatenate([weights.ravel(), np.tensordot(self.directions, by_logit, 2)])
+
+    def forward(self, parameters: Array) -> tuple[Array, Array]:
+        """The logged actions' log-probabilities, and every action's probability."""
+        logits = self.correction(parameters)
+        if self.offset is not None:
+            logits += self.offset
+        logits -= logits.max(axis=0)
+        log_prob = logits.ravel()[self.taken]
+        totals = np.exp(logits, out=logits).sum(axis=0)
+        logits /= totals
+        return log_prob - np.log(totals), logits
+
+    def errors(self, probabilities: Array) -> Array:
+        """The log-likelihood's slope in each logit."""
+        errors = -probabilities
+        errors.ravel()[self.taken] += 1
+        return errors
+
+    def curved(self, probabilities: Array, shares: Array, vector: Array) -> Array:
+        """The Hessian of the mean loss, times a vector."""
+        moved = self.correction(vector) * probabilities
+        return self.pulled_back((moved - probabilities * moved.sum(axis=0)) * shares)
+
+    def hessian(self, probabilities: Array, shares: Array) -> Array:
+        """Σ_n share_n Cᵀ (diag p_n − p_n p_nᵀ) C ⊗ x_n x_nᵀ, and the slopes' rows."""
+        width, size = len(self.features), self.weights
+        kind = np.float32 if self.steps * size**2 > SINGLE_PRECISION_FROM else np.float64
+        own, mixed = np.zeros((self.actions * width, width)), np.zeros((size, size))
+        piece = max(256, CELLS_AT_ONCE // (self.actions * width))
+        for at in range(0, self.steps, piece):
+            chances, x = probabilities[:, at : at + piece], self.features[:, at : at + piece]
+            if self.actions == 2:  # one weight a step is quicker, and loses no digits
+                x = x * np.sqrt(2 * chances[0] * chances[1] * shares[at : at + piece])
+                mixed -= x @ x.T
+                continue
+            x = (x * np.sqrt(shares[at : at + piece])).astype(kind)
+            own += (chances.astype(kind)[:, None] * x).reshape(-1, x.shape[1]) @ x.T
+            factors = ((self.contrasts.T @ chances).astype(kind)[:, None] * x).reshape(size, -1)
+            mixed += factors @ factors.T
+        blocks = own.reshape(self.actions, width, width)
+        spread = np.einsum("ak,al,aij->kilj", self.contrasts, self.contrasts, blocks, optimize=True)
+        hessian = np.zeros((self.size, self.size))
+        hessian[:size, :size] = spread.reshape(size, size) - mixed
+        for place in range(size, self.size):
+            unit = 1.0 * (np.arange(self.size) == place)
+            hessian[place] = hessian[:, place] = self.curved(probabilities, shares, unit)
+        return hessian

@@ -1,0 +1,1 @@
+"""What every network that Lightning trains has in common."""

@@ -169,6 +169,11 @@ def rows_by_time(episodes: Episodes) -> list[Array]:
     return np.split(np.argsort(episodes.times, kind="stable"), ends[:-1])
 
 
+def is_sequential(episodes: Episodes) -> bool:
+    """Whether any episode has more than one step."""
+    return episodes.steps > len(episodes)
+
+
 def countable(episodes: Episodes) -> bool:
     return episodes.discrete and episodes.observations is None
 

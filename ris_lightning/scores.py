@@ -1,7 +1,7 @@
 """What a policy says of each logged step, as plain arrays. Later stages see only these."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class Scores:
         """So that scores can stand wherever the policy behind them can."""
         return self
 
+    def select(self, rows: Array) -> Self:
+        """The scores of these steps alone."""
+        return replace(self, log_prob=self.log_prob[rows])
+
 
 class Scorer(Protocol):
     def score(self, episodes: Episodes) -> Scores: ...
@@ -39,6 +43,11 @@ class Choices(Scores):
     def probabilities(self, steps: Array | slice = slice(None)) -> Array:
         return self.table[steps if self.row_of is None else self.row_of[steps]]
 
+    def select(self, rows: Array) -> Self:
+        if self.row_of is None:
+            return replace(self, log_prob=self.log_prob[rows], table=self.table[rows])
+        return replace(self, log_prob=self.log_prob[rows], row_of=self.row_of[rows])
+
     def likeliest(self, episodes: Episodes) -> "Choices":
         table = 1.0 * (self.table.argmax(axis=1)[:, None] == np.arange(len(self.labels)))
         return replace(self, table=table, log_prob=_of_taken(table, self.row_of, episodes))
@@ -53,6 +62,16 @@ class Normals(Scores):
     latent: Array  # (N, d) the logged ones
     log_jacobian: Array  # (N,) log |d action / d latent|
 
+    def select(self, rows: Array) -> Self:
+        return replace(
+            self,
+            log_prob=self.log_prob[rows],
+            mean=self.mean[rows],
+            log_std=self.log_std if self.log_std.ndim == 1 else self.log_std[rows],
+            latent=self.latent[rows],
+            log_jacobian=self.log_jacobian[rows],
+        )
+
     def standard_scores(self) -> Array:
         return (self.latent - self.mean) / np.exp(self.log_std)
 
@@ -62,6 +81,9 @@ class Amounts(Scores):
     """A deterministic continuous policy. It has no density, so it gives every step weight 0."""
 
     actions: Array  # (N, d) what it would have done
+
+    def select(self, rows: Array) -> Self:
+        return replace(self, log_prob=self.log_prob[rows], actions=self.actions[rows])
 
 
 def amounts(episodes: Episodes, actions: Array, author: str) -> Amounts:

@@ -1,4 +1,5 @@
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,11 @@ from hypothesis import strategies as st
 from scipy.stats import genpareto
 
 from ris_lightning import Episodes
+from ris_lightning.episodes import concatenate
 from ris_lightning.estimators.blocks import split_into_blocks
+from ris_lightning.estimators.contributions import contributions
 from ris_lightning.estimators.diagnostics import diagnose, ess_by_step, pareto_k, pareto_k_limit
-from ris_lightning.estimators.importance import Outcomes, estimate_resamples
+from ris_lightning.estimators.importance import Outcomes, sums_of
 from support import estimates, ragged_logs, random_log
 
 
@@ -61,9 +64,22 @@ def test_the_order_of_episodes_does_not_matter(log, random):
 def test_a_resample_equals_the_log_with_its_episodes_repeated(log, seed):
     drawn = np.random.default_rng(seed).integers(len(log), size=len(log))
     counts = np.bincount(drawn, minlength=len(log))[None].astype(float)
-    found = estimate_resamples(Outcomes(log, 0.9), log.target_logp - log.behavior_logp, counts)
+    found = sums_of(Outcomes(log, 0.9), log.target_logp - log.behavior_logp, counts).estimates()
     expected = estimates(log.select(drawn), gamma=0.9)
     assert {name: value[0] for name, value in found.items()} == pytest.approx(expected, abs=1e-9)
+
+
+@given(ragged_logs, ragged_logs, st.sampled_from([0.8, 1.0]))
+def test_the_sums_of_batches_merge_and_their_contributions_add_up(first, second, gamma):
+    batches = [(Outcomes(b, gamma), b.target_logp - b.behavior_logp) for b in (first, second)]
+    totals = sums_of(*batches[0]) + sums_of(*batches[1])
+    expected = textbook(concatenate([first, second]), gamma)
+    assert {name: v[0] for name, v in totals.estimates().items()} == pytest.approx(expected)
+    added = Counter()
+    for batch in batches:
+        for name, of_episodes, _ in contributions(*batch, totals):
+            added[name] += of_episodes.sum()
+    assert len(added) >= 4 and added == pytest.approx({name: expected[name] for name in added})
 
 
 def test_identical_policies_give_the_mean_return_at_5000_steps():

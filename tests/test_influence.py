@@ -8,10 +8,11 @@ from hypothesis import given
 from scipy.special import expit
 
 from ris_lightning import Episodes
-from ris_lightning.estimators.importance import Outcomes, estimate_resamples
-from ris_lightning.estimators.influence import influences
+from ris_lightning.estimators.contributions import linearise
+from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.models.behavior.choice import closed_form_fit
+from ris_lightning.units import Units
 from support import ragged_logs, random_log
 
 
@@ -20,9 +21,9 @@ def numerical_influence(log, gamma, refit, nudge=1e-5):
     outcomes, slopes = Outcomes(log, gamma), []
     for step in nudge * np.eye(len(log)):
         ends = [
-            estimate_resamples(
+            sums_of(
                 outcomes, log.target_logp - refit(np.repeat(counts, log.lengths)), counts[None]
-            )
+            ).estimates()
             for counts in (1 + step, 1 - step)
         ]
         slopes.append({name: (ends[0][name] - ends[1][name])[0] / (2 * nudge) for name in ends[0]})
@@ -31,17 +32,17 @@ def numerical_influence(log, gamma, refit, nudge=1e-5):
 
 @given(ragged_logs)
 def test_influence_is_the_derivative_with_fixed_weights(log):
-    found = influences(Outcomes(log, 0.9), log.target_logp - log.behavior_logp)
+    found = linearise(Outcomes(log, 0.9), log.target_logp - log.behavior_logp)
     for name, expected in numerical_influence(log, 0.9, lambda _: log.behavior_logp).items():
-        assert found[name] == pytest.approx(expected, rel=1e-4, abs=1e-5)
+        assert found[name].influence == pytest.approx(expected, rel=1e-4, abs=1e-5)
 
 
 def test_influence_is_the_derivative_through_a_fit_by_counts():
     log = random_log([1, 2, 3, 4] * 10)
     fit, _ = closed_form_fit("counts", log, None, None, 0)
-    found = influences(Outcomes(log), log.target_logp - fit.log_prob(), fit.explained)
+    found = linearise(Outcomes(log), log.target_logp - fit.log_prob(), fit.explained)
     for name, expected in numerical_influence(log, 1, fit.log_prob).items():
-        assert found[name] == pytest.approx(expected, abs=1e-6)
+        assert found[name].influence == pytest.approx(expected, abs=1e-6)
 
 
 def test_influence_is_the_derivative_through_a_logistic_fit():
@@ -52,9 +53,13 @@ def test_influence_is_the_derivative_through_a_logistic_fit():
         actions=(rng.random(60) < expit(x[:, 0])).astype(int), target_logp=np.log([0.5] * 60),
     )  # fmt: skip
     fit, _ = closed_form_fit("linear", log, None, None, 0)
-    found = influences(Outcomes(log), log.target_logp - fit.log_prob(), fit.explained)
+    found = linearise(Outcomes(log), log.target_logp - fit.log_prob(), fit.explained)
     expected = numerical_influence(log, 1, fit.log_prob, nudge=0.1)
-    assert found["wis"] == pytest.approx(expected["wis"], abs=2e-3)
+    assert found["wis"].influence == pytest.approx(expected["wis"], abs=2e-3)
+
+
+def independent(count, *bounds):
+    return Sampling(Units(np.arange(count + 1)), *bounds)
 
 
 def mean_of(values):
@@ -63,17 +68,19 @@ def mean_of(values):
 
 def test_an_interval_leans_towards_the_skew_and_keeps_its_bounds():
     clicks = mean_of(1.0 * (np.arange(1000) < 3))
-    low, high = Sampling(bounds=(0, 1)).interval(clicks)
-    assert low == 0 and high - 0.003 > 1.5 * 1.96 * Sampling().standard_error(clicks)
+    low, high = independent(1000, (0, 1)).interval(clicks)
+    assert low == 0 and high - 0.003 > 1.5 * 1.96 * independent(1000).standard_error(clicks)
 
 
 def test_copies_in_a_cluster_count_once():
     values = np.random.default_rng(0).normal(size=40)
-    copied = Sampling(np.repeat(np.arange(40), 5)).standard_error(mean_of(np.repeat(values, 5)))
+    copied = Sampling(Units(np.arange(201), np.arange(200) // 5)).standard_error(
+        mean_of(np.repeat(values, 5))
+    )
     assert copied == pytest.approx(values.std(ddof=1) / 40**0.5)
 
 
 def test_what_two_estimates_share_cancels_in_their_difference():
     first = mean_of(np.random.default_rng(0).normal(size=40))
     difference = replace(first, value=first.value + 1) - first
-    assert Sampling().interval(difference) == pytest.approx((1, 1))
+    assert independent(40).interval(difference) == pytest.approx((1, 1))

@@ -7,8 +7,8 @@ from scipy import stats
 
 from ris_lightning import evaluate
 from ris_lightning.envs.tasks import make_task
-from ris_lightning.estimators.intervals import draw_halves
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.units import Units
 from support import random_log
 
 
@@ -17,7 +17,7 @@ def width(estimate):
 
 
 def test_resamples_come_in_complementary_halves():
-    counts = np.vstack(list(draw_halves(11, 20, seed=0, pairs_at_once=3)))
+    counts = np.vstack(list(Units(np.arange(12)).halves(20, pairs_at_once=3)))
     assert counts.shape == (20, 11)
     assert (counts[::2] + counts[1::2] == 1).all()
     assert set(counts.sum(axis=1)) == {5, 6}
@@ -54,7 +54,7 @@ def test_the_recommended_interval_covers_the_truth_on_singlepath():
 
 def test_there_is_no_interval_when_many_resamples_are_undefined():
     found = Uncertain(1.0, np.ones(50), 50, np.array([1.0, np.nan, 1.1, 0.9] * 10))
-    assert np.isnan(Sampling().interval(found)).all()
+    assert np.isnan(Sampling(Units(np.arange(51))).interval(found)).all()
 
 
 def test_a_seed_fixes_the_intervals_and_leaves_the_estimates_alone():

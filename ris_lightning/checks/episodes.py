@@ -34,7 +34,7 @@ def check_cuts(evidence: Evidence) -> Iterator[Concern]:
 
 
 def check_clusters(evidence: Evidence) -> Iterator[Concern]:
-    name, clusters = evidence.setting.suspected_cluster, evidence.setting.sampling.clusters
+    name, clusters = evidence.setting.suspected_cluster, evidence.setting.sampling.units.clusters
     if name is not None:
         yield Concern(
             CAUTION,

@@ -7,8 +7,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Concern, Evidence
-from ris_lightning.estimators.intervals import ROUNDING
-from ris_lightning.estimators.uncertain import FEWEST_FOR_SKEW, Sampling
+from ris_lightning.estimators.uncertain import Sampling
+from ris_lightning.thresholds import LARGE_SAMPLE, ROUNDING
 
 FEWEST_CARRIERS = 10
 LEAST_KURTOSIS = 10  # of the returns; below this, it is the weights that are uneven
@@ -59,7 +59,7 @@ def check_events(evidence: Evidence) -> Iterator[Concern]:
             "Every episode that counts has the same return, so the interval only allows for a few "
             "that might differ. Log until other returns occur, or give --return-range.",
         )
-    elif len(returns) >= FEWEST_FOR_SKEW:
+    elif len(returns) >= LARGE_SAMPLE:
         carriers = _carriers(weights * (returns - np.average(returns, weights=weights)))
         counted = returns[weights > 0]
         long_tailed = _carriers(counted - counted.mean()) < len(counted) / LEAST_KURTOSIS

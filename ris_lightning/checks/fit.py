@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, OK, Concern, Evidence
 from ris_lightning.estimators.importance import estimate
-from ris_lightning.estimators.intervals import ROUNDING
 from ris_lightning.models.behavior.selection.significance import LEAST_SHIFT
+from ris_lightning.thresholds import ROUNDING
 
 PROOF_OF_MISFIT = 3.0  # nats by which logged probabilities beat a fit that should contain them
 

@@ -34,7 +34,8 @@ def split_into_blocks(offsets: Array) -> list[Block]:
     lengths = np.diff(offsets)
     order = np.argsort(lengths, kind="stable")
     ranked = lengths[order]
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     while start < len(order):
         stop = int(np.searchsorted(ranked, int(ranked[start] * LENGTH_SPREAD) + 2, side="right"))
         stop = min(stop, start + max(1, BLOCK_CELLS // int(ranked[stop - 1])))
@@ -44,7 +45,8 @@ def split_into_blocks(offsets: Array) -> list[Block]:
 
 
 def _block(members: Array, offsets: Array, lengths: Array) -> Block:
-    first, last = int(members[0]), int(members[-1])
+    first = int(members[0])
+    last = int(members[-1])
     width = int(lengths[last])
     if lengths[first] == width and last - first + 1 == len(members):  # already a matrix in memory
         return Block(slice(first, last + 1), width, slice(offsets[first], offsets[last + 1]))

@@ -7,7 +7,12 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.estimators.blocks import Block
-from ris_lightning.estimators.weights import episode_log_weights, hold_last, scaled_weights
+from ris_lightning.estimators.weights import (
+    LOWEST_SHIFT,
+    episode_log_weights,
+    hold_last,
+    scaled_weights,
+)
 
 FEWEST_TAIL_WEIGHTS = 5
 
@@ -82,8 +87,14 @@ def pareto_k_ceiling(episodes: int) -> float:
 
 def ess_by_step(blocks: list[Block], log_ratios: Array) -> Array:
     """(longest episode,) effective sample size of w_t."""
-    total, squares = np.zeros(1), np.zeros(1)
-    for block, weights, _, rescale in scaled_weights(blocks, log_ratios):
-        total = hold_last(total, block.width) * rescale + weights.sum(axis=0)
-        squares = hold_last(squares, block.width) * rescale**2 + (weights**2).sum(axis=0)
+    total = squares = np.zeros(1)
+    shift = np.array([LOWEST_SHIFT])
+    for block in blocks:
+        weights, own_shift = scaled_weights(block, log_ratios)
+        earlier_shift = hold_last(shift, block.width)
+        shift = np.maximum(earlier_shift, own_shift)
+        earlier = np.exp(earlier_shift - shift)
+        weights *= np.exp(own_shift - shift)
+        total = hold_last(total, block.width) * earlier + weights.sum(axis=0)
+        squares = hold_last(squares, block.width) * earlier**2 + (weights**2).sum(axis=0)
     return np.divide(total**2, squares, out=np.zeros_like(total), where=squares > 0)

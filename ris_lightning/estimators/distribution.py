@@ -4,7 +4,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 
-QUANTILES, TAILS = (0.1, 0.25, 0.5, 0.75, 0.9), (0.1, 0.25)
+QUANTILES = 0.1, 0.25, 0.5, 0.75, 0.9
+TAILS = 0.1, 0.25
 FEWEST_IN_A_TAIL = 5  # effective episodes, among the very ones that make the tail
 
 
@@ -22,11 +23,11 @@ def return_distribution(returns: Array, log_weights: Array) -> dict[str, dict[st
         inside = (level - (below - weights)).clip(0, weights)
         return inside if level <= 0.5 else weights - inside
 
-    def borne(level: float) -> bool:
+    def is_supported(level: float) -> bool:
         part = tail(level)
         return bool(part.sum() ** 2 >= FEWEST_IN_A_TAIL * (part @ part))
 
-    levels = [level for level in QUANTILES if borne(level)]
+    levels = [level for level in QUANTILES if is_supported(level)]
     return {
         "quantiles": {str(q): float(returns[np.searchsorted(below, q - 1e-12)]) for q in levels},
         "cvar": {str(q): float(tail(q) @ returns / q) for q in TAILS if q in levels},

@@ -14,9 +14,10 @@ def reg_log_ratios(
     `trajectories` (m,) codes the distinct trajectories h. An episode's ratios multiply to
     Pr(h | π_e) over the share of the episodes that follow h.
     """
-    states, actions, firsts = episodes.states, episodes.actions, episodes.offsets[:-1]
+    states = episodes.states
+    firsts = episodes.offsets[:-1]
     assert states is not None and episodes.target_logp is not None
-    arrival = transition[np.roll(states, 1), np.roll(actions, 1), states]
+    arrival = transition[np.roll(states, 1), np.roll(episodes.actions, 1), states]
     share = np.bincount(trajectories)[trajectories] / len(episodes)
     arrival[firsts] = start[states[firsts]] / share
     return episodes.target_logp + safe_log(arrival)

@@ -11,7 +11,6 @@ import numpy as np
 from ris_lightning.arrays import Array
 
 LARGEST_GAMMA = 100.0
-HALVINGS = 14
 
 
 class Sensitivity:
@@ -21,23 +20,27 @@ class Sensitivity:
     """
 
     def __init__(self, offsets: Array, log_weights: Array, chances: Array, returns: Array) -> None:
-        self._firsts, self._chances, self._order = offsets[:-1], chances, np.argsort(returns)
-        self._log_weights, self._returns = log_weights, returns[self._order]
+        self._firsts = offsets[:-1]
+        self._chances = chances
+        self._log_weights = log_weights
+        self._order = np.argsort(returns)
+        self._returns = returns[self._order]
         self._centre = self.bounds(1)[0]
 
     def bounds(self, gamma: float) -> tuple[float, float]:
         """The greatest gives every return above some threshold its largest weight."""
-        p = self._chances
-        least, most = (
-            (self._log_weights + np.add.reduceat(np.log(p + (1 - p) * by), self._firsts))[
-                self._order
-            ]
-            for by in (1 / gamma, gamma)
-        )
-        least, most = np.exp(least - most.max()), np.exp(most - most.max())
-        return float(np.nanmin(self._means(most, least))), float(
-            np.nanmax(self._means(least, most))
-        )
+        log_least = self._log_weights_at(1 / gamma)
+        log_most = self._log_weights_at(gamma)
+        least = np.exp(log_least - log_most.max())
+        most = np.exp(log_most - log_most.max())
+        lowest = float(np.nanmin(self._means(most, least)))
+        highest = float(np.nanmax(self._means(least, most)))
+        return lowest, highest
+
+    def _log_weights_at(self, odds_ratio: float) -> Array:
+        """In the order of the returns, with every step's odds moved that far."""
+        factors = self._chances + (1 - self._chances) * odds_ratio
+        return (self._log_weights + np.add.reduceat(np.log(factors), self._firsts))[self._order]
 
     def _means(self, below: Array, above: Array) -> Array:
         """The weighted mean at every threshold."""
@@ -55,9 +58,12 @@ class Sensitivity:
 
     def gamma_to_move(self, by: float) -> float:
         """The least Γ that can move the estimate that far, or else LARGEST_GAMMA."""
-        low, high = math.log(1e-5), math.log(LARGEST_GAMMA - 1)
-        for _ in range(HALVINGS):
+        low = math.log(1e-5)
+        high = math.log(LARGEST_GAMMA - 1)
+        for _ in range(14):  # bisection, to three digits of Γ − 1
             middle = (low + high) / 2
-            reached = abs(self.shifts(1 + math.exp(middle))[by > 0]) >= abs(by)
-            low, high = (low, middle) if reached else (middle, high)
+            if abs(self.shifts(1 + math.exp(middle))[by > 0]) >= abs(by):
+                high = middle
+            else:
+                low = middle
         return round(1 + math.exp(high), 5)

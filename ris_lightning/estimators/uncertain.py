@@ -3,21 +3,23 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from ris_lightning.arrays import Array
-from ris_lightning.estimators.intervals import ROUNDING, resampled_variance
+from ris_lightning.estimators.resampling import resampled_variance
+from ris_lightning.thresholds import LARGE_SAMPLE, ROUNDING
+from ris_lightning.units import Units
 
 UNBOUNDED = (-math.inf, math.inf)
-FEWEST_FOR_SKEW = 50  # independent units; with fewer, higher moments are mostly noise
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertain:
     value: float
-    influence: Array  # (m,) centred
+    influence: Array  # (m,) each episode's contribution, centred
     ess: float
     draws: Array | None = None  # from paired halves, which also show second-order variance
     slack: tuple[float, float] = (0.0, 0.0)  # error below and above that sampling does not show
@@ -41,47 +43,35 @@ class Uncertain:
         return total if math.isfinite(total) and math.isfinite(self.value) else math.inf
 
 
+class _Spread(NamedTuple):
+    standard_error: float
+    freedom: float
+    skewness: float
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """How the episodes were drawn, and what a return can be."""
 
-    clusters: Array | None = None  # (m,) codes; episodes that share one are not independent
+    units: Units
     bounds: tuple[float, float] = UNBOUNDED
     scale: float = 1.0  # of the returns
 
-    def units(self, influence: Array) -> Array:
-        return influence if self.clusters is None else np.bincount(self.clusters, influence)
+    @property
+    def resolution(self) -> float:
+        """An error below this comes from the tolerances of the fits, and not from the data."""
+        return 1000 * ROUNDING * self.scale
 
     def standard_error(self, estimate: Uncertain) -> float:
-        return self._spread(estimate)[0]
-
-    def _spread(self, estimate: Uncertain) -> tuple[float, float, float]:
-        """The standard error, its degrees of freedom, and the skewness of the estimate."""
-        units = self.units(estimate.influence)
-        count, largest = len(units), float(np.abs(units).max())
-        freedom, skew, variance = min(count, estimate.ess) - 1, 0.0, largest
-        if 0 < largest < math.inf:
-            units = units / largest
-            squares = units * units
-            total = float(squares.sum())
-            variance = total * largest * largest * count / max(count - 1, 1)
-            if count >= FEWEST_FOR_SKEW and math.sqrt(variance) > ROUNDING * self.scale:
-                skew = float(squares @ units) / total**1.5
-                # Satterthwaite: a variance that rests on few episodes is itself uncertain.
-                unevenness = float(squares @ squares) / total**2 - 1 / count
-                freedom = min(freedom, 2 + 2 / max(unevenness, 1e-12))
-        if estimate.draws is not None:
-            variance, pairs = resampled_variance(estimate.draws)
-            freedom = min(freedom, pairs)
-        return math.sqrt(variance) if count > 1 else math.nan, max(1, freedom), skew
+        return self._spread(estimate).standard_error
 
     def margins(self, estimate: Uncertain, level: float = 0.95) -> tuple[float, float]:
         """How far the interval reaches below and above: Student's, stretched towards the skew."""
-        error, freedom, skew = self._spread(estimate)
+        error, freedom, skewness = self._spread(estimate)
         quantile = float(stdtrit(freedom, (1 + level) / 2))
-        stretch = abs(skew) * (2 * 1.96**2 + 1) / 6  # Cornish and Fisher's first term
+        stretch = abs(skewness) * (2 * 1.96**2 + 1) / 6  # Cornish and Fisher's first term
         reaches = quantile - stretch / 2, quantile + stretch
-        below, above = reaches if skew > 0 else reaches[::-1]
+        below, above = reaches if skewness > 0 else reaches[::-1]
         least = ROUNDING * max(abs(estimate.value), self.scale)
         return (
             max(below * error + estimate.slack[0], least),
@@ -96,3 +86,29 @@ class Sampling:
         least, most = self.bounds
         centre = min(max(estimate.value, least), most)
         return max(centre - below, least), min(centre + above, most)
+
+    def contains(self, bounds: tuple[float, float], value: float) -> bool:
+        """Whether the value is within these bounds, up to rounding."""
+        leeway = ROUNDING * max(self.scale, abs(value))
+        return bounds[0] - leeway <= value <= bounds[1] + leeway
+
+    def _spread(self, estimate: Uncertain) -> _Spread:
+        parts = self.units.totals(estimate.influence)
+        count = len(parts)
+        freedom = min(count, estimate.ess) - 1
+        skewness = 0.0
+        variance = largest = float(np.abs(parts).max())
+        if 0 < largest < math.inf:
+            parts = parts / largest  # so that no power of them overflows
+            squares = parts * parts
+            total = float(squares.sum())
+            variance = total * largest * largest * count / max(count - 1, 1)
+            if count >= LARGE_SAMPLE and math.sqrt(variance) > ROUNDING * self.scale:
+                skewness = float(squares @ parts) / total**1.5
+                # Satterthwaite: a variance that rests on few episodes is itself uncertain.
+                unevenness = float(squares @ squares) / total**2 - 1 / count
+                freedom = min(freedom, 2 + 2 / max(unevenness, 1e-12))
+        if estimate.draws is not None:
+            variance, pairs = resampled_variance(estimate.draws)
+            freedom = min(freedom, pairs)
+        return _Spread(math.sqrt(variance) if count > 1 else math.nan, max(1, freedom), skewness)

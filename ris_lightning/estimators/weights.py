@@ -1,7 +1,4 @@
-"""Importance weights, kept in log space until the last moment."""
-
-from collections.abc import Iterator
-from typing import NamedTuple
+"""Importance weights w_it = ρ_i0 ⋯ ρ_it, kept in log space until the last moment."""
 
 import numpy as np
 
@@ -11,26 +8,12 @@ from ris_lightning.estimators.blocks import Block
 LOWEST_SHIFT = -1e300  # finite, so that a step whose weights are all 0 gives 0 and not NaN
 
 
-class ScaledWeights(NamedTuple):
-    """w_it = exp(shift_t) * weights_it. Multiply sums over earlier blocks by `rescale`."""
-
-    block: Block
-    weights: Array  # (episodes, width), at most 1
-    shift: Array  # (width,)
-    rescale: Array  # (width,)
-
-
-def scaled_weights(blocks: list[Block], log_ratios: Array) -> Iterator[ScaledWeights]:
-    """w_it = ρ_i0 ⋯ ρ_it, block by block, each step divided by its largest weight so far."""
-    shift = np.array([LOWEST_SHIFT])
-    for block in blocks:
-        log_weights = block.of(log_ratios).cumsum(axis=1)
-        earlier = hold_last(shift, block.width)
-        shift = np.maximum(earlier, log_weights.max(axis=0))
-        log_weights -= shift
-        yield ScaledWeights(
-            block, np.exp(log_weights, out=log_weights), shift, np.exp(earlier - shift)
-        )
+def scaled_weights(block: Block, log_ratios: Array) -> tuple[Array, Array]:
+    """(episodes, width) weights of at most 1, and (width,) shifts: w_it = exp(shift_t) × weight."""
+    log_weights = block.of(log_ratios).cumsum(axis=1)
+    shift = log_weights.max(axis=0, initial=LOWEST_SHIFT)
+    log_weights -= shift
+    return np.exp(log_weights, out=log_weights), shift
 
 
 def hold_last(values: Array, width: int) -> Array:
@@ -43,3 +26,16 @@ def hold_last(values: Array, width: int) -> Array:
 def episode_log_weights(offsets: Array, log_ratios: Array) -> Array:
     """(m,) log w_i,last."""
     return np.add.reduceat(log_ratios, offsets[:-1])
+
+
+def step_log_weights(blocks: list[Block], log_ratios: Array) -> Array:
+    """(N,) log w_it."""
+    flat = np.empty(len(log_ratios))
+    for block in blocks:
+        cells = block.of(log_ratios).cumsum(axis=1).ravel()
+        if block.padding is None:
+            flat[block.steps] = cells
+        else:
+            rows = np.delete(np.asarray(block.steps), block.padding)
+            flat[rows] = np.delete(cells, block.padding)
+    return flat

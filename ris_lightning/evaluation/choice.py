@@ -11,8 +11,8 @@ from ris_lightning.checks.estimate import within
 from ris_lightning.checks.running import Findings
 from ris_lightning.checks.weights import LOW_ESS
 from ris_lightning.estimators.importance import Outcomes
-from ris_lightning.estimators.intervals import ROUNDING
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.thresholds import ROUNDING
 
 # An estimated error is noisy, so the usual choice gives way only to a clearly smaller one.
 CLEARLY_LESS = 0.7

@@ -75,7 +75,7 @@ def _gap(first: _Entry, second: _Entry, level: float = 0.95) -> Estimate:
     if any(r.verdict == UNRELIABLE or math.isnan(r.recommended.low) for r in reports):
         return Estimate(reports[0].recommended.value - reports[1].recommended.value)
     estimate, sampling = first.estimate, first.sampling
-    if (sampling.clusters is None) != (second.sampling.clusters is None):
+    if (sampling.units.clusters is None) != (second.sampling.units.clusters is None):
         estimate = replace(estimate, draws=None)  # their resamples do not pair up
-        sampling = second.sampling if sampling.clusters is None else sampling
+        sampling = second.sampling if sampling.units.clusters is None else sampling
     return difference(estimate, second.estimate, sampling, level)

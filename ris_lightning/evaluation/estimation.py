@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes
+from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Setting, Weighting
 from ris_lightning.episodes import Episodes, cut_steps
 from ris_lightning.errors import require
-from ris_lightning.estimators.importance import Outcomes, estimate, estimate_resamples
-from ris_lightning.estimators.influence import influences
-from ris_lightning.estimators.intervals import (
-    Halves,
-    refit_factors,
+from ris_lightning.estimators.contributions import linearise
+from ris_lightning.estimators.importance import Outcomes
+from ris_lightning.estimators.resampling import (
+    Refits,
     resample_fixed,
     resample_refitting,
 )
@@ -25,6 +24,7 @@ from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.dropout import Cuts
 from ris_lightning.models.values.baseline import baseline_of
+from ris_lightning.units import Units
 
 # By default, as many resamples as a few seconds' work allows, within these bounds.
 USUAL_RESAMPLES, FEWEST_RESAMPLES, RESAMPLING_BUDGET = 400, 40, 1e8
@@ -36,7 +36,7 @@ UNSEEN_EVENTS = 3.69  # the most that are expected, with 97.5% confidence, when 
 
 
 def sampling_of(outcomes: Outcomes, settings: Settings) -> Sampling:
-    episodes, origin = outcomes.episodes, outcomes.episodes.origin
+    episodes = outcomes.episodes
     returns = outcomes.returns[~cut_steps(episodes)[episodes.offsets[1:] - 1]]
     returns = returns if len(returns) else outcomes.returns
     least, most = float(returns.min()), float(returns.max())
@@ -50,8 +50,7 @@ def sampling_of(outcomes: Outcomes, settings: Settings) -> Sampling:
         f"--return-range is {bounds[0]:g} to {bounds[1]:g}, but the log's returns run from "
         f"{least:g} to {most:g}.",
     )
-    clusters = None if origin is None or origin.clusters is None else dense_codes(origin.clusters)
-    return Sampling(clusters, bounds, scale)
+    return Sampling(Units.of(episodes, settings.seed), bounds, scale)
 
 
 def resample_count(episodes: Episodes, fit: BehaviorFit | None, asked: int | None) -> int:
@@ -76,12 +75,12 @@ def estimates_under(
     outcomes: Outcomes, weighting: Weighting, sampling: Sampling
 ) -> dict[str, Uncertain]:
     fit, ess = weighting.fit, weighting.diagnostics.ess
-    parts = influences(outcomes, weighting.log_ratios, None if fit is None else fit.explained)
+    parts = linearise(outcomes, weighting.log_ratios, None if fit is None else fit.explained)
     counted = np.isfinite(episode_log_weights(outcomes.episodes.offsets, weighting.log_ratios))
     slack = _slack_if_constant(outcomes.returns[counted], ess, sampling)
     return {
-        name: Uncertain(value, parts[name], ess, slack=slack)
-        for name, value in estimate(outcomes, weighting.log_ratios).items()
+        name: Uncertain(value, influence, ess, slack=slack)
+        for name, (value, influence) in parts.items()
     }
 
 
@@ -98,39 +97,45 @@ def _slack_if_constant(returns: Array, ess: float, sampling: Sampling) -> tuple[
 
 
 def with_draws(
-    found: dict[str, Uncertain], setting: Setting, weighting: Weighting, halves: Halves
+    found: dict[str, Uncertain], setting: Setting, weighting: Weighting, resamples: int
 ) -> dict[str, Uncertain]:
     """The same estimates, each with its value in every resample."""
-    outcomes, fit = setting.outcomes, weighting.fit
-    if halves.resamples == 0 or weighting.diagnostics.ess == 0:
+    outcomes, fit, units = setting.outcomes, weighting.fit, setting.sampling.units
+    if resamples == 0 or weighting.diagnostics.ess == 0:
         return found
     if fit is None:
-        drawn = resample_fixed(outcomes, weighting.log_ratios, halves)
-    elif isinstance(fit, EpisodeMixture) or halves.resamples * outcomes.episodes.steps > KEPT_CELLS:
+        drawn = resample_fixed(outcomes, weighting.log_ratios, units, resamples)
+    elif isinstance(fit, EpisodeMixture) or resamples * outcomes.episodes.steps > KEPT_CELLS:
         numerators = setting.log.target.log_prob
         numerators = numerators if setting.cuts is None else numerators + setting.cuts.log_factors
-        drawn = resample_refitting(outcomes, numerators, fit.log_prob, halves)
+        drawn = resample_refitting(
+            outcomes, lambda counts: numerators - fit.log_prob(counts), units, resamples
+        )
     else:
         key = "refits", fit, setting.suspected_cluster
-        refits = setting.shared.once(key, lambda: refit_factors(outcomes, fit.log_prob, halves))
-        drawn = estimate_resamples(outcomes, weighting.log_ratios, *refits)
+        refits = setting.shared.once(
+            key, lambda: Refits.of(outcomes, fit.log_prob(), fit.log_prob, units, resamples)
+        )
+        drawn = refits.draws(outcomes, weighting.log_ratios)
     return {name: replace(each, draws=drawn[name]) for name, each in found.items()}
 
 
-def logged_value(outcomes: Outcomes, cuts: Cuts | None, halves: Halves | None = None) -> Uncertain:
+def logged_value(
+    outcomes: Outcomes, cuts: Cuts | None, units: Units | None = None, resamples: int = 0
+) -> Uncertain:
     """The logged policy's mean return, where whole episodes stand in for any that were cut."""
-    returns, count, resampled = outcomes.returns, len(outcomes.returns), halves and halves.resamples
+    returns, count = outcomes.returns, len(outcomes.returns)
     if cuts is None:
         found = Uncertain(float(returns.mean()), (returns - returns.mean()) / count, count)
-        if halves is None or not resampled:
+        if units is None or not resamples:
             return found
-        means = [counts @ returns / counts.sum(axis=1) for counts in halves.counts(count)]
+        means = [counts @ returns / counts.sum(axis=1) for counts in units.halves(resamples)]
         return replace(found, draws=np.concatenate(means))
     q, v = baseline_of(outcomes.episodes, outcomes.gamma)
     plain, factors = (
         Outcomes(replace(outcomes.episodes, q=q, v=v), outcomes.gamma),
         cuts.log_factors,
     )
-    draws = resample_fixed(plain, factors, halves)["wdr"] if halves and resampled else None
-    value, influence = estimate(plain, factors)["wdr"], influences(plain, factors)["wdr"]
+    draws = resample_fixed(plain, factors, units, resamples)["wdr"] if units and resamples else None
+    value, influence = linearise(plain, factors)["wdr"]
     return Uncertain(value, influence, count - cuts.episodes, draws)

@@ -10,7 +10,6 @@ from ris_lightning.checks.running import MODEL_CHECKS, Findings
 from ris_lightning.checks.target_column import vet_target_column
 from ris_lightning.episodes import require_within_horizon
 from ris_lightning.estimators.importance import Outcomes
-from ris_lightning.estimators.intervals import Halves
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.choice import Candidate, best_estimator, recommend, with_model
 from ris_lightning.evaluation.estimation import (
@@ -96,17 +95,18 @@ def _estimate(setting: Setting, settings: Settings) -> tuple[Setting, Estimates,
     outcomes, sampling, episodes = setting.outcomes, setting.sampling, setting.log.episodes
     found = {w.name: estimates_under(outcomes, w, sampling) for w in setting.weightings}
     resamples = resample_count(episodes, setting.weightings[0].fit, settings.resamples)
-    if sampling.clusters is None:
+    if sampling.units.clusters is None:
         options = setting.shared.once("clusters", lambda: possible_clusters(episodes))
         lead = found["ris"][best_estimator(found["ris"], outcomes, sampling)]
         if name := likeliest_cluster(options, lead.influence):
-            sampling = replace(sampling, clusters=options[name][0])
+            sampling = replace(sampling, units=replace(sampling.units, clusters=options[name][0]))
             setting = replace(setting, sampling=sampling, suspected_cluster=name)
-    halves = Halves(resamples, settings.seed, sampling.clusters)
     for each in setting.weightings:
-        found[each.name] = with_draws(found[each.name], setting, each, halves)
+        found[each.name] = with_draws(found[each.name], setting, each, resamples)
     key = "logged draws", resamples, setting.suspected_cluster
-    logged = setting.shared.once(key, lambda: logged_value(outcomes, setting.cuts, halves))
+    logged = setting.shared.once(
+        key, lambda: logged_value(outcomes, setting.cuts, sampling.units, resamples)
+    )
     setting = replace(setting, logged=logged)
     return setting, found, resamples
 

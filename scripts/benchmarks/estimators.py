@@ -12,7 +12,8 @@ from benchmarks.measure import Row, check, fastest
 from ris_lightning import Episodes
 from ris_lightning.arrays import Array, draw_categories
 from ris_lightning.estimators.importance import Outcomes, estimate
-from ris_lightning.estimators.intervals import Halves, resample_fixed, resampled_variance
+from ris_lightning.estimators.resampling import resample_fixed, resampled_variance
+from ris_lightning.units import Units
 
 EPISODES, LENGTH = 10_000, 100
 
@@ -44,7 +45,8 @@ def rows(scope_python: str, scratch: Path) -> Iterator[Row]:
     )
 
     ((seconds, resampled),) = fastest(
-        lambda: resample_fixed(*prepared(), Halves(10_000, 0)), repeats=2
+        lambda: resample_fixed(*prepared(), Units(np.arange(EPISODES + 1) * LENGTH), 10_000),
+        repeats=2,
     )
     for name in ("is", "pdis", "dr"):  # SCOPE-RL does not renormalise the other three
         width = 2 * 1.96 * math.sqrt(resampled_variance(resampled[name])[0])

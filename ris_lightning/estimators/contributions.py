@@ -1,0 +1,124 @@
+"""Each episode's contribution to an estimate. The contributions of a log add up to the estimate.
+
+An estimate is a sum of terms c_it, each carrying the weight w_it. Episode i contributes Σ_t c_it,
+and the derivative with respect to log ρ_it is Σ_{t' ≥ t} c_it'. A normalised estimator is made
+linear around the sums of the whole log, so that a contribution, centred, is an influence.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array, safe_log
+from ris_lightning.episodes import Episodes, is_sequential, sums_to_go
+from ris_lightning.estimators.importance import Outcomes, sums_of
+from ris_lightning.estimators.sums import Sums
+from ris_lightning.estimators.weights import step_log_weights
+
+Projection = Callable[[Array], Array]  # a fit's `explained`
+
+
+class Contribution(NamedTuple):
+    estimator: str
+    of_episodes: Array  # (m,)
+    slopes: Callable[[], Array]  # (N,) the estimate's derivative in each log ρ_it
+
+
+class Linearised(NamedTuple):
+    value: float
+    influence: Array  # (m,) centred. The squares sum to the variance
+
+
+def linearise(
+    outcomes: Outcomes, log_ratios: Array, explained: Projection | None = None
+) -> dict[str, Linearised]:
+    """Every estimator, with each episode's influence on it.
+
+    If the ratios' denominator is fitted by maximum likelihood, the part that its scores explain
+    cancels, and is taken out.
+    """
+    episodes = outcomes.episodes
+    totals = sums_of(outcomes, log_ratios)
+    influences = {}
+    with np.errstate(over="ignore", invalid="ignore"):
+        for name, influence, slopes in contributions(outcomes, log_ratios, totals):
+            if explained is not None:
+                influence -= _by_episode(episodes, explained(slopes()))
+            influences[name] = influence - influence.mean()
+    if not is_sequential(episodes):
+        influences |= {"is": influences["pdis"], "wis": influences["wpdis"]}
+    estimates = totals.estimates()
+    return {name: Linearised(float(estimates[name][0]), influences[name]) for name in estimates}
+
+
+def contributions(outcomes: Outcomes, log_ratios: Array, totals: Sums) -> Iterator[Contribution]:
+    """Those of any batch of a log, given the `totals` of the whole log.
+
+    Over one step, `is` and `wis` are left out, since they equal `pdis` and `wpdis`.
+    """
+    episodes = outcomes.episodes
+    lasts = episodes.offsets[1:] - 1
+    count = float(totals.episodes[0])
+    estimates = {name: values[0] for name, values in totals.estimates().items()}
+    log_mass = totals.log_mass[0]
+    shares = step_log_weights(outcomes.blocks, log_ratios)
+    final = shares[lasts]
+    shares -= log_mass[episodes.times]
+    np.exp(shares, out=shares)  # w_it / Σ_j w_jt
+
+    if len(log_mass) > 1:
+        terms = np.exp(final) * outcomes.returns / count
+        yield Contribution("is", terms.copy(), partial(np.repeat, terms, episodes.lengths))
+        terms = np.exp(final - log_mass[-1]) * (outcomes.returns - estimates["wis"])
+        total = terms + estimates["wis"] / count
+        yield Contribution("wis", total, partial(np.repeat, terms, episodes.lengths))
+
+    scale = totals.discounts * np.exp(np.where(log_mass < np.inf, log_mass, 0)) / count
+    earnings = _earnings(outcomes)
+    for (name, earned, start), means in zip(earnings, totals.step_means[:, 0], strict=True):
+        terms = scale[episodes.times]
+        terms *= earned
+        terms *= shares
+        total = _by_episode(episodes, terms) + start / count
+        yield Contribution(name, total, partial(sums_to_go, episodes, terms))
+
+        terms = (-means)[episodes.times]
+        terms += earned
+        terms *= shares
+        if outcomes.gamma < 1:
+            terms *= totals.discounts[episodes.times]
+        discounted_means = means * totals.discounts
+        terms[lasts] -= _after_the_end(final, episodes.lengths, discounted_means, log_mass)
+        total = _by_episode(episodes, terms) + (start + discounted_means.sum()) / count
+        yield Contribution(f"w{name}", total, partial(sums_to_go, episodes, terms))
+
+
+def _by_episode(episodes: Episodes, values: Array) -> Array:
+    return np.add.reduceat(values, episodes.offsets[:-1]) if is_sequential(episodes) else values
+
+
+def _earnings(outcomes: Outcomes) -> Iterator[tuple[str, Array, Array | float]]:
+    """Each plain estimator, what it weights at each step, and what it adds to each episode."""
+    episodes = outcomes.episodes
+    yield "pdis", episodes.rewards, 0.0
+    if episodes.v is not None and outcomes.first_values is not None:
+        residuals = np.roll(episodes.v, -1)
+        residuals[episodes.offsets[1:] - 1] = 0
+        residuals *= outcomes.gamma
+        residuals += episodes.rewards
+        residuals -= episodes.q
+        yield "dr", residuals, outcomes.first_values
+
+
+def _after_the_end(final: Array, lengths: Array, means: Array, log_mass: Array) -> Array | float:
+    """Σ_{t ≥ T_i} means_t w_i,last / Σ_j w_jt: a finished episode stays in the later sums."""
+    if lengths.min() == len(means):
+        return 0.0
+    total = np.zeros(len(final))
+    for sign in (1, -1):
+        logs = safe_log((sign * means).clip(min=0)) - log_mass
+        tails = np.r_[np.logaddexp.accumulate(logs[::-1])[::-1], -np.inf]
+        total += sign * np.exp(final + tails[lengths])
+    return total

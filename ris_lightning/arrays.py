@@ -1,5 +1,6 @@
 """Array types, and the small array operations that several layers share."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -7,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-ROWS_AT_ONCE = 2**13  # a piece of a tall matrix that stays in the processor's cache
+CACHED_CELLS = 2**18  # a piece of a tall matrix that stays in the processor's cache
+
+
+def pieces(rows: int, width: int = 32) -> Iterator[slice]:
+    """Every row once, in runs that suit the cache. They are for speed, and change no result."""
+    size = max(256, CACHED_CELLS // max(width, 8))
+    return (slice(at, at + size) for at in range(0, rows, size))
 
 
 def derive_seed(seed: int, *keys: int) -> int:
@@ -26,6 +33,11 @@ def dense_codes(keys: Array) -> Array:
 def pair_codes(first: Array, second: Array) -> Array:
     """One dense code for each distinct pair of codes."""
     return dense_codes(first.astype(np.int64) * (int(second.max()) + 1) + second)
+
+
+def within_groups(groups: Array, values: Array) -> Array:
+    """Each value less the mean of its group. No code of a group may be skipped."""
+    return values - (np.bincount(groups, values) / np.bincount(groups))[groups]
 
 
 def one_hot(codes: Array, width: int) -> Array:
@@ -52,10 +64,8 @@ def column_scales(values: Array) -> tuple[Array, Array]:
     """Each column's mean and deviation; a constant column gets deviation 1."""
     # einsum is several times faster than mean and std down a few long columns.
     mean = np.einsum("nd->d", values, dtype=np.float64) / len(values)
-    pieces = (
-        values[at : at + 8 * ROWS_AT_ONCE] - mean for at in range(0, len(values), 8 * ROWS_AT_ONCE)
-    )
-    deviation = np.sqrt(sum(np.einsum("nd,nd->d", piece, piece) for piece in pieces) / len(values))
+    centred = (values[piece] - mean for piece in pieces(*values.shape))
+    deviation = np.sqrt(sum(np.einsum("nd,nd->d", piece, piece) for piece in centred) / len(values))
     return mean, np.where(deviation > 1e-9 * np.abs(mean), deviation, 1.0)
 
 

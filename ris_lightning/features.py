@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ris_lightning.arrays import Array, column_scales
+from ris_lightning.codebook import Codebook, recoded
 from ris_lightning.episodes import Episodes, features_of, labels_of
 from ris_lightning.errors import InputError, require
-from ris_lightning.labels import places_in
 from ris_lightning.origin import Feature
 
 MOST_FEATURES = 5_000
@@ -45,7 +45,8 @@ class Features:
 
     @classmethod
     def learn(cls, episodes: Episodes, history: int = 0) -> "Features":
-        observed, discrete = features_of(episodes), episodes.discrete
+        observed = features_of(episodes)
+        discrete = episodes.discrete
         scale = Scale.of(episodes.observations)
         fills = list(scale.mean)
         for place, blank in _blanks(observed, episodes.observations):
@@ -79,7 +80,7 @@ class Features:
             columns.append(np.arange(len(self.states)) == self.state_codes(episodes)[:, None])
         if self.history:
             if episodes.discrete:
-                codes = _recoded(episodes.actions, episodes.action_labels, self.actions)
+                codes = recoded(episodes.actions, episodes.action_labels, self.actions)
                 acted = np.arange(len(self.actions)) == codes[:, None]
             else:
                 acted = self.action_scale.apply(episodes.actions)
@@ -88,11 +89,16 @@ class Features:
                 columns.append(np.roll(step, lag, axis=0) * (episodes.times >= lag)[:, None])
         return columns[0] if len(columns) == 1 else np.hstack(columns)
 
+    def up_to_scale(self, episodes: Episodes) -> Array:
+        """The same for a closed form, which ignores scale. It saves copying plain observations."""
+        is_plain = self.width == len(self.observed) <= MOST_FEATURES
+        return self.observations(episodes) if is_plain else self.apply(episodes)
+
     def state_codes(self, episodes: Episodes) -> Array:
         """(N,) each step's place in `states`, or −1 for one that is new."""
         if episodes.states is None:
             raise InputError("The fit reads a discrete state, and the log has none. Use --state.")
-        codes = _recoded(episodes.states, episodes.state_labels, self.states)
+        codes = recoded(episodes.states, episodes.state_labels, self.states)
         labels = labels_of(episodes.states, episodes.state_labels)
         # One step may well be in a rare state, but a whole log of new ones is a mistake.
         require(
@@ -103,22 +109,21 @@ class Features:
 
     def context_keys(self, episodes: Episodes) -> Array:
         """(N,) a 64-bit hash of the state and the earlier steps, which is the same in any log."""
-        states = (
-            self.state_codes(episodes) + 1 if self.states else np.zeros(episodes.steps, np.int64)
-        )
-        actions = _recoded(episodes.actions, episodes.action_labels, self.actions) + 1
-        keys, steps = states.astype(np.int64), states * (len(self.actions) + 1) + actions + 1
+        keys = np.zeros(episodes.steps, np.int64)
+        if self.states:
+            keys += self.state_codes(episodes) + 1
+        actions = recoded(episodes.actions, episodes.action_labels, self.actions) + 1
+        steps = keys * (len(self.actions) + 1) + actions + 1
         for lag in range(1, self.history + 1):
-            keys = (keys ^ (keys >> 29)) * HASH_FACTOR + np.roll(steps, lag) * (
-                episodes.times >= lag
-            )
+            keys = extended_keys(keys, np.roll(steps, lag) * (episodes.times >= lag))
         return keys
 
     def observations(self, episodes: Episodes) -> Array:
         """(N, observed) a log's observations, in the learnt order and with the learnt fills."""
         if not self.observed:
             return np.empty((episodes.steps, 0))
-        theirs, values = features_of(episodes), episodes.observations
+        theirs = features_of(episodes)
+        values = episodes.observations
         ours = list(dict.fromkeys(feature.column for feature in self.observed))
         by_name = {feature.column for feature in theirs} >= set(ours)
         shared = {feature.column for feature in theirs} & set(ours)
@@ -153,12 +158,9 @@ def state_features(episodes: Episodes, history: int = 0) -> Array:
     return Features.learn(episodes, history).apply(episodes)
 
 
-def regression_features(episodes: Episodes, history: int = 0) -> Array:
-    """The same up to scale, which a closed form ignores. It saves copying plain observations."""
-    seen = episodes.observations
-    if seen is None or history or episodes.states is not None or seen.shape[1] > MOST_FEATURES:
-        return state_features(episodes, history)
-    return seen
+def extended_keys(keys: Array, codes: Array) -> Array:
+    """Hashes that also tell these codes apart."""
+    return (keys ^ (keys >> 29)) * HASH_FACTOR + codes
 
 
 def _nested(value: Any, kind: type) -> Any:
@@ -177,8 +179,4 @@ def _blanks(features: tuple[Feature, ...], values: Array | None) -> list[tuple[i
 def _seen(codes: Array | None, labels: tuple[str, ...] | None) -> tuple[str, ...]:
     if codes is None:
         return ()
-    return tuple(str(code) if labels is None else labels[code] for code in np.unique(codes))
-
-
-def _recoded(codes: Array, labels: tuple[str, ...] | None, known: tuple[str, ...]) -> Array:
-    return places_in(known, _seen(codes, labels))[np.unique(codes, return_inverse=True)[1]]
+    return Codebook.of(codes, labels).names

@@ -14,6 +14,7 @@ import numpy as np
 from ris_lightning.arrays import Array, dense_codes, derive_seed
 from ris_lightning.episodes import Episodes
 
+FOLDS = 5
 SUMMARY_STEPS = 20_000  # enough to find quantiles and scales
 # Keys below the user's seed, so that no draw repeats another, or the one that made a simulated log.
 _SHUFFLES, _RANKS, _STEPS = 2, 21, 22
@@ -58,7 +59,7 @@ class Units:
         clustered = float(np.square(self.step_totals(centred)).sum())
         return max(clustered / if_independent, 1.0) if if_independent > 0 else 1.0
 
-    def folds(self, count: int) -> Array:
+    def folds(self, count: int = FOLDS) -> Array:
         """(m,) each episode's fold. There are fewer folds if there are fewer units."""
         return self._divisible._ranks % count
 

@@ -27,8 +27,8 @@ def domain():
 
 
 def test_each_report_is_what_evaluate_gives_and_the_fit_is_made_once(domain, monkeypatch):
-    log, fits, tested_fit = domain.log(0), [], weighing.tested_fit
-    monkeypatch.setattr(weighing, "tested_fit", lambda *a: fits.append(a) or tested_fit(*a))
+    log, fits, select_plain = domain.log(0), [], weighing.select_plain
+    monkeypatch.setattr(weighing, "select_plain", lambda *a: fits.append(a) or select_plain(*a))
     found = compare(log, domain.targets)
     assert len(fits) == 1 and len(found.differences) == 6
     for name, target in domain.targets.items():

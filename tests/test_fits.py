@@ -13,9 +13,11 @@ from ris_lightning.arrays import draw_categories
 from ris_lightning.envs.finite import FiniteMDP
 from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.estimators.reg import reg_log_ratios
-from ris_lightning.models.behavior.anchored import EpisodeMixture, anchored_design
-from ris_lightning.models.behavior.choice import closed_form_fit, solve
+from ris_lightning.models.behavior.anchored import anchored_design
+from ris_lightning.models.behavior.choice import plain_model
 from ris_lightning.models.behavior.counts import CountFit, trajectory_codes
+from ris_lightning.models.behavior.mixture import EpisodeMixture
+from ris_lightning.models.behavior.regression import solve
 from ris_lightning.models.values.counts import cross_fitted_values, model_values
 from ris_lightning.policies.base import normal_log_density
 from ris_lightning.policies.tabular import TabularPolicy
@@ -23,7 +25,7 @@ from support import estimates, ragged_logs, random_log
 
 
 def linear(log, history=0):
-    return closed_form_fit("linear", log, None, None, history)[0]
+    return plain_model("linear", log, history).solve(log)
 
 
 def one_step(observations, actions):
@@ -178,7 +180,7 @@ def test_the_episode_mixture_caps_the_mean_weight_at_one_and_never_fits_worse(se
     task = make_task("singlepath")
     log = task.collect(100, seed)
     inner = solve(anchored_design(log, task.target, task.behavior))
-    mixed = EpisodeMixture(inner, log).log_prob()
+    mixed = EpisodeMixture(inner, log, log.target_logp).log_prob()
 
     def mean_weight(log_prob):
         return np.exp(np.add.reduceat(log.target_logp - log_prob, log.offsets[:-1])).mean()

@@ -11,7 +11,7 @@ from ris_lightning import Episodes
 from ris_lightning.estimators.contributions import linearise
 from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
-from ris_lightning.models.behavior.choice import closed_form_fit
+from ris_lightning.models.behavior.choice import plain_model
 from ris_lightning.units import Units
 from support import ragged_logs, random_log
 
@@ -39,7 +39,7 @@ def test_influence_is_the_derivative_with_fixed_weights(log):
 
 def test_influence_is_the_derivative_through_a_fit_by_counts():
     log = random_log([1, 2, 3, 4] * 10)
-    fit, _ = closed_form_fit("counts", log, None, None, 0)
+    fit = plain_model("counts", log).solve(log)
     found = linearise(Outcomes(log), log.target_logp - fit.log_prob(), fit.explained)
     for name, expected in numerical_influence(log, 1, fit.log_prob).items():
         assert found[name].influence == pytest.approx(expected, abs=1e-6)
@@ -52,7 +52,7 @@ def test_influence_is_the_derivative_through_a_logistic_fit():
         offsets=np.arange(61), observations=x, rewards=x[:, 0] + rng.normal(size=60),
         actions=(rng.random(60) < expit(x[:, 0])).astype(int), target_logp=np.log([0.5] * 60),
     )  # fmt: skip
-    fit, _ = closed_form_fit("linear", log, None, None, 0)
+    fit = plain_model("linear", log).solve(log)
     found = linearise(Outcomes(log), log.target_logp - fit.log_prob(), fit.explained)
     expected = numerical_influence(log, 1, fit.log_prob, nudge=0.1)
     assert found["wis"].influence == pytest.approx(expected["wis"], abs=2e-3)

@@ -12,8 +12,9 @@ from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.models.behavior.anchored import anchored_design
-from ris_lightning.models.behavior.choice import closed_form_fit, solve
+from ris_lightning.models.behavior.choice import plain_model
 from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.behavior.regression import solve
 from ris_lightning.models.values.base import ValueProblem
 from ris_lightning.models.values.models import with_values
 from ris_lightning.models.values.network import action_basis
@@ -48,7 +49,7 @@ def test_the_tabular_head_converges_to_the_counts(history):
 def test_the_linear_head_converges_to_least_squares():
     data = simulated("lds")
     log_prob, _ = trained(data, 2500, head="linear", learning_rate=0.003)
-    expected = closed_form_fit("linear", data.fitted, None, None, 0)[0].log_prob()
+    expected = plain_model("linear", data.fitted, 0).solve(data.fitted).log_prob()
     assert log_prob == pytest.approx(expected, abs=0.005)
     assert log_prob.mean() == pytest.approx(expected.mean(), abs=1e-4)
 

@@ -12,10 +12,10 @@ from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.models.behavior.base import BehaviorFit
-from ris_lightning.models.behavior.selection.base import Mended
-from ris_lightning.models.behavior.selection.variables import Variables
+from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.dropout import Cuts
 from ris_lightning.models.values.base import Modelled
+from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.shared import Shared
 
@@ -46,7 +46,7 @@ class Weighting:
     diagnostics: Diagnostics
     policy_log_ratios: Array  # (N,) of the two policies alone
     fit: BehaviorFit | None = None  # if it can be refitted
-    tested: Mended | None = None  # what testing the denominator against the log found
+    tested: Selection | None = None  # what testing the denominator against the log found
     trained: bool = False  # whether it is a network, stopped by a rule
 
     @property

@@ -10,12 +10,16 @@ from ris_lightning.arrays import Array, dense_codes
 from ris_lightning.checks.base import CAUTION, Concern, Evidence
 from ris_lightning.episodes import Episodes
 from ris_lightning.labels import coded
-from ris_lightning.models.behavior.anchored import EpisodeMixture
-from ris_lightning.models.behavior.base import BehaviorFit, RegressionFit, Residuals
+from ris_lightning.models.behavior.base import BehaviorFit, Residuals
 from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.models.behavior.selection.significance import surprise
-from ris_lightning.models.behavior.selection.terms import Tester, outcome_residuals
-from ris_lightning.models.behavior.selection.variables import MOST_LEVELS, Variables
+from ris_lightning.models.behavior.design import RegressionFit
+from ris_lightning.models.behavior.mixture import EpisodeMixture
+from ris_lightning.models.behavior.selection.score_test import (
+    ScoreTest,
+    minus_log_p,
+    outcome_residuals,
+)
+from ris_lightning.models.variables import MOST_LEVELS, Variables
 from ris_lightning.scores import is_whole
 
 SIGNIFICANCE = 1e-3
@@ -56,7 +60,7 @@ def _suspects(names: list[str], fit: BehaviorFit, variables: Variables) -> list[
     assert episodes.origin is not None
     if isinstance(fit, RegressionFit):
         parts = fit.residuals()
-        residuals, outcome = parts["mean"], outcome_residuals(variables.outcome, parts)
+        residuals, outcome = parts["mean"], outcome_residuals(variables.outcome, parts["mean"])
         contexts, cells = np.zeros(episodes.steps, dtype=np.int64), None
     else:
         assert isinstance(fit, CountFit)
@@ -64,15 +68,15 @@ def _suspects(names: list[str], fit: BehaviorFit, variables: Variables) -> list[
         residuals, outcome = _count_residuals(episodes, contexts), _within(cells, variables.outcome)
     if cells is None:
         cells = dense_codes(episodes.actions) if episodes.discrete else contexts
-    tester, found = Tester(residuals, outcome), []
+    tester, found = ScoreTest(residuals, outcome, variables.units), []
     for name in names:
         if (columns := _as_numbers(episodes.origin.column(name))) is None:
             continue
-        action = tester.trial(np.array([_within(contexts, column) for column in columns]))
-        if surprise(action.statistic, action.freedom) > bar:
+        action = tester.statistics(np.array([_within(contexts, column) for column in columns]))
+        if minus_log_p(action.of_actions, action.freedom) > bar:
             # What is left of the column once the action is known must still predict the outcome.
             left = np.array([_beyond_action(column, cells, residuals.basis) for column in columns])
-            if surprise(_clustered_statistic(left, outcome, episodes), len(left)) > bar:
+            if minus_log_p(_clustered_statistic(left, outcome, episodes), len(left)) > bar:
                 found.append(name)
     return found
 

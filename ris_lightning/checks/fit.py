@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, OK, Concern, Evidence
 from ris_lightning.estimators.importance import estimate
-from ris_lightning.models.behavior.selection.significance import LEAST_SHIFT
-from ris_lightning.thresholds import ROUNDING
+from ris_lightning.thresholds import NEGLIGIBLE_SHIFT, ROUNDING
 
 PROOF_OF_MISFIT = 3.0  # nats by which logged probabilities beat a fit that should contain them
 
@@ -42,7 +41,7 @@ def check_fit(evidence: Evidence) -> Iterator[Concern]:
     cause = f"The fit misses how the actions depend on {_few(lacking)}"
     cause = cause if lacking else "The classifier's probabilities are not calibrated"
     shift = _shift(evidence, tested.further.fit.log_prob())
-    if not abs(shift) <= LEAST_SHIFT:
+    if not abs(shift) <= NEGLIGIBLE_SHIFT:
         remedy = "Leave out --fit, so that the default fit adds what is missing."
         if tested.terms:
             remedy = "Add features that express the rule, or log the behavior probabilities."

@@ -10,7 +10,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Concern, Evidence, episodes_touched
 from ris_lightning.episodes import labels_of
 from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.models.behavior.selection.variables import SAMPLE, Variable
+from ris_lightning.models.variables import Variable
 
 # The chance that a target episode takes an action which the log lacks.
 SOME_MISSING, MUCH_MISSING = 0.01, 0.25
@@ -107,12 +107,13 @@ def _worst_slice(evidence: Evidence) -> _Slice | None:
     known, episodes = evidence.setting.variables, evidence.episodes
     variables = [*known.observed, *(v for v in known.past if v.name == "step")]
     shortfalls = 1 - _ratios(evidence)
-    squares, stride = shortfalls * shortfalls, 2 * (episodes.steps // (2 * SAMPLE)) + 1
+    squares, rows = shortfalls * shortfalls, known.units.summary_rows
+    stride = episodes.steps / len(squares[rows])
     # The few steps at the rim of a hole have enormous ratios, which must not hide it.
-    usual = float(squares[::stride].clip(max=np.quantile(squares[::stride], USUAL_SHARE)).mean())
+    usual = float(squares[rows].clip(max=np.quantile(squares[rows], USUAL_SHARE)).mean())
     slices = [_worst_range(variable, shortfalls, squares, usual) for variable in variables]
     ranked = [variables[at] for at in np.argsort([-found.score for found in slices])]
-    sampled = [Variable(v.name, v.values[::stride]) for v in ranked[:MOST_CORNERED]]
+    sampled = [v.at(rows) for v in ranked[:MOST_CORNERED]]
     if episodes.states is not None:
         steps, shortfall, own = (
             np.bincount(episodes.states, w) for w in (None, shortfalls, squares)
@@ -121,8 +122,8 @@ def _worst_slice(evidence: Evidence) -> _Slice | None:
         at = int(scores.argmax())
         where = f"{known.named('state')}={labels_of(episodes.states, episodes.state_labels)[at]}"
         slices.append(_Slice(scores[at], steps[at], shortfall[at], where))
-    if len(sampled := sampled + known.states(stride)) > 1:
-        corner = _worst_corner(sampled, shortfalls[::stride], usual)
+    if len(sampled := sampled + known.sampled_states(rows)) > 1:
+        corner = _worst_corner(sampled, shortfalls[rows], usual)
         # The simpler account is preferred.
         slices.append(
             _Slice(corner.score - 1, stride * corner.steps, stride * corner.shortfall, corner.where)

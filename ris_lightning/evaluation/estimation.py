@@ -19,9 +19,9 @@ from ris_lightning.estimators.resampling import (
 from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
 from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.evaluation.settings import Settings
-from ris_lightning.models.behavior.anchored import EpisodeMixture
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.behavior.mixture import EpisodeMixture
 from ris_lightning.models.dropout import Cuts
 from ris_lightning.models.values.baseline import baseline_of
 from ris_lightning.units import Units

@@ -10,7 +10,7 @@ from ris_lightning.episodes import offsets_of, rows_of
 from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.sensitivity import Sensitivity
 from ris_lightning.evaluation.choice import Candidate
-from ris_lightning.models.behavior.selection.variables import MOST_LEVELS, SAMPLE, Variables
+from ris_lightning.models.variables import MOST_LEVELS, Variables
 from ris_lightning.reporting.report import Balance, Estimate
 
 MOST_EPISODES, MOST_STEPS = 5_000, 200_000  # enough for a bound, which is rough by nature
@@ -20,18 +20,18 @@ CURVE_POINTS = 9
 class _Sample(NamedTuple):
     """Each logged feature at a sample of the steps."""
 
-    rows: slice
+    rows: Array | slice
     names: list[str]
     values: Array  # (features, rows), standardised
 
 
 def _sample(variables: Variables) -> _Sample:
-    stride = 2 * (variables.episodes.steps // (2 * SAMPLE)) + 1
-    own = {v.name: v.values[::stride] for v in variables.observed}
-    own |= {v.name: v.values for v in variables.states(stride)}
+    rows = variables.units.summary_rows
+    own = {v.name: v.values[rows] for v in variables.observed}
+    own |= {v.name: v.values for v in variables.sampled_states(rows)}
     own = {name: values for name, values in own.items() if np.ptp(values) > 0}
     values = np.array([(v - v.mean()) / v.std() for v in own.values()])
-    return _Sample(slice(None, None, stride), list(own), values)
+    return _Sample(rows, list(own), values)
 
 
 def _sample_of(evidence: Evidence) -> _Sample:

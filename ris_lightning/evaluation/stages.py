@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Evidence, Setting, Weighting
 from ris_lightning.checks.episodes import likeliest_cluster, possible_clusters
@@ -81,7 +83,7 @@ def assess(
 def _model_values(
     log: ScoredLog, q_fit: str, ris: Weighting, settings: Settings, shared: Shared
 ) -> Outcomes:
-    terms = ris.tested.columns if ris.tested else None
+    terms = np.vstack(ris.tested.columns).T if ris.tested and ris.tested.columns else None
     problem = ValueProblem(
         log.episodes, log.target, ris.log_ratios, settings.gamma, settings.seed, terms, shared
     )

@@ -13,7 +13,6 @@ from ris_lightning.evaluation.robustness import balance_of, returns_of, sensitiv
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import Assessment
 from ris_lightning.evaluation.weighing import fit_name
-from ris_lightning.models.behavior.selection.variables import SAMPLE
 from ris_lightning.reporting.report import Details, Estimate, Recommendation, Report, WeightProfile
 from ris_lightning.scores import Amounts
 from ris_lightning.threads import one_thread
@@ -124,7 +123,7 @@ def _details(assessment: Assessment) -> Details:
         for name, value in vars(assessment.settings).items()
         if name == "seed" or repr(value) != repr(usual[name])
     )
-    sample = log_ratios[:: 2 * (len(log_ratios) // (2 * SAMPLE)) + 1].copy()
+    sample = log_ratios[evidence.setting.variables.units.summary_rows].copy()
     return Details(evidence.weighting.name, sample, balance_of(evidence), keywords)
 
 

@@ -12,22 +12,26 @@ from ris_lightning.episodes import Episodes, countable
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.choice import default_fit
-from ris_lightning.models.behavior.classifier import cross_fitted
-from ris_lightning.models.behavior.selection.base import Mended
-from ris_lightning.models.behavior.selection.fits import recalibrated, tested_fit
-from ris_lightning.models.behavior.selection.significance import SIGNIFICANCE, surprise
-from ris_lightning.models.behavior.selection.variables import Variables
+from ris_lightning.models.behavior.classifier import out_of_fold_chances
+from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.search import (
+    select_anchored,
+    select_correction,
+    select_plain,
+)
 from ris_lightning.models.dropout import Cuts, fit_cuts
+from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.scores import is_whole
 from ris_lightning.shared import Shared
+from ris_lightning.units import Units
 
 SLOW_CELLS = 2_000_000
 
 
 def variables_of(episodes: Episodes, shared: Shared) -> Variables:
-    return shared.once("variables", lambda: Variables(episodes))
+    return shared.once("variables", lambda: Variables(episodes, Units.of(episodes)))
 
 
 def cuts_of(episodes: Episodes, shared: Shared) -> Cuts | None:
@@ -64,9 +68,12 @@ def weigh(
             diagnostics = replace(whole, mean_step_ratio=diagnostics.mean_step_ratio)
         return Weighting(name, log_ratios, diagnostics, own, **known)
 
-    def closed_form() -> Mended:
+    def closed_form() -> Selection:
         with working("Fitting and testing the behavior policy", is_slow(episodes)):
-            return tested_fit(log, name, settings.history, variables, settings.fit is None)
+            grow = settings.fit is None
+            if name == "anchored":
+                return select_anchored(log.target, log.behavior, settings.history, variables, grow)
+            return select_plain(name, settings.history, variables, grow)
 
     if not isinstance(settings.fit, str | None):
         log_prob, tested = shared.once("fit", lambda: _by_classifier(settings, variables))
@@ -85,12 +92,9 @@ def weigh(
     return weightings
 
 
-def _by_classifier(settings: Settings, variables: Variables) -> tuple[Array, Mended]:
+def _by_classifier(settings: Settings, variables: Variables) -> tuple[Array, Selection]:
     """Its log-probabilities are used as they are. A correction of them only serves the checks."""
     episodes = variables.episodes
-    chances = cross_fitted(settings.fit, episodes, settings.history)
+    chances = out_of_fold_chances(settings.fit, episodes, variables.units, settings.history)
     log_prob = np.log(chances[np.arange(episodes.steps), dense_codes(episodes.actions)])
-    better = recalibrated(chances, variables)
-    gain = float((better.fit.log_prob() - log_prob).sum())
-    wanting = better.terms or surprise(2 * gain, better.fit.parameters()) > -np.log(SIGNIFICANCE)
-    return log_prob, Mended(better.fit, limits=better.limits, further=better if wanting else None)
+    return log_prob, select_correction(chances, variables)

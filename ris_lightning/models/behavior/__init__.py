@@ -1,1 +1,1 @@
-"""Closed-form fits. Each behavior fit ends in one log-probability a step."""
+"""Closed-form models of the behavior policy."""

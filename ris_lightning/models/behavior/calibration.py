@@ -6,11 +6,13 @@ on that very step, and on a constant, takes the lean out.
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.models.behavior.anchored import EpisodeMixture, anchored_design
-from ris_lightning.models.behavior.choice import solve
+from ris_lightning.models.behavior.anchored import anchored_design
+from ris_lightning.models.behavior.mixture import EpisodeMixture
+from ris_lightning.models.behavior.regression import solve
 from ris_lightning.scores import Scores
 
 
 def calibrated(episodes: Episodes, network: Scores, target: Scores) -> Array:
     """(N,) log-probabilities. A target that is only a column gives no step to regress on."""
-    return EpisodeMixture(solve(anchored_design(episodes, target, network)), episodes).log_prob()
+    fit = solve(anchored_design(episodes, target, network))
+    return EpisodeMixture(fit, episodes, target.log_prob).log_prob()

@@ -1,14 +1,14 @@
-"""Choosing a closed-form fit for a log."""
+"""The closed-form behavior models by name."""
+
+from functools import partial
 
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import require
-from ris_lightning.features import regression_features
-from ris_lightning.models.behavior.anchored import EpisodeMixture, anchored_design
-from ris_lightning.models.behavior.base import BehaviorFit, RegressionFit
-from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.models.behavior.design import Design, plain_design
-from ris_lightning.models.behavior.least_squares import GaussianFit
-from ris_lightning.models.behavior.logistic import LogisticFit
+from ris_lightning.features import Features
+from ris_lightning.models.behavior.anchored import anchored_design
+from ris_lightning.models.behavior.counts import CountModel
+from ris_lightning.models.behavior.design import PlainDesigner
+from ris_lightning.models.behavior.regression import RegressionModel
 from ris_lightning.scores import Scorer
 
 
@@ -25,19 +25,18 @@ def default_fit(tabular: bool, has_anchor: bool) -> str:
     return "anchored" if has_anchor else "linear"
 
 
-def solve(design: Design) -> RegressionFit:
-    return LogisticFit(design) if design.discrete else GaussianFit(design)
-
-
-def closed_form_fit(
-    name: str, episodes: Episodes, target: Scorer | None, behavior: Scorer | None, history: int
-) -> tuple[BehaviorFit, Design | None]:
-    """The fit and, unless it counts, the regression that it solves."""
+def plain_model(name: str, episodes: Episodes, history: int = 0) -> CountModel | RegressionModel:
+    """`name` is "counts" or "linear"."""
     if name == "counts":
         require_countable(episodes)
-        return CountFit(episodes, history), None
-    if name == "anchored":
-        design = anchored_design(episodes, target, behavior, history)
-        return EpisodeMixture(solve(design), episodes), design
-    design = plain_design(episodes, regression_features(episodes, history))
-    return solve(design), design
+        return CountModel(history)
+    return RegressionModel(PlainDesigner.learn(episodes, history))
+
+
+def anchored_model(
+    episodes: Episodes, target: Scorer, behavior: Scorer | None, history: int = 0
+) -> RegressionModel:
+    features = Features.learn(episodes, history)
+    return RegressionModel(
+        partial(anchored_design, target=target, behavior=behavior, history=history, seen=features)
+    )

@@ -1,47 +1,103 @@
-"""A user's own classifier as the behavior fit. It is cross-fitted, since it may memorise."""
+"""A user's own classifier as the behavior model. It is cross-fitted, since it may memorise."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes
+from ris_lightning.arrays import Array
+from ris_lightning.codebook import recoded
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, first_line, require
-from ris_lightning.features import state_features
+from ris_lightning.features import Features
+from ris_lightning.models.base import Fitted, Model, counted, cross_fit
 from ris_lightning.progress import progress_bar
-
-FOLDS = 5
+from ris_lightning.units import FOLDS, Units
 
 
 def is_classifier(given: Any) -> bool:
     return hasattr(given, "fit") and hasattr(given, "predict_proba")
 
 
-def cross_fitted(model: Any, episodes: Episodes, history: int) -> Array:
-    """(N, logged actions) probabilities, each episode's from a copy that never saw it."""
-    name = type(model).__name__
+def unfitted(estimator: Any) -> Any:
+    """A new one with the same settings. A copy would start from whatever it has already learnt."""
+    if not hasattr(estimator, "get_params"):
+        return deepcopy(estimator)
+    if find_spec("sklearn") is not None:
+        from sklearn.base import clone
+
+        try:
+            return clone(estimator)
+        except (RuntimeError, TypeError):  # it keeps to scikit-learn's rules only loosely
+            pass
+    return type(estimator)(**deepcopy(estimator.get_params()))
+
+
+@contextmanager
+def _naming(estimator: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{type(estimator).__name__} cannot be fitted: {first_line(error)}. It is given a "
+            "matrix of standardised features, with no column names."
+        ) from error
+
+
+def _inputs(features: Features, episodes: Episodes) -> Array:
+    return features.apply(episodes) if features.width else np.zeros((episodes.steps, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _FittedClassifier(Fitted[Episodes]):
+    estimator: Any
+    features: Features
+    classes: Array  # the places, among the features' actions, of those that it saw
+
+    def predict(self, episodes: Episodes) -> Array:
+        """(N, actions) probabilities."""
+        chances = np.zeros((episodes.steps, len(self.features.actions)))
+        with _naming(self.estimator):
+            inputs = _inputs(self.features, episodes)
+            chances[:, self.classes] = self.estimator.predict_proba(inputs)
+        return chances
+
+
+@dataclass(frozen=True, eq=False)
+class ClassifierModel(Model[Episodes]):
+    estimator: Any
+    features: Features
+
+    def fit(self, episodes: Episodes, weights: Array) -> Fitted[Episodes]:
+        episodes, step_weights = counted(episodes, weights)
+        actions = recoded(episodes.actions, episodes.action_labels, self.features.actions)
+        classes, codes = np.unique(actions, return_inverse=True)
+        keywords = {} if (step_weights == 1).all() else {"sample_weight": step_weights}
+        with _naming(self.estimator):
+            estimator = unfitted(self.estimator)
+            estimator.fit(_inputs(self.features, episodes), codes, **keywords)
+        return _FittedClassifier(estimator, self.features, classes)
+
+    def fit_folds(self, episodes: Episodes, folds: Array) -> Iterable[Fitted[Episodes]]:
+        with progress_bar(f"Fitting {type(self.estimator).__name__}", folds.max() + 1) as advance:
+            for fitted in super().fit_folds(episodes, folds):
+                advance(1)
+                yield fitted
+
+
+def out_of_fold_chances(estimator: Any, episodes: Episodes, units: Units, history: int) -> Array:
+    """(N, logged actions) probabilities, each unit's from a classifier that never saw it."""
+    name = type(estimator).__name__
     require(episodes.discrete, f"fit={name} is a classifier, and the log's actions are continuous.")
     require(len(episodes) >= FOLDS, f"Cross-fitting {name} needs {FOLDS} episodes or more.")
-    features, actions = state_features(episodes, history), dense_codes(episodes.actions)
-    features = features if features.shape[1] else np.zeros((episodes.steps, 1))
-    clusters = None if episodes.origin is None else episodes.origin.clusters
-    groups = np.arange(len(episodes)) if clusters is None else dense_codes(clusters)
-    folds = np.repeat(groups % FOLDS, episodes.lengths)
-    chances = np.zeros((episodes.steps, actions.max() + 1))
-    with progress_bar(f"Fitting {name}", FOLDS) as advance:
-        for fold in np.unique(folds):
-            held, copy = folds == fold, deepcopy(model)
-            classes, codes = np.unique(actions[~held], return_inverse=True)
-            try:
-                copy.fit(features[~held], codes)
-                chances[np.ix_(held, classes)] = copy.predict_proba(features[held])
-            except (ValueError, TypeError, KeyError) as error:
-                raise InputError(
-                    f"{name} cannot be fitted: {first_line(error)}. It is given a matrix of "
-                    "standardised features, with no column names."
-                ) from error
-            advance(1)
+    model = ClassifierModel(estimator, Features.learn(episodes, history))
+    chances = cross_fit(model, episodes, units.folds())
     # A logged action cannot have been impossible, and a log this size cannot show less than this.
     chances = np.maximum(chances, 1 / episodes.steps)
     return chances / chances.sum(axis=1, keepdims=True)

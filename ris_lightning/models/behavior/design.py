@@ -1,13 +1,18 @@
 """A behavior fit as a regression problem, which closed forms and Lightning heads both solve."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import ROWS_AT_ONCE, Array, column_scales, dense_codes
+from ris_lightning.arrays import Array
+from ris_lightning.codebook import recoded
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import require
-from ris_lightning.features import MOST_FEATURE_CELLS, MOST_FEATURES
+from ris_lightning.features import MOST_FEATURE_CELLS, MOST_FEATURES, Features, Scale
+from ris_lightning.models.behavior.base import BehaviorFit
 
 
 @dataclass(frozen=True)
@@ -25,63 +30,92 @@ class Design:
     log_scale: Array | float = 0.0  # log-density of an action = that of its target - log_scale
     centre: Array | float = 0.0  # a latent action = centre + scale × its target
     scale: Array | float = 1.0
+    labels: tuple[str, ...] = ()  # of the outputs, if they are logits
+    spread_features: Array | None = None  # (N, k) what the deviation depends on
 
     @property
     def discrete(self) -> bool:
         return self.targets.ndim == 1
 
 
-def plain_design(episodes: Episodes, features: Array) -> Design:
-    """The problem of predicting the logged actions from scratch."""
-    if episodes.discrete:
-        actions = dense_codes(episodes.actions)
-        outputs = int(actions.max()) + 1
+Designer = Callable[[Episodes], Design]  # it poses the same problem for any episodes
+
+
+class Prediction(NamedTuple):
+    """What a regression says of a design's rows, in the design's units."""
+
+    outputs: Array  # (N, outputs) logits or means
+    log_std: Array | None = None  # (outputs,) or (N, outputs), if the noise is normal
+    log_density: Array | None = None  # (N,) of continuous targets
+
+
+Predictor = Callable[[Design], Prediction]
+
+
+class RegressionFit(BehaviorFit):
+    """A design, solved. Weights given to the constructor reach `predictor` and `log_prob` alone."""
+
+    @abstractmethod
+    def predictor(self) -> Predictor:
+        """It holds the coefficients, and none of the rows."""
+
+
+@dataclass(frozen=True)
+class PlainDesigner:
+    """Predicts the actions from scratch. Positive amounts may first be raised to a power."""
+
+    features: Features
+    action_scale: Scale
+    power: float = 1.0  # of Box and Cox's transform
+
+    @classmethod
+    def learn(cls, episodes: Episodes, history: int = 0) -> "PlainDesigner":
+        features = Features.learn(episodes, history)
+        return cls(features, features.action_scale)
+
+    def with_power(self, power: float, episodes: Episodes) -> "PlainDesigner":
+        transformed = _box_cox(episodes.actions, power)[0]
+        return replace(self, action_scale=Scale.of(transformed), power=power)
+
+    def __call__(self, episodes: Episodes) -> Design:
+        return self.design(episodes, self.features.up_to_scale(episodes))
+
+    def design(self, episodes: Episodes, features: Array) -> Design:
+        labels = self.features.actions
         require(
-            outputs <= MOST_FEATURES and outputs * episodes.steps <= MOST_FEATURE_CELLS,
-            f"The log has {outputs:,} distinct actions, too many to fit. If they are continuous, "
-            "say so with --action-type continuous.",
+            episodes.discrete == bool(labels)
+            and (labels or episodes.actions.shape[1] == len(self.action_scale.mean)),
+            "The policy was fitted to actions of another kind than the log's.",
         )
-        return Design(features, actions, outputs)
-    mean, deviation = column_scales(episodes.actions)
-    targets = (episodes.actions - mean) / deviation
-    log_scale = float(np.log(deviation).sum())
-    return Design(features, targets, targets.shape[1], None, None, log_scale, mean, deviation)
+        if labels:
+            require(
+                len(labels) <= MOST_FEATURES and len(labels) * episodes.steps <= MOST_FEATURE_CELLS,
+                f"The log has {len(labels):,} distinct actions, too many to fit. If they are "
+                "continuous, say so with --action-type continuous.",
+            )
+            actions = recoded(episodes.actions, episodes.action_labels, labels)
+            return Design(features, actions, len(labels), labels=labels)
+        amounts, log_jacobian = _box_cox(episodes.actions, self.power)
+        mean, deviation = map(np.array, self.action_scale)
+        return Design(
+            features,
+            targets=(amounts - mean) / deviation,
+            outputs=len(mean),
+            log_scale=float(np.log(deviation).sum()) + log_jacobian,
+            centre=mean,
+            scale=deviation,
+        )
 
 
-def whitened_with_intercept(features: Array) -> Array:
-    """Orthonormal columns that span a constant and the features. Redundant ones drop out."""
-    (steps, width), (mean, deviation) = features.shape, column_scales(features)
-    pieces = [slice(at, at + ROWS_AT_ONCE) for at in range(0, steps, ROWS_AT_ONCE)]
-    gram = np.zeros((width, width))
-    for piece in pieces:
-        centred = features[piece] - mean
-        gram += centred.T @ centred
-    variances, axes = np.linalg.eigh(gram / np.outer(deviation, deviation) / steps)
-    kept = variances > 1e-12 * variances.max(initial=1)
-    turn = (axes[:, kept] / np.sqrt(variances[kept]) / deviation[:, None]).T
-    whitened = np.ones((1 + len(turn), steps))
-    for piece in pieces:
-        whitened[1:, piece] = turn @ (features[piece] - mean).T
-    return whitened.T
+def _box_cox(actions: Array, power: float) -> tuple[Array, Array | float]:
+    """The transformed amounts, and log |d action / d transformed| at each step."""
+    if power == 1:
+        return actions, 0.0
+    require(actions.min() > 0, "The policy was fitted to positive amounts, and the log has others.")
+    logs = np.log(actions.astype(np.float64))
+    return np.expm1(power * logs) / power if power else logs, (1 - power) * logs.sum(axis=1)
 
 
-def without_ruled_out(design: Design) -> Design:
-    """Give probability 0 to an action that never occurs on one side of a two-valued feature.
-
-    That is where maximum likelihood tends, so the other coefficients need no penalty.
-    """
-    if not design.discrete or design.features.ndim == 1:
-        return design
-    offset, everywhere = design.offset, np.bincount(design.targets, minlength=design.outputs)
-    for column in design.features.T:
-        if len(np.unique(column[:1000])) > 2:
-            continue
-        high = column == column.max()
-        if high.all() or not (high | (column == column.min())).all():
-            continue
-        counts = np.bincount(design.targets[high], minlength=design.outputs)
-        for side, seen in ((high, counts), (~high, everywhere - counts)):
-            if (never := (seen == 0) & (everywhere > 0)).any():
-                offset = np.zeros((len(side), design.outputs)) if offset is None else offset.copy()
-                offset[np.ix_(side, never)] = -np.inf
-    return replace(design, offset=offset)
+def plain_design(episodes: Episodes, features: Array) -> Design:
+    """The problem of predicting the logged actions from these features."""
+    return PlainDesigner.learn(episodes).design(episodes, features)

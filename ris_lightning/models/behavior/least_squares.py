@@ -1,48 +1,70 @@
 """A Gaussian behavior policy: the mean by least squares, the deviations from the residuals."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.errors import require
-from ris_lightning.models.behavior.base import RegressionFit, Residuals
-from ris_lightning.models.behavior.design import Design, whitened_with_intercept
+from ris_lightning.models.behavior.base import Residuals
+from ris_lightning.models.behavior.design import Design, Prediction, Predictor, RegressionFit
+from ris_lightning.models.whitening import Whitening
 from ris_lightning.policies.base import normal_log_density
 
 LEAST_VARIANCE = 1e-12
 
 
-def _mean_squares(residuals: Array, multiplicity: Array) -> Array:
-    return multiplicity @ residuals**2 / multiplicity.sum()
+def _columns(design: Design, whitening: Whitening) -> Array:
+    """The shared regressors, each dimension's own, and the targets. One Gram matrix serves all."""
+    own = [] if design.directions is None else [design.directions.reshape(len(design.targets), -1)]
+    return np.hstack([whitening.apply(design.features).T, *own, design.targets])
+
+
+def _log_std(residuals: Array, weights: Array | None) -> Array:
+    variances = np.average(residuals**2, axis=0, weights=weights)
+    return 0.5 * np.log(np.maximum(variances, LEAST_VARIANCE))
+
+
+class _Gaussian(NamedTuple):
+    whitening: Whitening
+    combination: Array  # (columns, d) turns the columns into residuals
+    log_std: Array
+
+    def __call__(self, design: Design) -> Prediction:
+        residuals = _columns(design, self.whitening) @ self.combination
+        log_density = normal_log_density(residuals, self.log_std)
+        return Prediction(design.targets - residuals, self.log_std, log_density)
 
 
 class GaussianFit(RegressionFit):
-    def __init__(self, design: Design) -> None:
-        shared = whitened_with_intercept(design.features)
-        steps, width = shared.shape
-        own = (
-            np.empty((steps, design.outputs, 0)) if design.directions is None else design.directions
-        )
-        each = own.shape[2]
-        # One Gram matrix of these columns serves every action dimension.
-        self.columns = np.hstack([shared, own.reshape(steps, -1), design.targets])
+    def __init__(self, design: Design, weights: Array | None = None) -> None:
+        whitening = Whitening.of(design.features)
+        self.columns = _columns(design, whitening)
+        self.width = width = 1 + len(whitening.rotation)
+        own = 0 if design.directions is None else design.directions.shape[2]
         self.regressors = [
-            np.r_[:width, width + dimension * each : width + (dimension + 1) * each]
+            np.r_[:width, width + dimension * own : width + (dimension + 1) * own]
             for dimension in range(design.outputs)
         ]
-        self.width = width
         self.log_scale = design.log_scale
-        self.cost = steps * (2 + self.columns.shape[1] / 8 + self.columns.shape[1] ** 2 / 500)
-        self.noise = self._residuals(self.columns)
+        steps, columns = self.columns.shape
+        self.cost = steps * (2 + columns / 8 + columns**2 / 500)
+        combination = self._combination(weights)
+        self.noise = self.columns @ combination
+        self._fitted = _Gaussian(whitening, combination, _log_std(self.noise, weights))
         require(
-            _mean_squares(self.noise, np.ones(steps)).min() > LEAST_VARIANCE,
+            self._fitted.log_std.min() > 0.5 * np.log(LEAST_VARIANCE),
             "The state predicts an action column exactly, so the behavior policy has no density. "
             "Importance sampling needs random actions, and more steps than features.",
         )
 
-    def _residuals(self, weighted: Array) -> Array:
-        """Every step's residuals, from a fit to the rows `weighted`."""
+    def _combination(self, weights: Array | None) -> Array:
+        weighted = self.columns
+        if weights is not None:
+            rows = np.flatnonzero(weights)
+            weighted = self.columns[rows]
+            weighted *= np.sqrt(weights[rows])[:, None]
         gram = weighted.T @ weighted
         outputs = len(self.regressors)
         combination = np.eye(len(gram))[:, -outputs:]
@@ -50,29 +72,24 @@ class GaussianFit(RegressionFit):
             moments = gram[used, dimension - outputs]
             solution = np.linalg.lstsq(gram[np.ix_(used, used)], moments, rcond=1e-12)[0]
             combination[used, dimension] = -solution
-        return self.columns @ combination
+        return combination
+
+    def predictor(self) -> Predictor:
+        return self._fitted
 
     def log_prob(self, multiplicity: Array | None = None) -> Array:
         if multiplicity is None:
-            multiplicity, residuals = np.ones(len(self.columns)), self.noise
-        else:
-            counted = np.flatnonzero(multiplicity)
-            weighted = self.columns[counted]
-            weighted *= np.sqrt(multiplicity[counted])[:, None]
-            residuals = self._residuals(weighted)
-        variances = np.maximum(_mean_squares(residuals, multiplicity), LEAST_VARIANCE)
-        return normal_log_density(residuals, 0.5 * np.log(variances)) - self.log_scale
+            return normal_log_density(self.noise, self._fitted.log_std) - self.log_scale
+        residuals = self.columns @ self._combination(multiplicity)
+        return normal_log_density(residuals, _log_std(residuals, multiplicity)) - self.log_scale
 
     def parameters(self) -> int:
         return sum(len(used) + 1 for used in self.regressors)
 
+    @cached_property
     def normal_scores(self) -> Array:
         """(d, N) standard normal, if the fit is right."""
-        return self._scores
-
-    @cached_property
-    def _scores(self) -> Array:
-        return np.ascontiguousarray((self.noise / np.sqrt((self.noise**2).mean(axis=0))).T)
+        return np.ascontiguousarray((self.noise * np.exp(-self._fitted.log_std)).T)
 
     @cached_property
     def _inverses(self) -> list[Array]:
@@ -80,16 +97,18 @@ class GaussianFit(RegressionFit):
         return [np.linalg.pinv(gram[np.ix_(used, used)], 1e-12, True) for used in self.regressors]
 
     def explained(self, values: Array) -> Array:
-        scores, lines = self._scores, np.zeros((len(self.regressors), self.columns.shape[1]))
+        scores = self.normal_scores
         moments = (scores * values) @ self.columns
+        coefficients = np.zeros_like(moments)
         for dimension, used in enumerate(self.regressors):
-            lines[dimension, used] = self._inverses[dimension] @ moments[dimension, used]
+            coefficients[dimension, used] = self._inverses[dimension] @ moments[dimension, used]
         spreads = scores**2 - 1
         by_spread = (spreads @ values / np.einsum("dn,dn->d", spreads, spreads)) @ spreads
-        return np.einsum("dn,dn->n", lines @ self.columns.T, scores) + by_spread
+        return np.einsum("dn,dn->n", coefficients @ self.columns.T, scores) + by_spread
 
     def residuals(self) -> dict[str, Residuals]:
-        scores, basis = self._scores, self.columns[:, : self.width].T
+        scores = self.normal_scores
+        basis = self.columns[:, : self.width].T
         ones = np.ones((len(scores), 1))
         return {
             "mean": Residuals(scores, ones, basis, len(scores)),

@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.models.behavior.base import RegressionFit, Residuals
-from ris_lightning.models.behavior.design import Design
+from ris_lightning.models.behavior.base import Residuals
+from ris_lightning.models.behavior.design import Design, Prediction, Predictor, RegressionFit
 from ris_lightning.models.behavior.softmax import Softmax
+from ris_lightning.models.whitening import Whitening
 
 PROBE_RIDGE = 1e-7
 SEPARATED_RIDGE = 0.1  # against the summed log-likelihood, on whitened features
-EXACT, ROUGH = 1e-10, 1e-5  # gradient tolerances: a resample needs fewer digits
-MOST_NEWTON_PARAMETERS, MOST_NEWTON_STEPS = 1_000, 60
+EXACT_TOLERANCE = 1e-10  # of the gradient
+ROUGH_TOLERANCE = 1e-5  # a resample needs fewer digits
+MOST_NEWTON_PARAMETERS = 1_000
+MOST_NEWTON_STEPS = 60
 Solver = Callable[[Array], Array]  # multiplies by the inverse Hessian
 
 
@@ -25,20 +28,34 @@ class _Point(NamedTuple):
     curvature: tuple[Array, Array] | None = None  # a nearby Hessian's eigenvalues and vectors
 
 
+class _Logits(NamedTuple):
+    whitening: Whitening
+    parameters: Array
+
+    def __call__(self, design: Design) -> Prediction:
+        return Prediction(Softmax(design, self.whitening).logits(self.parameters).T)
+
+
 class LogisticFit(RegressionFit):
-    def __init__(self, design: Design) -> None:
-        self.model = model = Softmax(design)
+    def __init__(self, design: Design, weights: Array | None = None) -> None:
+        self._whitening = Whitening.of(design.features)
+        self.model = model = Softmax(design, self._whitening)
         self.cost = 2e4 + model.steps * model.actions * (4 + len(model.features) / 4)
+        total = model.steps if weights is None else weights.sum()
+        self._shares = shares = (np.ones(model.steps) if weights is None else weights) / total
         # If an optimum exists, lifting a faint penalty barely moves it. If not, the logits run off.
-        self._even = even = np.full(model.steps, 1 / model.steps)
         start = self._at(np.zeros(model.size))
-        held = self._solve(start, even, PROBE_RIDGE, ROUGH if model.steps > 50_000 else EXACT)
-        self.point = self._solve(held, even, 0.0, EXACT)
+        tolerance = ROUGH_TOLERANCE if model.steps > 50_000 else EXACT_TOLERANCE
+        held = self._solve(start, shares, PROBE_RIDGE, tolerance)
+        self.point = self._solve(held, shares, 0.0, EXACT_TOLERANCE)
         moved = model.correction(self.point.parameters - held.parameters)
         self.separated = bool(np.abs(moved[held.probabilities > 0]).max() > 1)
-        self.ridge = SEPARATED_RIDGE / model.steps if self.separated else 0.0
+        self.ridge = SEPARATED_RIDGE / total if self.separated else 0.0
         if self.separated:
-            self.point = self._solve(start, even, self.ridge, EXACT)
+            self.point = self._solve(start, shares, self.ridge, EXACT_TOLERANCE)
+
+    def predictor(self) -> Predictor:
+        return _Logits(self._whitening, self.point.parameters)
 
     def _at(self, parameters: Array) -> _Point:
         return _Point(parameters, *self.model.forward(parameters))
@@ -53,7 +70,8 @@ class LogisticFit(RegressionFit):
         """Newton's method, which keeps a Hessian for as long as it serves."""
         if self.model.size > MOST_NEWTON_PARAMETERS:
             return self._solve_without_hessian(point, shares, ridge, tolerance)
-        (loss, gradient), curvature = self._loss(point, shares, ridge), point.curvature
+        loss, gradient = self._loss(point, shares, ridge)
+        curvature = point.curvature
         for _ in range(MOST_NEWTON_STEPS):
             if (slope := np.abs(gradient).max(initial=0)) <= tolerance:
                 break
@@ -65,7 +83,9 @@ class LogisticFit(RegressionFit):
                 tried = self._at(point.parameters - step)
                 tried_loss, tried_gradient = self._loss(tried, shares, ridge)
                 if tried_loss <= loss + 1e-14:
-                    point, loss, gradient = tried, tried_loss, tried_gradient
+                    point = tried
+                    loss = tried_loss
+                    gradient = tried_gradient
                     break
                 step /= 2
             if np.abs(gradient).max() > slope / 8:
@@ -90,7 +110,7 @@ class LogisticFit(RegressionFit):
         if multiplicity is None:
             return self.point.log_prob
         shares = multiplicity / multiplicity.sum()
-        return self._solve(self.point, shares, self.ridge, ROUGH).log_prob
+        return self._solve(self.point, shares, self.ridge, ROUGH_TOLERANCE).log_prob
 
     def parameters(self) -> int:
         return self.model.size
@@ -101,14 +121,16 @@ class LogisticFit(RegressionFit):
 
     @cached_property
     def _inverse(self) -> Solver:
-        model, chances, ridge = self.model, self.point.probabilities, self.ridge + 1e-10
+        model = self.model
+        chances = self.point.probabilities
+        ridge = self.ridge + 1e-10
         if model.size <= MOST_NEWTON_PARAMETERS:
-            curvature = np.linalg.eigh(model.hessian(chances, self._even))
+            curvature = np.linalg.eigh(model.hessian(chances, self._shares))
             return lambda vector: _divided(vector, curvature, ridge)
         from scipy.sparse.linalg import LinearOperator, cg
 
         hessian = LinearOperator(
-            (model.size, model.size), lambda v: model.curved(chances, self._even, v) + ridge * v
+            (model.size, model.size), lambda v: model.curved(chances, self._shares, v) + ridge * v
         )
         return lambda vector: cg(hessian, vector, rtol=1e-3, maxiter=50)[0]
 

@@ -10,100 +10,112 @@ import numpy as np
 from scipy.special import log_softmax, ndtr, ndtri
 
 from ris_lightning.arrays import Array
-from ris_lightning.models.behavior.base import RegressionFit, Residuals
-from ris_lightning.models.behavior.design import Design, whitened_with_intercept
+from ris_lightning.models.behavior.base import Residuals
+from ris_lightning.models.behavior.design import Design, Prediction, Predictor, RegressionFit
+from ris_lightning.models.whitening import Whitening
 from ris_lightning.policies.base import HALF_LOG_TWO_PI
 
-NARROWEST = -3.0  # a component's least log deviation, so that none collapses onto tied values
+# Of a component's log deviation, so that none collapses onto tied values.
+COMPONENT_BOUNDS = -3.0, 3.0
 
 
-class _Parts(NamedTuple):
+class _Point(NamedTuple):
+    """The likelihood of every step, at one value of the parameters."""
+
     log_prob: Array
-    noise: Array
-    by_mean: Array  # the log-likelihood's slopes at each step
+    noise: Array  # z
+    log_std: Array
+    by_mean: Array  # the log-likelihood's slopes
     by_spread: Array
     by_shape: Array  # (3 × components, N), or none for one normal
-    precision: Array
 
 
-class _Dimension:
-    """Its parameters: the mean's, the spread's, and each component's logit, centre and spread."""
+class _Likelihood(NamedTuple):
+    """Of one dimension. Its parameters are the mean's, the spread's, and then the mixture's."""
 
-    def __init__(self, actions: Array, means: Array, spreads: Array, components: int) -> None:
-        self.actions, self.means, self.spreads, self.components = (
-            actions,
-            means,
-            spreads,
-            components,
-        )
-        self.cuts = len(means), len(means) + len(spreads)
-        line = np.linalg.lstsq(means @ means.T, means @ actions)[0]
-        noise = actions - line @ means
-        plain = np.r_[line, np.log(noise.std()), np.zeros(len(spreads) - 1)]
-        starts = [plain]
-        if components > 1:  # one start suits humps and skew, and the other suits heavy tails
-            places = (np.arange(components) + 0.5) / components
-            side_by_side = np.quantile(noise / noise.std(), places), np.full(components, -0.6)
-            nested = np.zeros(components), 2 * places - 1.2
-            starts = [np.r_[plain, 0 * places, *shape] for shape in (side_by_side, nested)]
-        even = np.full(len(actions), 1 / len(actions))
-        solutions = [self.solve(start, even) for start in starts]
-        self.solution = max(solutions, key=lambda found: self.parts(found).log_prob.sum())
+    actions: Array  # (N,)
+    means: Array  # (p, N) regressors
+    spreads: Array  # (k, N)
+    components: int
 
-    def shape(self, parameters: Array) -> tuple[Array, Array, Array]:
+    def _split(self, parameters: Array) -> list[Array]:
+        return np.split(parameters, [len(self.means), len(self.means) + len(self.spreads)])
+
+    def mixture(self, parameters: Array) -> tuple[Array, Array, Array]:
         """Each component's log share, centre and log deviation, as columns."""
-        given = parameters[self.cuts[1] :] if self.components > 1 else np.zeros(3)
+        given = self._split(parameters)[2] if self.components > 1 else np.zeros(3)
         logits, centres, log_stds = given.reshape(3, -1, 1)
         return log_softmax(logits, axis=0), centres, log_stds
 
-    def parts(self, parameters: Array) -> _Parts:
-        line, spread, _ = np.split(parameters, self.cuts)
-        log_std = (spread @ self.spreads).clip(-30, 30)
+    def at(self, parameters: Array) -> _Point:
+        of_mean, of_spread, _ = self._split(parameters)
+        log_std = (of_spread @ self.spreads).clip(-30, 30)
         precision = np.exp(-log_std)
-        noise = (self.actions - line @ self.means) * precision
-        log_shares, centres, log_stds = self.shape(parameters)
+        noise = (self.actions - of_mean @ self.means) * precision
+        log_shares, centres, log_stds = self.mixture(parameters)
         scores = (noise - centres) * np.exp(-log_stds)
         joint = log_shares - log_stds - 0.5 * scores**2
         top = joint.max(axis=0)
-        belonging = np.exp(joint - top)
-        total = belonging.sum(axis=0)
-        belonging /= total
-        by_centre = belonging * scores * np.exp(-log_stds)
-        pull = by_centre.sum(axis=0)
+        responsibilities = np.exp(joint - top)
+        total = responsibilities.sum(axis=0)
+        responsibilities /= total
+        by_centre = responsibilities * scores * np.exp(-log_stds)
+        by_location = by_centre.sum(axis=0)
         by_shape = np.empty((0, len(noise)))
         if self.components > 1:
-            by_share, by_width = belonging - np.exp(log_shares), belonging * (scores**2 - 1)
+            by_share = responsibilities - np.exp(log_shares)
+            by_width = responsibilities * (scores**2 - 1)
             by_shape = np.vstack([by_share, by_centre, by_width])
         log_prob = top + np.log(total) - log_std - HALF_LOG_TWO_PI
-        return _Parts(log_prob, noise, pull * precision, pull * noise - 1, by_shape, precision)
+        by_mean = by_location * precision
+        return _Point(log_prob, noise, log_std, by_mean, by_location * noise - 1, by_shape)
 
-    def pulled_back(self, parts: _Parts, weights: Array) -> Array:
-        by_mean, by_spread = parts.by_mean * weights, parts.by_spread * weights
-        return np.r_[self.means @ by_mean, self.spreads @ by_spread, parts.by_shape @ weights]
+    def starts(self) -> list[Array]:
+        """For a mixture, one start suits humps and skew, and the other suits heavy tails."""
+        of_mean = np.linalg.lstsq(self.means @ self.means.T, self.means @ self.actions)[0]
+        noise = self.actions - of_mean @ self.means
+        plain = np.r_[of_mean, np.log(noise.std()), np.zeros(len(self.spreads) - 1)]
+        if self.components == 1:
+            return [plain]
+        places = (np.arange(self.components) + 0.5) / self.components
+        zeros = np.zeros(self.components)
+        side_by_side = np.r_[np.quantile(noise / noise.std(), places), zeros - 0.6]
+        nested = np.r_[zeros, 2 * places - 1.2]
+        return [np.r_[plain, zeros, shape] for shape in (side_by_side, nested)]
 
-    def solve(self, start: Array, shares: Array) -> Array:
+    def maximised(self, start: Array, shares: Array) -> Array:
         from scipy.optimize import minimize  # slow to load
 
         def loss(parameters: Array) -> tuple[float, Array]:
-            parts = self.parts(parameters)
-            return -float(shares @ parts.log_prob), -self.pulled_back(parts, shares)
+            point = self.at(parameters)
+            by_mean = self.means @ (point.by_mean * shares)
+            by_spread = self.spreads @ (point.by_spread * shares)
+            gradient = np.r_[by_mean, by_spread, point.by_shape @ shares]
+            return -float(shares @ point.log_prob), -gradient
 
         bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(start)
         if self.components > 1:
-            bounds[-self.components :] = [(NARROWEST, 3.0)] * self.components
+            bounds[-self.components :] = [COMPONENT_BOUNDS] * self.components
         options = {"gtol": 1e-5, "ftol": 1e-10, "maxiter": 200}
         return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
 
-    @cached_property
-    def fitted(self) -> _Parts:
-        return self.parts(self.solution)
+
+class _Dimension:
+    def __init__(self, likelihood: _Likelihood, shares: Array) -> None:
+        self.likelihood = likelihood
+        solutions = [likelihood.maximised(start, shares) for start in likelihood.starts()]
+        self.solution = max(solutions, key=lambda found: shares @ likelihood.at(found).log_prob)
+        self.point = likelihood.at(self.solution)
+
+    def refitted(self, shares: Array) -> _Point:
+        return self.likelihood.at(self.likelihood.maximised(self.solution, shares))
 
     @cached_property
     def _scores(self) -> tuple[Array, Array]:
-        parts = self.fitted
-        scores = np.vstack(
-            [self.means * parts.by_mean, self.spreads * parts.by_spread, parts.by_shape]
-        )
+        """Each step's score, and the inverse of their Gram matrix."""
+        by_mean = self.likelihood.means * self.point.by_mean
+        by_spread = self.likelihood.spreads * self.point.by_spread
+        scores = np.vstack([by_mean, by_spread, self.point.by_shape])
         return scores, np.linalg.pinv(scores @ scores.T, 1e-10, hermitian=True)
 
     def explained(self, values: Array) -> Array:
@@ -111,54 +123,85 @@ class _Dimension:
         return inverse @ (scores @ values) @ scores
 
     def normal_scores(self) -> Array:
-        log_shares, centres, log_stds = self.shape(self.solution)
-        below = np.exp(log_shares) * ndtr((self.fitted.noise - centres) * np.exp(-log_stds))
+        log_shares, centres, log_stds = self.likelihood.mixture(self.solution)
+        below = np.exp(log_shares) * ndtr((self.point.noise - centres) * np.exp(-log_stds))
         return ndtri(below.sum(axis=0).clip(1e-12, 1 - 1e-12))
 
 
+def _spread_features(design: Design) -> Array:
+    given = design.spread_features
+    return np.empty((len(design.targets), 0)) if given is None else given
+
+
+class _Shape(NamedTuple):
+    of_mean: Whitening
+    of_spread: Whitening
+    components: int
+    solutions: tuple[Array, ...] = ()
+
+    def likelihoods(self, design: Design, means: Array, spreads: Array) -> list[_Likelihood]:
+        found = []
+        for place, actions in enumerate(np.ascontiguousarray(design.targets.T)):
+            own = means
+            if design.directions is not None:
+                own = np.vstack([means, design.directions[:, place].T])
+            found.append(_Likelihood(actions, own, spreads, self.components))
+        return found
+
+    def regressors(self, design: Design) -> tuple[Array, Array]:
+        return self.of_mean.apply(design.features), self.of_spread.apply(_spread_features(design))
+
+    def __call__(self, design: Design) -> Prediction:
+        likelihoods = self.likelihoods(design, *self.regressors(design))
+        points = [each.at(own) for each, own in zip(likelihoods, self.solutions, strict=True)]
+        log_std = np.column_stack([point.log_std for point in points])
+        noise = np.column_stack([point.noise for point in points])
+        log_density = np.sum([point.log_prob for point in points], axis=0)
+        means = design.targets - noise * np.exp(log_std)
+        return Prediction(means, log_std if self.components == 1 else None, log_density)
+
+
 class ShapedFit(RegressionFit):
-    def __init__(self, design: Design, spread_features: Array, components: int = 1) -> None:
-        self.means = whitened_with_intercept(design.features).T
-        self.spreads, self.log_scale = whitened_with_intercept(spread_features).T, design.log_scale
-        self.dimensions = [
-            _Dimension(
-                np.ascontiguousarray(actions),
-                self.means
-                if design.directions is None
-                else np.vstack([self.means, design.directions[:, place].T]),
-                self.spreads,
-                components,
-            )
-            for place, actions in enumerate(design.targets.T)
-        ]
-        self.cost = (4e5 + 100 * len(design.targets)) * design.outputs * components
+    def __init__(self, design: Design, components: int = 1, weights: Array | None = None) -> None:
+        steps = len(design.targets)
+        shares = np.full(steps, 1 / steps) if weights is None else weights / weights.sum()
+        whitenings = Whitening.of(design.features), Whitening.of(_spread_features(design))
+        self.shape = _Shape(*whitenings, components)
+        self.means, self.spreads = self.shape.regressors(design)
+        likelihoods = self.shape.likelihoods(design, self.means, self.spreads)
+        self.dimensions = [_Dimension(likelihood, shares) for likelihood in likelihoods]
+        self.log_scale = design.log_scale
+        self.cost = (4e5 + 100 * steps) * design.outputs * components
+
+    def predictor(self) -> Predictor:
+        return self.shape._replace(solutions=tuple(each.solution for each in self.dimensions))
 
     def log_prob(self, multiplicity: Array | None = None) -> Array:
-        if multiplicity is None:
-            parts = [each.fitted for each in self.dimensions]
-        else:
-            shares = multiplicity / multiplicity.sum()
-            parts = [each.parts(each.solve(each.solution, shares)) for each in self.dimensions]
-        return np.sum([part.log_prob for part in parts], axis=0) - self.log_scale
+        points = [each.point for each in self.dimensions]
+        if multiplicity is not None:
+            points = [each.refitted(multiplicity / multiplicity.sum()) for each in self.dimensions]
+        return np.sum([point.log_prob for point in points], axis=0) - self.log_scale
 
     def parameters(self) -> int:
-        return sum(len(each.solution) - 3 * (each.components > 1) for each in self.dimensions)
+        # A mixture's first share, centre and deviation only repeat what the rest can do.
+        redundant = 3 if self.shape.components > 1 else 0
+        return sum(len(each.solution) - redundant for each in self.dimensions)
 
     def explained(self, values: Array) -> Array:
         return np.sum([each.explained(values) for each in self.dimensions], axis=0)
 
     def residuals(self) -> dict[str, Residuals]:
-        by_mean, by_spread, precision = (
-            np.array([getattr(each.fitted, name) for each in self.dimensions])
-            for name in ("by_mean", "by_spread", "precision")
-        )
+        by_mean = np.array([each.point.by_mean for each in self.dimensions])
+        by_spread = np.array([each.point.by_spread for each in self.dimensions])
+        precision = np.exp([-each.point.log_std for each in self.dimensions])
         information = ((by_mean / precision) ** 2).mean(axis=1, keepdims=True)
-        of_spread, free = (by_spread**2).mean(axis=1, keepdims=True), len(by_mean)
+        spread_information = (by_spread**2).mean(axis=1, keepdims=True)
         return {
-            "mean": Residuals(by_mean, information * precision**2, self.means, free),
-            "spread": Residuals(by_spread, of_spread, self.spreads, free),
+            "mean": Residuals(by_mean, information * precision**2, self.means, len(by_mean)),
+            "spread": Residuals(by_spread, spread_information, self.spreads, len(by_mean)),
         }
 
+    @cached_property
     def normal_scores(self) -> Array:
         """(d, N) standard normal, if the fit is right."""
         return np.array([each.normal_scores() for each in self.dimensions])

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ris_lightning.arrays import Array
-from ris_lightning.models.behavior.design import Design, whitened_with_intercept
+from ris_lightning.arrays import Array, pieces
+from ris_lightning.models.behavior.design import Design
+from ris_lightning.models.whitening import Whitening
 
-CELLS_AT_ONCE = 2**18  # keeps a piece of the Hessian's factors in the processor's cache
 SINGLE_PRECISION_FROM = 2e9  # multiplications in one Hessian
 
 
@@ -16,9 +16,10 @@ class Softmax:
     span the contrasts between actions. The parameters are W, flattened, and then the slopes.
     """
 
-    def __init__(self, design: Design) -> None:
-        self.features = whitened_with_intercept(design.features).T
-        self.steps, self.actions = len(design.targets), design.outputs
+    def __init__(self, design: Design, whitening: Whitening) -> None:
+        self.features = whitening.apply(design.features)
+        self.steps = len(design.targets)
+        self.actions = design.outputs
         self.taken = design.targets * self.steps + np.arange(self.steps)
         self.offset = None if design.offset is None else np.ascontiguousarray(design.offset.T)
         directions = design.directions
@@ -37,6 +38,12 @@ class Softmax:
             logits += slope * direction
         return logits
 
+    def logits(self, parameters: Array) -> Array:
+        logits = self.correction(parameters)
+        if self.offset is not None:
+            logits += self.offset
+        return logits
+
     def pulled_back(self, by_logit: Array) -> Array:
         """A gradient with respect to the logits, as one with respect to the parameters."""
         weights = self.contrasts.T @ (by_logit @ self.features.T)
@@ -44,9 +51,7 @@ class Softmax:
 
     def forward(self, parameters: Array) -> tuple[Array, Array]:
         """The logged actions' log-probabilities, and every action's probability."""
-        logits = self.correction(parameters)
-        if self.offset is not None:
-            logits += self.offset
+        logits = self.logits(parameters)
         logits -= logits.max(axis=0)
         log_prob = logits.ravel()[self.taken]
         totals = np.exp(logits, out=logits).sum(axis=0)
@@ -66,17 +71,19 @@ class Softmax:
 
     def hessian(self, probabilities: Array, shares: Array) -> Array:
         """Σ_n share_n Cᵀ (diag p_n − p_n p_nᵀ) C ⊗ x_n x_nᵀ, and the slopes' rows."""
-        width, size = len(self.features), self.weights
+        width = len(self.features)
+        size = self.weights
         kind = np.float32 if self.steps * size**2 > SINGLE_PRECISION_FROM else np.float64
-        own, mixed = np.zeros((self.actions * width, width)), np.zeros((size, size))
-        piece = max(256, CELLS_AT_ONCE // (self.actions * width))
-        for at in range(0, self.steps, piece):
-            chances, x = probabilities[:, at : at + piece], self.features[:, at : at + piece]
+        own = np.zeros((self.actions * width, width))
+        mixed = np.zeros((size, size))
+        for piece in pieces(self.steps, self.actions * width):
+            chances = probabilities[:, piece]
+            x = self.features[:, piece]
             if self.actions == 2:  # one weight a step is quicker, and loses no digits
-                x = x * np.sqrt(2 * chances[0] * chances[1] * shares[at : at + piece])
+                x = x * np.sqrt(2 * chances[0] * chances[1] * shares[piece])
                 mixed -= x @ x.T
                 continue
-            x = (x * np.sqrt(shares[at : at + piece])).astype(kind)
+            x = (x * np.sqrt(shares[piece])).astype(kind)
             own += (chances.astype(kind)[:, None] * x).reshape(-1, x.shape[1]) @ x.T
             factors = ((self.contrasts.T @ chances).astype(kind)[:, None] * x).reshape(size, -1)
             mixed += factors @ factors.T

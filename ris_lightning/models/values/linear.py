@@ -4,9 +4,9 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.features import regression_features
-from ris_lightning.models.behavior.design import whitened_with_intercept
+from ris_lightning.features import Features
 from ris_lightning.models.values.base import ValueProblem
+from ris_lightning.models.whitening import Whitening
 from ris_lightning.scores import Choices, Normals
 
 FOLDS = 5
@@ -17,10 +17,10 @@ def linear_values(problem: ValueProblem) -> tuple[Array, Array]:
     episodes, target = problem.episodes, problem.target
 
     def basis() -> Array:
-        features = regression_features(episodes)
+        features = Features.learn(episodes).up_to_scale(episodes)
         if problem.terms is not None and problem.terms.size:
             features = np.hstack([features, problem.terms])
-        return whitened_with_intercept(features)
+        return Whitening.of(features).apply(features).T
 
     folds = np.arange(episodes.steps) % FOLDS
     if isinstance(target, Normals):

@@ -1,1 +1,1 @@
-"""Testing a behavior fit against what else the log holds, and adding what it lacks."""
+"""Forward selection: testing a behavior fit against the log, and adding the terms it lacks."""

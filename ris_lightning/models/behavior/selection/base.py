@@ -1,14 +1,15 @@
-"""What mending a fit gives."""
+"""What a search for terms gives."""
 
 from typing import NamedTuple
 
 from ris_lightning.arrays import Array
-from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel
 
 
-class Mended(NamedTuple):
-    fit: BehaviorFit
+class Selection(NamedTuple):
+    model: BehaviorModel
+    fit: BehaviorFit  # the model, solved on the log
     terms: tuple[str, ...] = ()
-    columns: Array | None = None  # (N, k) those added to a regression's mean
+    columns: tuple[Array, ...] = ()  # each (k, N): those added to a regression's mean
     limits: tuple[str, ...] = ()  # what could not be tested
-    further: "Mended | None" = None  # a richer fit that the log asks for, but that is not used
+    further: "Selection | None" = None  # a richer one that the log asks for, but that is not used

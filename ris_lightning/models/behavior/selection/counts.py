@@ -1,93 +1,139 @@
 """Growing a table of counts: split its contexts by whatever else the actions depend on."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes
-from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.models.behavior.selection.base import Mended
-from ris_lightning.models.behavior.selection.significance import ORDER_HANDICAP, Trial
-from ris_lightning.models.behavior.selection.variables import Variable, Variables
+from ris_lightning.arrays import Array, within_groups
+from ris_lightning.episodes import Episodes
+from ris_lightning.models.behavior.counts import CountFit, CountModel
+from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.score_test import Statistics
+from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.units import Units
 
 MOST_SPLITS = 6
 MOST_BINS = 12
 FEWEST_STEPS_A_CELL = 25  # on average, for a variable to be crossed in full
-LEAST_VARIANCE = 1.0  # of a cell's count, for it to be tested on its own
 
 
-class _Cut(NamedTuple):
-    """A variable's bins, and the sets of them to test: (sets, bins) of 0 and 1."""
+class _Split(NamedTuple):
+    """A variable in a few bins."""
 
-    name: str
-    bins: Array
-    sets: Array
+    variable: Variable
+    bin_of: Array  # the bin of each of the variable's own bins, or of each code from −1
+    bins: Array  # (N,)
+
+    @classmethod
+    def of(cls, variable: Variable, most: int) -> "_Split":
+        if variable.labels is None:
+            count = len(variable.edges) + 1
+            bin_of = (np.arange(count) * min(most, count) // count).astype(np.uint8)
+            return cls(variable, bin_of, bin_of[variable.bins])
+        # The commonest codes each get a bin, and the rest share one.
+        counts = np.bincount(variable.values + 1, minlength=len(variable.labels) + 1)
+        ranks = np.argsort(np.argsort(-counts, kind="stable"))
+        bin_of = ranks.clip(max=min(most, np.count_nonzero(counts)) - 1).astype(np.uint8)
+        return cls(variable, bin_of, bin_of[variable.values + 1])
+
+    @property
+    def sets(self) -> Array:
+        """(sets, bins) of 0 and 1: those to test. Amounts also have each range from the least."""
+        size = int(self.bin_of.max()) + 1
+        if self.variable.labels is not None:
+            return np.eye(size)
+        return np.vstack([np.tri(size)[:-1], np.eye(size)[1:-1]])
+
+    def merged(self, inside: Array) -> "_Split":
+        """Into two bins: one set, and the rest."""
+        side = inside.astype(np.uint8)
+        return _Split(self.variable, side[self.bin_of], side[self.bins])
+
+    def __call__(self, episodes: Episodes) -> Array:
+        values = self.variable.read(episodes)
+        is_amount = self.variable.labels is None
+        return self.bin_of[self.variable.binned(values) if is_amount else values + 1]
 
 
-def mend_counts(fit: CountFit, variables: Variables) -> Mended:
+class _Test(NamedTuple):
+    split: _Split
+    inside: Array  # (bins,) the set
+    statistics: Statistics
+
+
+def select_splits(model: CountModel, fit: CountFit, variables: Variables) -> Selection:
     steps = len(fit.cells)
-    cuts = [_cut(variable, steps // len(fit.context_of_cell)) for variable in variables.past]
-    candidates = 2 * sum(len(cut.sets) for cut in cuts if "order" not in cut.name) + 2 * MOST_BINS
-    terms: list[str] = []
+    most_bins = int(np.clip(steps // fit.cell_count, 3, MOST_BINS))  # this also bounds memory
+    splits = [_Split.of(variable, most_bins) for variable in variables.past]
+    candidates = 2 * MOST_BINS + 2 * sum(len(s.sets) for s in splits if s.variable.handicap == 1)
+    chosen: list[Variable] = []
+
+    def merit(test: _Test) -> float:
+        return test.statistics.merit(candidates * test.split.variable.handicap)
+
     for _ in range(MOST_SPLITS):
-        outcome = variables.outcome
-        outcome = outcome - (np.bincount(fit.cells, outcome) / np.bincount(fit.cells))[fit.cells]
-        merits = [
-            (trial.merit(candidates * (ORDER_HANDICAP if "order" in cut.name else 1)), at, place)
-            for at, cut in enumerate(cuts)
-            for place, trial in _trials(fit, cut, outcome)
-        ]
-        merit, at, place = max(merits, default=(0, 0, 0))
-        if merit <= 0:
+        outcome = within_groups(fit.cells, variables.outcome)
+        tests = [test for split in splits for test in _tests(fit, split, outcome) if merit(test)]
+        if variables.units.clusters is not None:
+            tests = [_for_clusters(test, fit, outcome, variables.units) for test in tests]
+        best = max(reversed(tests), key=merit, default=None)
+        if best is None or not merit(best):
             break
-        cut = cuts[at]
-        richer = fit.split_by(cut.bins)
-        if len(richer.context_of_cell) * FEWEST_STEPS_A_CELL > steps:
-            richer = fit.split_by(cut.sets[place].astype(np.uint8)[cut.bins])
+        split = best.split
+        richer = fit.split_by(split.bins)
+        if richer.cell_count * FEWEST_STEPS_A_CELL > steps:
+            split = split.merged(best.inside)
+            richer = fit.split_by(split.bins)
         fit = richer
-        terms += [cut.name] * (cut.name not in terms)
-    return Mended(fit, tuple(terms), limits=tuple(variables.left_out))
+        model = replace(model, splits=(*model.splits, split))
+        chosen.append(split.variable)
+    return Selection(model, fit, tuple(variable.name for variable in dict.fromkeys(chosen)))
 
 
-def _cut(variable: Variable, steps_a_cell: int) -> _Cut:
-    most = int(np.clip(steps_a_cell, 3, MOST_BINS))  # this also bounds the tables' memory
-    if variable.categorical:  # the commonest codes each get a bin, and the rest share one
-        codes = dense_codes(variable.values + 1)
-        ranks = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
-        bins = ranks.clip(max=most - 1).astype(np.uint8)[codes]
-        return _Cut(variable.name, bins, np.eye(bins.max() + 1))
-    count, bins = len(variable.edges) + 1, variable.bins
-    if count > most:
-        bins = (np.arange(count) * most // count).astype(np.uint8)[bins]
-    size = min(count, most)
-    return _Cut(variable.name, bins, np.vstack([np.tri(size)[:-1], np.eye(size)[1:-1]]))
-
-
-def _trials(fit: CountFit, cut: _Cut, outcome: Array) -> Iterator[tuple[int, Trial]]:
+def _tests(fit: CountFit, split: _Split, outcome: Array) -> Iterator[_Test]:
     """For each set of bins: whether the actions lean one way overall, or any way by context."""
-    size, cells, context = cut.sets.shape[1], len(fit.context_of_cell), fit.context_of_cell
-    index = fit.cells * size + cut.bins
-    table, earned = (np.bincount(index, w, cells * size).reshape(-1, size) for w in (None, outcome))
+    sets = split.sets
+    size = sets.shape[1]
+    context = fit.context_of_cell
+    index = fit.cells * size + split.bins
+    table = np.bincount(index, None, fit.cell_count * size).reshape(-1, size)
+    earned = np.bincount(split.bins, outcome, size)
     counts = table.sum(axis=1)
     totals = np.bincount(context, counts)[context]
-    chance, options = counts / totals, np.bincount(context)[context]
+    chance = counts / totals
+    options = np.bincount(context)[context]
     noise = float(outcome @ outcome) / len(outcome)
-    for place, chosen in enumerate(cut.sets):
-        inside = table @ chosen
-        share = np.bincount(context, inside)[context] / totals
-        excess = inside - counts * share
+    for inside in sets:
+        observed = table @ inside
+        share = np.bincount(context, observed)[context] / totals
+        excess = observed - counts * share
         # The hypergeometric variance, which holds however small a context is.
         variance = counts * (1 - chance) * share * (1 - share) * totals / np.maximum(totals - 1, 1)
-        spread = noise * float(inside @ (1 - inside / counts))
-        of_outcome = float(earned.sum(axis=0) @ chosen) ** 2 / spread if spread > 1e-12 else 0.0
-        lean, leeway = (np.bincount(fit.action_of_cell, each) for each in (excess, variance))
-        tests = (
-            (lean, leeway, np.full(len(lean), 1 - 1 / max((leeway > LEAST_VARIANCE).sum(), 2))),
+        spread = float(observed @ (1 - observed / counts))
+        of_outcome = float(earned @ inside) ** 2 / (noise * spread) if noise * spread > 0 else 0.0
+        action_excess = np.bincount(fit.action_of_cell, excess)
+        action_variance = np.bincount(fit.action_of_cell, variance)
+        action_freedom = np.full(len(action_excess), 1 - 1 / max((action_variance > 1).sum(), 2))
+        for deviations, variances, freedoms in (
+            (action_excess, action_variance, action_freedom),
             (excess, variance, 1 - 1 / options),
-        )
-        for deviation, own_variance, freedom in tests:
-            if (usable := own_variance > LEAST_VARIANCE).any():
-                squares = (np.abs(deviation[usable]) - 0.5).clip(min=0) ** 2 / own_variance[usable]
-                statistic, free = float(squares @ freedom[usable]), float(freedom[usable].sum())
-                yield place, Trial(statistic, max(free, 1), of_outcome, 1, len(outcome))
+        ):
+            if (usable := variances > 1).any():  # a smaller count is far from normal
+                squares = (np.abs(deviations[usable]) - 0.5).clip(min=0) ** 2 / variances[usable]
+                of_actions = float(squares @ freedoms[usable])
+                freedom = max(float(freedoms[usable].sum()), 1)
+                statistics = Statistics(of_actions, freedom, of_outcome, 1, len(outcome))
+                yield _Test(split, inside, statistics)
+
+
+def _for_clusters(test: _Test, fit: CountFit, outcome: Array, units: Units) -> _Test:
+    """With each χ² divided by its design effect."""
+    column = within_groups(fit.contexts, test.inside[test.split.bins])
+    slopes = fit.residuals()["mean"].slopes
+    statistics = test.statistics._replace(
+        of_actions=test.statistics.of_actions / units.design_effect(slopes * column),
+        of_outcome=test.statistics.of_outcome / units.design_effect((outcome * column)[None]),
+    )
+    return test._replace(statistics=statistics)

@@ -2,145 +2,176 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from ris_lightning.arrays import Array
 from ris_lightning.errors import InputError
-from ris_lightning.models.behavior.base import RegressionFit
-from ris_lightning.models.behavior.design import Design, without_ruled_out
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.design import Design, RegressionFit
 from ris_lightning.models.behavior.least_squares import GaussianFit
-from ris_lightning.models.behavior.logistic import LogisticFit
-from ris_lightning.models.behavior.selection.base import Mended
+from ris_lightning.models.behavior.regression import RegressionModel
+from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.score_test import (
+    ScoreTest,
+    bonferroni_bar,
+    minus_log_p,
+    outcome_residuals,
+)
 from ris_lightning.models.behavior.selection.screening import Screen
-from ris_lightning.models.behavior.selection.significance import ORDER_HANDICAP, surprise
-from ris_lightning.models.behavior.selection.terms import Tester, outcome_residuals
-from ris_lightning.models.behavior.selection.variables import Variable, Variables
 from ris_lightning.models.behavior.shaped import ShapedFit
+from ris_lightning.models.behavior.terms import Term
+from ris_lightning.models.variables import Variable
+from ris_lightning.units import Units
 
-MOST_TERMS, SPARE_TERMS = 12, 3
+MOST_TERMS = 12
+SPARE_TERMS = 3  # tried beyond those, to see whether they would matter
 MOST_COMPONENTS = 4
 FEWEST_STEPS_A_PARAMETER = 8
-SHAPE_SIGNIFICANCE = 1e-3
-SHAPE_EDGES = np.array([-2.5, -2, -1.5, -1, -0.6, -0.2, 0.2, 0.6, 1, 1.5, 2, 2.5])
 
 
-@dataclass(frozen=True, eq=False)
-class _Model:
-    design: Design
-    added: tuple[tuple[str, str, Array], ...] = ()  # each term's part, name and (k, N) columns
-    components: int = 1
+class Candidates(NamedTuple):
+    """What a search draws on."""
 
-    def columns(self, part: str) -> Array:
-        own = [columns for where, _, columns in self.added if where == part]
-        return np.vstack([np.empty((0, len(self.design.targets))), *own]).T
-
-    @cached_property
-    def fit(self) -> RegressionFit:
-        design, spread = self.design, self.columns("spread")
-        if (mean := self.columns("mean")).size:
-            design = replace(design, features=np.hstack([design.features, mean]))
-        if design.discrete:
-            return LogisticFit(without_ruled_out(design))
-        if spread.size or self.components > 1:
-            return ShapedFit(design, spread, self.components)
-        return GaussianFit(design)
-
-    def mended(self) -> Mended:
-        names = [name if part == "mean" else f"{part}: {name}" for part, name, _ in self.added]
-        names += [f"shape: {self.components} normals"] * (self.components > 1)
-        return Mended(self.fit, tuple(names), self.columns("mean"))
+    variables: list[Variable]
+    outcome: Array  # (N,) a term that predicts it needs less evidence
+    units: Units
 
 
-def penalised_likelihood(fit: RegressionFit | Mended) -> float:
+class _Stage(NamedTuple):
+    model: RegressionModel
+    plain: Design  # with no terms
+    columns: tuple[Array, ...]  # of each term
+    fit: RegressionFit
+
+    def changed(self, model: RegressionModel, *new_columns: Array) -> "_Stage":
+        columns = (*self.columns, *new_columns)
+        fit = model.solve_design(model.with_columns(self.plain, columns))
+        return _Stage(model, self.plain, columns, fit)
+
+    def selection(self) -> Selection:
+        terms = self.model.terms
+        names = [t.name if t.part == "mean" else f"{t.part}: {t.name}" for t in terms]
+        if self.model.components > 1:
+            names.append(f"shape: {self.model.components} normals")
+        of_mean = (own for t, own in zip(terms, self.columns, strict=True) if t.part == "mean")
+        return Selection(self.model, self.fit, tuple(names), tuple(of_mean))
+
+
+def penalised_likelihood(fit: BehaviorFit, design_effect: float) -> float:
     """Schwarz's criterion, for choosing between fits of different kinds."""
-    own = fit.fit if isinstance(fit, Mended) else fit
-    log_prob = own.log_prob()
-    return float(log_prob.sum()) - own.parameters() * math.log(len(log_prob)) / 2
+    log_prob = fit.log_prob()
+    return float(log_prob.sum()) / design_effect - fit.parameters() * math.log(len(log_prob)) / 2
 
 
-def mend_regression(
-    design: Design, variables: Variables, start: RegressionFit | None = None
-) -> Mended:
-    """`start` is the design's own fit, if that is at hand."""
-    model, limits = _Model(design), list[str]()
-    if start is not None:
-        vars(model)["fit"] = start
-    kept = model
-    for count, model in enumerate(_growing(kept, variables, limits), 1):
-        kept = model if count <= MOST_TERMS else kept
-        if count == MOST_TERMS + SPARE_TERMS:
-            break
-    further = None if kept is model else model.mended()
-    return kept.mended()._replace(limits=(*variables.left_out, *limits), further=further)
+def select_terms(
+    model: RegressionModel, design: Design, candidates: Candidates, start: RegressionFit | None
+) -> Selection:
+    """`design` is the model's on the log, and `start` its fit if that is at hand."""
+    model = replace(model, excludes=True)
+    if start is None or start.separated:
+        start = model.solve_design(design)
+    kept = last = _Stage(model, design, (), start)
+    limits: list[str] = []
+    stages = islice(_stages(kept, candidates, limits), MOST_TERMS + SPARE_TERMS)
+    for count, last in enumerate(stages, 1):
+        if count <= MOST_TERMS:
+            kept = last
+    further = None if kept is last else last.selection()
+    return kept.selection()._replace(limits=tuple(limits), further=further)
 
 
-def _growing(model: _Model, variables: Variables, limits: list[str]) -> Iterator[_Model]:
-    known = list(variables.numeric)
-    if len(known) > (most := Screen(known, model.design.outputs).most_paired if known else 0):
-        limits.append(f"products among all but {most} of the {len(known)} variables")
-    while True:
-        if model.fit.parameters() * FEWEST_STEPS_A_PARAMETER > model.design.targets.size:
-            limits.append("further terms, since the log has too few steps for them")
-            return
+def _stages(stage: _Stage, candidates: Candidates, limits: list[str]) -> Iterator[_Stage]:
+    """Each richer fit in turn. What could not be tested is added to `limits`."""
+    variables = list(candidates.variables)
+    paired = Screen(variables, stage.plain.outputs).most_paired if variables else 0
+    if len(variables) > paired:
+        limits.append(f"products among all but {paired} of the {len(variables)} variables")
+    while stage.fit.parameters() * FEWEST_STEPS_A_PARAMETER <= stage.plain.targets.size:
+        term = _best_term(stage, candidates._replace(variables=variables))
         try:
-            richer = _with_best_term(model, known, variables.outcome) or _with_shape(model)
-            if richer is None or richer.fit is None:
-                return
+            richer = _with_term(stage, term) if term else _with_shape(stage, candidates.units)
         except InputError:  # the term fixes the action exactly, so it leaves no density
             limits.append("a term that predicts the action exactly")
             return
-        if richer.added is not model.added:
-            part, name, columns = richer.added[-1]
-            new = Variable(f"({name})", columns[0], fitted=part == "mean")
-            if all(v.name != name for v in known) and len(new.edges):
-                known.append(new)  # so that it can interact with the others
-        yield (model := richer)
+        if richer is None:
+            return
+        stage = richer
+        if term and term.form != "linear":
+            variables += _as_variable(term, stage.columns[-1][0])
+        yield stage
+    limits.append("further terms, since the log has too few steps for them")
 
 
-def _with_best_term(model: _Model, known: list[Variable], outcome: Array) -> _Model | None:
-    if not known or model.design.outputs == int(model.design.discrete):
+def _with_term(stage: _Stage, term: Term) -> _Stage:
+    return stage.changed(replace(stage.model, terms=(*stage.model.terms, term)), term.columns())
+
+
+def _as_variable(term: Term, values: Array) -> list[Variable]:
+    """So that a term can interact with the others."""
+    variable = Variable(
+        f"({term.name})",
+        values,
+        read=lambda episodes: term.columns_in(episodes)[0],
+        sample=term.variables[0].sample,
+        fitted=term.part == "mean",
+        handicap=term.handicap,
+    )
+    return [variable] if len(variable.edges) else []
+
+
+def _best_term(stage: _Stage, candidates: Candidates) -> Term | None:
+    has_one_action = stage.plain.discrete and stage.plain.outputs == 1
+    if has_one_action or not candidates.variables:
         return None
-    parts, screen = model.fit.residuals(), Screen(known, model.design.outputs)
-    left, best, best_merit = outcome_residuals(outcome, parts), None, 0.0
+    parts = stage.fit.residuals()
+    screen = Screen(candidates.variables, stage.plain.outputs)
+    unexplained = outcome_residuals(candidates.outcome, parts["mean"])
+    tried = {term.identity for term in stage.model.terms}
+    merits: list[tuple[float, Term]] = []
     for part, residuals in parts.items():
         # The spread's terms are weighed against the actions alone.
-        against = left if part == "mean" else np.zeros_like(left)
-        tester = Tester(residuals, against)
-        tried = {name for where, name, _ in model.added if where == part}
-        for term in screen.finalists(residuals, against):
-            if term.name not in tried:
-                tried.add(term.name)
-                columns = term.columns()
-                handicap = ORDER_HANDICAP if " order" in term.name else 1
-                merit = tester.trial(columns).merit(screen.candidates * handicap)
+        outcome = unexplained if part == "mean" else np.zeros_like(unexplained)
+        test = ScoreTest(residuals, outcome, candidates.units)
+        for finalist in screen.finalists(residuals, outcome):
+            term = finalist._replace(part=part)
+            if term.identity not in tried:
+                tried.add(term.identity)
+                merit = test.statistics(term.columns()).merit(screen.candidates * term.handicap)
                 # A wrong mean shows in the spread too, but seldom the other way about.
-                merit /= 1 if part == "mean" else 2
-                if merit > best_merit:
-                    best, best_merit = (part, term.name, columns), merit
-    return None if best is None else replace(model, added=(*model.added, best))
+                merits.append((merit if part == "mean" else merit / 2, term))
+    most = max((merit for merit, _ in merits), default=0)
+    # Terms that span the same columns tie, and rounding must not choose among them.
+    return next((term for merit, term in merits if merit > most * (1 - 1e-6) > 0), None)
 
 
-def _with_shape(model: _Model) -> _Model | None:
+def _with_shape(stage: _Stage, units: Units) -> _Stage | None:
     """One more normal in the noise, if its histogram asks for one and the likelihood agrees."""
-    fit = model.fit
+    fit, model = stage.fit, stage.model
     if not isinstance(fit, GaussianFit | ShapedFit) or model.components == MOST_COMPONENTS:
         return None
-    scores = fit.normal_scores()
-    expected = np.diff(ndtr(SHAPE_EDGES), prepend=0, append=1) * scores.shape[1]
-    counts = [np.bincount(np.searchsorted(SHAPE_EDGES, z), minlength=len(expected)) for z in scores]
-    histogram = surprise(
-        ((counts - expected) ** 2 / expected).sum(), expected[1:].size * len(scores)
-    )
-    squares = scores * scores
-    hermite = (scores * (squares - 3)).sum(1) ** 2 / 6 + (squares * (squares - 6) + 3).sum(
-        1
-    ) ** 2 / 24
-    moments = surprise(hermite.sum() / scores.shape[1], 2 * len(scores))
-    if max(histogram, moments) < -math.log(SHAPE_SIGNIFICANCE):
+    design_effect = units.design_effect(fit.normal_scores)
+    tests = _normality_tests(fit.normal_scores)
+    evidence = max(minus_log_p(statistic / design_effect, freedom) for statistic, freedom in tests)
+    if evidence < bonferroni_bar(10):  # a mixture is slow to fit, so the bar is that of a search
         return None
-    richer = replace(model, components=model.components + 1)
-    return richer if penalised_likelihood(richer.fit) > penalised_likelihood(fit) else None
+    richer = stage.changed(replace(model, components=model.components + 1))
+    scores = [penalised_likelihood(each, design_effect) for each in (fit, richer.fit)]
+    return richer if scores[1] > scores[0] else None
+
+
+def _normality_tests(scores: Array) -> Iterator[tuple[float, int]]:
+    """χ² and its degrees of freedom, for (d, N) scores: Pearson's, and Jarque and Bera's."""
+    dimensions, steps = scores.shape
+    edges = np.array([-2.5, -2, -1.5, -1, -0.6, -0.2, 0.2, 0.6, 1, 1.5, 2, 2.5])
+    expected = np.diff(ndtr(edges), prepend=0, append=1) * steps
+    counts = [np.bincount(np.searchsorted(edges, z), minlength=len(expected)) for z in scores]
+    yield ((counts - expected) ** 2 / expected).sum(), len(edges) * dimensions
+    squares = scores * scores
+    skewness = (scores * (squares - 3)).sum(axis=1)
+    kurtosis = (squares * (squares - 6) + 3).sum(axis=1)
+    yield (skewness**2 / 6 + kurtosis**2 / 24).sum() / steps, 2 * dimensions

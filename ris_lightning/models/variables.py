@@ -1,0 +1,275 @@
+"""All that the behavior policy could have seen at each step, cut into bins."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ris_lightning.arrays import Array, column_scales, pieces
+from ris_lightning.codebook import Codebook
+from ris_lightning.episodes import Episodes, features_of, is_sequential, states_of, sums_to_go
+from ris_lightning.features import Features
+from ris_lightning.models.episode_order import Order, orders_of
+from ris_lightning.units import Units
+
+BINS = 32
+MOST_LEVELS = 24  # of a state or an action that each get a variable
+ORDER_HANDICAP = 100  # so that shuffling a table's rows all but never changes its report
+Reader = Callable[[Episodes], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Its name is only for people to read. Nothing may depend on it."""
+
+    name: str
+    values: Array  # (N,) in the user's units
+    read: Reader  # the same, from any episodes
+    sample: Array | slice = field(default_factory=lambda: slice(None))  # rows, for its quantiles
+    fitted: bool = False  # whether a regression has it from the start
+    labels: tuple[str, ...] | None = None  # set if its values are codes; −1 is then no value
+    handicap: float = 1  # it needs as much evidence as one of this many times as many candidates
+
+    @cached_property
+    def _levels(self) -> Array:
+        return np.unique(self.values[self.sample])
+
+    @property
+    def few_valued(self) -> bool:
+        return len(self._levels) <= BINS
+
+    @cached_property
+    def edges(self) -> Array:
+        """Bin b holds the values above edge b − 1, up to edge b."""
+        if self.few_valued:
+            return self._levels[:-1]
+        levels = np.arange(1, BINS) / BINS
+        edges = np.unique(np.quantile(self.values[self.sample], levels, method="lower"))
+        return edges[edges < self._levels[-1]]
+
+    @property
+    def middle(self) -> float:
+        return self.edges[len(self.edges) // 2]
+
+    @cached_property
+    def bins(self) -> Array:
+        return self.binned(self.values)
+
+    def binned(self, values: Array) -> Array:
+        """Comparing is many times quicker than searching."""
+        bins = np.zeros(len(values), dtype=np.uint8)
+        for piece in pieces(len(values), width=1):
+            own = np.ascontiguousarray(values[piece])
+            for edge in self.edges:
+                bins[piece] += (own > edge).view(np.uint8)
+        return bins
+
+    def sums(self, *weights: Array | None) -> Array:
+        """(len(weights), bins) totals. None counts the steps."""
+        bins = self.bins.astype(np.intp)
+        return np.array([np.bincount(bins, each, len(self.edges) + 1) for each in weights])
+
+    @cached_property
+    def _scales(self) -> tuple[Array, Array]:
+        return column_scales(self.values[:, None])
+
+    def standardised(self, values: Array) -> Array:
+        mean, deviation = self._scales
+        return (values - mean) / deviation
+
+    def at(self, rows: Array | slice) -> "Variable":
+        return replace(self, values=self.values[rows], sample=slice(None))
+
+    def indicators(self) -> list["Variable"]:
+        """A variable for each of its commonest codes."""
+        assert self.labels is not None
+        counts = np.bincount(self.values + 1)[1:]
+        common = np.sort(np.argsort(-counts, kind="stable")[:MOST_LEVELS])
+        found = [
+            replace(
+                self,
+                name=f"{self.name}={self.labels[code]}",
+                values=1.0 * (self.values == code),
+                read=partial(_indicator, self.read, code),
+                labels=None,
+            )
+            for code in common
+        ]
+        return [variable for variable in found if len(variable.edges)]
+
+    def between(self, first: int, last: int) -> str:
+        """Bins `first` to `last`, in words."""
+        if len(self.edges) == 1 and "=" in self.name:
+            return self.name if first else self.name.replace("=", " is not ", 1)
+        if self.few_valued and first == last:
+            return f"{self.name} = {self._levels[first]:.4g}"
+        low = f"{self.edges[first - 1]:.4g}" if first else ""
+        high = f"{self.edges[last]:.4g}" if last < len(self.edges) else ""
+        if low and high:
+            return f"{low} < {self.name} <= {high}"
+        return f"{self.name} > {low}" if low else f"{self.name} <= {high}"
+
+
+def _indicator(read: Reader, code: int, episodes: Episodes) -> Array:
+    return 1.0 * (read(episodes) == code)
+
+
+def _lagged(read: Reader, at_first_steps: float, episodes: Episodes) -> Array:
+    values = read(episodes)
+    earlier = np.roll(values.astype(np.int32 if values.dtype.kind == "i" else np.float64), 1)
+    earlier[episodes.offsets[:-1]] = at_first_steps
+    return earlier
+
+
+def _count_so_far(read: Reader, episodes: Episodes) -> Array:
+    onward = sums_to_go(episodes, 1.0 * (read(episodes) == 1))
+    return (np.repeat(onward[episodes.offsets[:-1]], episodes.lengths) - onward).astype(np.int32)
+
+
+def _amount(place: int, episodes: Episodes) -> Array:
+    return episodes.actions[:, place]
+
+
+class Variables:
+    """Made once for a log, and shared by every fit, target and check."""
+
+    def __init__(self, episodes: Episodes, units: Units) -> None:
+        self.episodes = episodes
+        self.units = units
+
+    def _variable(self, name: str, read: Reader) -> Variable:
+        return Variable(name, read(self.episodes), read, self.units.summary_rows)
+
+    def named(self, part: str) -> str:
+        return "|".join(getattr(self.episodes.origin, part, ())) or part
+
+    @cached_property
+    def observed(self) -> list[Variable]:
+        def read(place: int, episodes: Episodes) -> Array:
+            return self._features.observations(episodes)[:, place]
+
+        observations, sample = self.episodes.observations, self.units.summary_rows
+        if observations is None:
+            return []
+        found = [
+            Variable(feature.name, observations[:, place], partial(read, place), sample, True)
+            for place, feature in enumerate(features_of(self.episodes))
+        ]
+        return [variable for variable in found if len(variable.edges)]
+
+    @cached_property
+    def _features(self) -> Features:
+        return Features.learn(self.episodes)
+
+    @cached_property
+    def state(self) -> Variable:
+        """A log with no discrete state has one."""
+        book = Codebook.of(states_of(self.episodes), self.episodes.state_labels)
+        found = self._variable(
+            self.named("state"), lambda log: book.places(states_of(log), log.state_labels)
+        )
+        return replace(found, fitted=True, labels=book.names)
+
+    @cached_property
+    def action(self) -> Variable:
+        """For discrete actions."""
+        book = Codebook.of(self.episodes.actions, self.episodes.action_labels)
+        found = self._variable(
+            self.named("action"), lambda log: book.places(log.actions, log.action_labels)
+        )
+        return replace(found, labels=book.names)
+
+    @cached_property
+    def seen(self) -> list[Variable]:
+        """The features, and an indicator for each common state."""
+        return self.observed + ([] if self.episodes.states is None else self.state.indicators())
+
+    def sampled_states(self, rows: Array | slice) -> list[Variable]:
+        return [] if self.episodes.states is None else self.state.at(rows).indicators()
+
+    @cached_property
+    def step(self) -> Variable:
+        return self._variable("step", lambda log: log.times)
+
+    @cached_property
+    def past(self) -> list[Variable]:
+        """The step, what came just before it, and the episode's place in the log."""
+        return [v for v in (*self._history(), *self.drift) if np.ptp(v.values) > 0]
+
+    @cached_property
+    def numeric(self) -> list[Variable]:
+        """Both `seen` and `past`, with indicators for the last action."""
+        found = list(self.seen)
+        for variable in self.past:
+            if variable.labels is None:
+                found.append(variable)
+            elif self.episodes.discrete and variable is self._last_action:
+                found += variable.indicators()
+        return [variable for variable in found if len(variable.edges)]
+
+    @cached_property
+    def outcome(self) -> Array:
+        """(N,) a step's reward, and how much more than usual followed it."""
+        episodes = self.episodes
+        later = sums_to_go(episodes, episodes.rewards) - episodes.rewards
+        usual = np.bincount(episodes.times, later) / np.bincount(episodes.times)
+        return episodes.rewards + later - usual[episodes.times]
+
+    @cached_property
+    def drift(self) -> list[Variable]:
+        """A sorted order came after the actions, so allowing for it would bias the estimate."""
+        count = len(self.episodes)
+
+        def read(order: Order, episodes: Episodes) -> Array:
+            places = order.places(episodes) * count // len(episodes)
+            return np.repeat(places.astype(np.int32), episodes.lengths)
+
+        return [
+            replace(self._variable(order.name, partial(read, order)), handicap=ORDER_HANDICAP)
+            for order in self._orders
+            if not order.is_sorted
+        ]
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        names = (order.name for order in self._orders if order.is_sorted)
+        return tuple(f"{name}, which is sorted by action or return" for name in names)
+
+    @cached_property
+    def _orders(self) -> list[Order]:
+        return orders_of(self.episodes)
+
+    def _last(self, name: str, read: Reader) -> Variable:
+        usual = float(read(self.episodes).mean())
+        return self._variable(f"last {name}", partial(_lagged, read, usual))
+
+    def _last_code(self, variable: Variable) -> Variable:
+        found = self._variable(f"last {variable.name}", partial(_lagged, variable.read, -1))
+        return replace(found, labels=variable.labels)
+
+    @cached_property
+    def _last_action(self) -> Variable:
+        return self._last_code(self.action)
+
+    def _history(self) -> Iterator[Variable]:
+        episodes = self.episodes
+        if not is_sequential(episodes):
+            return
+        yield self.step
+        action = self.named("action")
+        if episodes.discrete:
+            yield self._last_action
+            if self.action.values.max() == 1 and episodes.lengths.max() > 2:
+                read = partial(_count_so_far, self.action.read)
+                yield self._variable(f"earlier {action} count", read)
+        else:
+            width = episodes.actions.shape[1]
+            names = action.split("|")
+            if len(names) != width:
+                names = [f"{action}_{place}" for place in range(width)]
+            for place, name in enumerate(names):
+                yield self._last(name, partial(_amount, place))
+        if episodes.states is not None:
+            yield self._last_code(self.state)
+        yield self._last("reward", lambda log: log.rewards)

@@ -33,6 +33,13 @@ class Units:
         clusters = None if episodes.origin is None else episodes.origin.clusters
         return cls(episodes.offsets, None if clusters is None else dense_codes(clusters), seed)
 
+    def of_steps(self, rows: Array) -> "Units":
+        """For a log that has each of these steps as an episode. They keep their clusters."""
+        clusters = None
+        if self.clusters is not None:
+            clusters = dense_codes(np.repeat(self.clusters, np.diff(self.offsets))[rows])
+        return Units(np.arange(len(rows) + 1), clusters, self.seed)
+
     @property
     def episodes(self) -> int:
         return len(self.offsets) - 1
@@ -145,8 +152,11 @@ def shuffles_within(groups: Array, count: int, seed: int) -> list[Array]:
     return [np.argsort(groups + rng.random(len(groups))) for _ in range(count)]
 
 
-def minibatches(pools: Sequence[Array], size: int, seed: int) -> Iterator[Array]:
-    """(pools, size) rows without end, drawn with replacement from each pool."""
+def minibatches(weights: Sequence[Array], size: int, seed: int) -> Iterator[Array]:
+    """(len(weights), size) rows without end, each drawn in proportion to its (N,) weight."""
     rng = np.random.default_rng(seed)
+    totals = [np.cumsum(own, dtype=np.float64) for own in weights]
     while True:
-        yield np.stack([pool[rng.integers(len(pool), size=size)] for pool in pools])
+        yield np.stack(
+            [np.searchsorted(own, own[-1] * rng.random(size), "right") for own in totals]
+        )

@@ -8,9 +8,11 @@ import pytest
 
 from ris_lightning import evaluate, read_log
 from ris_lightning.envs.finite import FiniteMDP
-from ris_lightning.models.values.horizon import horizon_of
-from ris_lightning.models.values.marginal import marginal_estimate
-from ris_lightning.shared import Shared
+from ris_lightning.models.dropout import dropout_of
+from ris_lightning.models.values.horizon import Fate, horizon_of
+from ris_lightning.models.values.marginal import MarginalEstimator
+from ris_lightning.models.variables import Variables
+from ris_lightning.units import Units
 from studies.long_horizons import graph, random_mdp
 
 
@@ -19,7 +21,9 @@ def blind(case, seed=0):
 
 
 def by_counts(log, gamma=1.0):
-    return marginal_estimate(log, horizon_of(log), gamma, Shared()).estimates["mis"]
+    units = Units.of(log)
+    model = MarginalEstimator(Variables(log, units), horizon_of(log), gamma, dropout_of(log, units))
+    return model.estimate(log.target_logp).estimates["mis"]
 
 
 def failed(report):
@@ -32,13 +36,14 @@ def test_it_is_the_exact_value_of_the_counted_mdp():
     moves, earned, visits = np.zeros((4, 2, 4)), np.zeros((4, 2)), np.zeros((4, 2))
     inner = np.flatnonzero(log.times < 11)
     np.add.at(moves, (log.states[inner], log.actions[inner], log.states[inner + 1]), 1)
-    np.add.at(earned, (log.states, log.actions), log.rewards)
-    np.add.at(visits, (log.states, log.actions), 1)
+    np.add.at(earned, (log.states[inner], log.actions[inner]), log.rewards[inner])
+    np.add.at(visits, (log.states[inner], log.actions[inner]), 1)
     start = np.bincount(log.states[log.times == 0]) / len(log)
     rewards = np.repeat((earned / visits)[..., None], 4, axis=2)
     counted = FiniteMDP("", 12, moves / moves.sum(2, keepdims=True), rewards, start, start < 0)
-    assert by_counts(log, 0.9).value == pytest.approx(
-        counted.exact_value(case.task.target, 12, 0.9)
+    unpaid = replace(log, rewards=log.rewards * (log.times < 11))
+    assert by_counts(unpaid, 0.9).value == pytest.approx(
+        counted.exact_value(case.task.target, 11, 0.9)
     )
 
 
@@ -103,10 +108,11 @@ def test_a_time_limit_is_not_taken_for_an_ending():
     rows = [(i, t == n - 1) for i, n in enumerate([2, 4] * 20) for t in range(n)]
     table = pl.DataFrame(rows, ["episode", "last"], orient="row")
     table = table.with_columns(action=0, reward=1.0, target_prob=1.0)
-    limited = horizon_of(read_log(table, truncated="last"))
-    assert not limited.ended.any() and limited.going_on.tolist() == [1, 0.5, 1, 0]
-    assert by_counts(read_log(table, truncated="last")).value == pytest.approx(3)
-    assert horizon_of(read_log(table, done="last")).ended.sum() == 20
+    limited, ended = read_log(table, truncated="last"), read_log(table, done="last")
+    assert horizon_of(limited).going_on.tolist() == [1, 0.5, 1, 0]
+    assert Fate.ENDED not in horizon_of(limited).fates(limited)
+    assert by_counts(limited).value == pytest.approx(3)
+    assert (horizon_of(ended).fates(ended) == Fate.ENDED).sum() == 20
 
 
 def test_a_log_that_shows_no_limit_lets_the_target_outlast_it():

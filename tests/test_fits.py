@@ -13,19 +13,27 @@ from ris_lightning.arrays import draw_categories
 from ris_lightning.envs.finite import FiniteMDP
 from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.estimators.reg import reg_log_ratios
+from ris_lightning.models.base import cross_fit
 from ris_lightning.models.behavior.anchored import anchored_design
 from ris_lightning.models.behavior.choice import plain_model
 from ris_lightning.models.behavior.counts import CountFit, trajectory_codes
 from ris_lightning.models.behavior.mixture import EpisodeMixture
 from ris_lightning.models.behavior.regression import solve
-from ris_lightning.models.values.counts import cross_fitted_values, model_values
+from ris_lightning.models.values.base import TargetedEpisodes
+from ris_lightning.models.values.counts import CountedQ
+from ris_lightning.models.values.horizon import horizon_of
 from ris_lightning.policies.base import normal_log_density
 from ris_lightning.policies.tabular import TabularPolicy
+from ris_lightning.units import Units
 from support import estimates, ragged_logs, random_log
 
 
 def linear(log, history=0):
     return plain_model("linear", log, history).solve(log)
+
+
+def targeted(log, task):
+    return TargetedEpisodes(log, task.target.score(log))
 
 
 def one_step(observations, actions):
@@ -194,7 +202,7 @@ def test_the_tabular_model_gives_exact_q_values_on_a_deterministic_mdp(gamma):
     task = deterministic_task()
     log = task.collect(200, seed=0)
     exact = task.simulator.action_values(task.target.table, 4, gamma)
-    q, v = cross_fitted_values(log, task.target, gamma)
+    q, v = cross_fit(CountedQ(horizon_of(log), gamma), targeted(log, task), Units.of(log).folds()).T
     assert q == pytest.approx(exact[log.times, log.states, log.actions], abs=1e-12)
     assert v == pytest.approx((exact * task.target.table).sum(2)[log.times, log.states], abs=1e-12)
     robust = estimates(replace(log, q=q, v=v), gamma=gamma)
@@ -205,5 +213,10 @@ def test_a_tabular_model_learns_nothing_from_the_episodes_left_out():
     task = deterministic_task()
     log, used = task.collect(100, seed=0), np.arange(100) < 50
     changed = replace(log, rewards=log.rewards + np.repeat(~used, log.lengths))
-    before, after = (model_values(each, task.target, 1.0, used) for each in (log, changed))
+    before, after = (
+        CountedQ(horizon_of(log), 1.0)
+        .fit(targeted(each, task), 1.0 * used)
+        .predict(targeted(log, task))
+        for each in (log, changed)
+    )
     assert np.array_equal(before, after)

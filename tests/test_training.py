@@ -11,16 +11,17 @@ from lightning.pytorch.callbacks import LambdaCallback
 from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
+from ris_lightning.models.base import cross_fit
 from ris_lightning.models.behavior.anchored import anchored_design
 from ris_lightning.models.behavior.choice import plain_model
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.regression import solve
-from ris_lightning.models.values.base import ValueProblem
-from ris_lightning.models.values.models import with_values
-from ris_lightning.models.values.network import action_basis
+from ris_lightning.models.values.base import TargetedEpisodes
+from ris_lightning.models.values.network import NetworkQ, action_basis
 from ris_lightning.networks.trainer import fit, make_trainer
 from ris_lightning.threads import USER_CHOICES
 from ris_lightning.training.data import TrainingData
+from ris_lightning.units import Units
 from support import estimates
 
 
@@ -104,12 +105,17 @@ def test_numpy_settings_leave_a_checkpoint_that_opens_without_unpickling():
     assert (opened.head.shape.hidden, opened.hparams["learning_rate"]) == ((3, 3, 3), 0.01)
 
 
+def with_network_values(log, target, ratios, gamma, folds):
+    q, v = cross_fit(NetworkQ(ratios, gamma, 0), TargetedEpisodes(log, target.score(log)), folds).T
+    return replace(log, q=q, v=v)
+
+
 @pytest.mark.parametrize("gamma", [1.0, 0.7])
 def test_the_fitted_q_function_matches_exact_values(gamma):
     task = make_task("singlepath")
     log = task.collect(2000, seed=0)
     ratios = log.target_logp - log.behavior_logp
-    fitted = with_values(ValueProblem(log, task.target.score(log), ratios, gamma, 0), "mlp")
+    fitted = with_network_values(log, task.target, ratios, gamma, Units.of(log).folds(2))
     exact = task.simulator.action_values(task.target.table, 5, gamma)
     assert np.abs(fitted.q - exact[log.times, log.states, log.actions]).mean() < 0.03
     assert fitted.v[log.offsets[:-1]].mean() == pytest.approx(task.truth(gamma).value, abs=0.05)
@@ -121,9 +127,7 @@ def test_an_episodes_q_values_do_not_come_from_its_own_rewards():
     log = task.collect(200, seed=0)
     in_even = np.repeat(np.arange(200) % 2 == 0, log.lengths)
     log = replace(log, rewards=1.0 * in_even)
-    fitted = with_values(
-        ValueProblem(log, task.target.score(log), np.zeros(log.steps), 1, 0), "mlp"
-    )
+    fitted = with_network_values(log, task.target, np.zeros(log.steps), 1, np.arange(200) % 2)
     assert fitted.v[log.offsets[:-1]] == pytest.approx([0, 5] * 100, abs=0.1)
 
 
@@ -131,7 +135,9 @@ def test_an_episodes_q_values_do_not_come_from_its_own_rewards():
 def test_the_action_basis_has_mean_zero_under_the_target(name):
     task = make_task(name)
     on_policy = replace(task, behavior=task.target).collect(5000, seed=0)
-    assert action_basis(on_policy, task.target).mean(axis=0) == pytest.approx(0, abs=0.01)
+    assert action_basis(TargetedEpisodes(on_policy, task.target.score(on_policy))).mean(
+        axis=0
+    ) == pytest.approx(0, abs=0.01)
 
 
 def test_a_fit_takes_one_thread_and_gives_the_others_back(monkeypatch):

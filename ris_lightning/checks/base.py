@@ -13,7 +13,7 @@ from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.selection.base import Selection
-from ris_lightning.models.dropout import Cuts
+from ris_lightning.models.dropout import Dropout
 from ris_lightning.models.values.base import Modelled
 from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
@@ -63,7 +63,7 @@ class Setting:
     weightings: Sequence[Weighting]
     variables: Variables
     sampling: Sampling
-    cuts: Cuts | None
+    cuts: Dropout | None
     shared: Shared
     logged: Uncertain  # the logged policy's own value
     suspected_cluster: str | None = None

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 from ris_lightning.checks.base import CAUTION, COLLAPSED_ESS, UNRELIABLE, Concern, Evidence
 from ris_lightning.models.values.base import Modelled
-from ris_lightning.models.values.horizon import MOST_UNFINISHED
+from ris_lightning.thresholds import SMALL_SHARE
 
 BEYOND_CHANCE = 5.0  # deviations
-TIMES = ("the step", "the episode's place in the log")
 SOME_WIDENED, MUCH_UNSEEN = 0.25, 0.5
 FEWEST_EFFECTIVE_STEPS = 50
 MOST_UNEXPLAINED, MOST_REPLAY_MISS, MOST_STRAYED, MOST_MEMORY_GAIN = 1.1, 0.5, 0.25, 0.03
@@ -19,8 +18,9 @@ def _model(evidence: Evidence) -> Modelled:
 
 
 def _depends_on(evidence: Evidence, times: bool) -> str:
-    found = _model(evidence).dependences.items()
-    return " and ".join(n for n, score in found if score > BEYOND_CHANCE and (n in TIMES) == times)
+    found = _model(evidence).dependences
+    scores = found.on_time if times else found.on_the_past
+    return " and ".join(n for n, score in scores.items() if score > BEYOND_CHANCE)
 
 
 def check_markov(evidence: Evidence) -> Iterator[Concern]:
@@ -64,7 +64,7 @@ def check_counts(evidence: Evidence) -> Iterator[Concern]:
 
 
 def check_horizon(evidence: Evidence) -> Iterator[Concern]:
-    if (share := _model(evidence).diagnostics["unfinished_share"]) > MOST_UNFINISHED:
+    if (share := _model(evidence).diagnostics["unfinished_share"]) > SMALL_SHARE:
         yield Concern(
             UNRELIABLE,
             f"The log shows no time limit, and in the model {share:.0%} of the target's episodes "

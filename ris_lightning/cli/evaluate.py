@@ -8,7 +8,7 @@ from ris_lightning.evaluation import evaluate
 from ris_lightning.evaluation.settings import FITS, Settings
 from ris_lightning.files import require_free, write_text
 from ris_lightning.logs.reading import read_log
-from ris_lightning.models.values.models import Q_FITS
+from ris_lightning.models.values.choice import Q_FITS
 from ris_lightning.progress import notice
 from ris_lightning.reporting.report import Report
 from ris_lightning.reporting.words import target_mode

@@ -22,8 +22,8 @@ from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.mixture import EpisodeMixture
-from ris_lightning.models.dropout import Cuts
-from ris_lightning.models.values.baseline import baseline_of
+from ris_lightning.models.dropout import Dropout
+from ris_lightning.models.values.baseline import with_baseline
 from ris_lightning.units import Units
 
 # By default, as many resamples as a few seconds' work allows, within these bounds.
@@ -121,7 +121,7 @@ def with_draws(
 
 
 def logged_value(
-    outcomes: Outcomes, cuts: Cuts | None, units: Units | None = None, resamples: int = 0
+    outcomes: Outcomes, cuts: Dropout | None, units: Units | None = None, resamples: int = 0
 ) -> Uncertain:
     """The logged policy's mean return, where whole episodes stand in for any that were cut."""
     returns, count = outcomes.returns, len(outcomes.returns)
@@ -131,9 +131,8 @@ def logged_value(
             return found
         means = [counts @ returns / counts.sum(axis=1) for counts in units.halves(resamples)]
         return replace(found, draws=np.concatenate(means))
-    q, v = baseline_of(outcomes.episodes, outcomes.gamma)
     plain, factors = (
-        Outcomes(replace(outcomes.episodes, q=q, v=v), outcomes.gamma),
+        Outcomes(with_baseline(outcomes.episodes, outcomes.gamma), outcomes.gamma),
         cuts.log_factors,
     )
     draws = resample_fixed(plain, factors, units, resamples)["wdr"] if units and resamples else None

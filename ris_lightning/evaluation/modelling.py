@@ -9,7 +9,7 @@ from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.weighing import is_slow
 from ris_lightning.models.values.base import Modelled
 from ris_lightning.models.values.horizon import Horizon, horizon_of
-from ris_lightning.models.values.marginal import marginal_estimate
+from ris_lightning.models.values.marginal import MarginalEstimator
 from ris_lightning.policies.acting import Actor, actor_of
 from ris_lightning.progress import notice, working
 from ris_lightning.scores import Amounts, is_whole
@@ -48,9 +48,9 @@ def _horizon(setting: Setting, settings: Settings) -> Horizon:
 def _by_counts(setting: Setting, settings: Settings) -> Modelled | None:
     episodes = setting.log.episodes
     with working("Solving the model of counts", is_slow(episodes)):
-        return marginal_estimate(
-            episodes, _horizon(setting, settings), settings.gamma, setting.shared
-        )
+        given = setting.variables, _horizon(setting, settings), settings.gamma, setting.cuts
+        estimator = setting.shared.once("marginal", lambda: MarginalEstimator(*given))
+        return estimator.estimate(setting.log.target.log_prob)
 
 
 def _obstacle(episodes: Episodes, target: Actor | None) -> str:
@@ -87,7 +87,7 @@ def _by_dynamics(setting: Setting, settings: Settings, weighted: Candidate) -> M
     dynamics = setting.shared.once(
         ("dynamics", quick),
         lambda: appraisal.learn_dynamics(
-            episodes, _horizon(setting, settings), settings.gamma, settings.seed, quick
+            episodes, _horizon(setting, settings), setting.variables.units, settings.gamma, quick
         ),
     )
     behavior = actor_of(log.behavior_policy, episodes, log.behavior)

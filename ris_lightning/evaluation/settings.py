@@ -7,7 +7,7 @@ from typing import Any
 from ris_lightning.errors import InputError, require, require_between, require_whole
 from ris_lightning.models.behavior.classifier import is_classifier
 from ris_lightning.models.behavior.counts import LONGEST_HISTORY
-from ris_lightning.models.values.models import Q_FITS
+from ris_lightning.models.values.choice import Q_FITS
 
 FITS = ("counts", "linear", "mlp", "anchored")
 MOST_RESAMPLES = 1_000_000

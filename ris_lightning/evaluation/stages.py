@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Evidence, Setting, Weighting
 from ris_lightning.checks.episodes import likeliest_cluster, possible_clusters
@@ -23,9 +21,9 @@ from ris_lightning.evaluation.estimation import (
 )
 from ris_lightning.evaluation.modelling import model_of
 from ris_lightning.evaluation.settings import Settings
+from ris_lightning.evaluation.values import with_values
 from ris_lightning.evaluation.weighing import cuts_of, is_slow, variables_of, weigh
-from ris_lightning.models.values.base import ValueProblem
-from ris_lightning.models.values.models import chosen_model, with_values
+from ris_lightning.models.values.choice import chosen_q_fit
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.shared import Shared
@@ -53,7 +51,7 @@ def assess(
 ) -> Assessment:
     require_within_horizon(log.episodes, settings.horizon)
     log = vet_target_column(log)
-    q_fit = chosen_model(log.episodes, log.target, settings.q_fit)
+    q_fit = chosen_q_fit(log.episodes, log.target, settings.q_fit)
     weightings = weigh(log, settings, shared, network_fits)
     outcomes = _model_values(log, q_fit, weightings[0], settings, shared)
     setting = Setting(
@@ -83,13 +81,9 @@ def assess(
 def _model_values(
     log: ScoredLog, q_fit: str, ris: Weighting, settings: Settings, shared: Shared
 ) -> Outcomes:
-    terms = np.vstack(ris.tested.columns).T if ris.tested and ris.tested.columns else None
-    problem = ValueProblem(
-        log.episodes, log.target, ris.log_ratios, settings.gamma, settings.seed, terms, shared
-    )
-    return Outcomes(
-        with_values(problem, q_fit, centre=settings.q_fit in (None, "dynamics")), settings.gamma
-    )
+    terms = ris.tested.columns if ris.tested else ()
+    given = log.episodes, log.target, q_fit, ris.log_ratios, terms, settings.gamma, settings.seed
+    return Outcomes(with_values(*given), settings.gamma)
 
 
 def _estimate(setting: Setting, settings: Settings) -> tuple[Setting, Estimates, int]:

@@ -19,7 +19,7 @@ from ris_lightning.models.behavior.selection.search import (
     select_correction,
     select_plain,
 )
-from ris_lightning.models.dropout import Cuts, fit_cuts
+from ris_lightning.models.dropout import Dropout, dropout_of
 from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
@@ -34,8 +34,8 @@ def variables_of(episodes: Episodes, shared: Shared) -> Variables:
     return shared.once("variables", lambda: Variables(episodes, Units.of(episodes)))
 
 
-def cuts_of(episodes: Episodes, shared: Shared) -> Cuts | None:
-    return shared.once("cuts", lambda: fit_cuts(episodes))
+def cuts_of(episodes: Episodes, shared: Shared) -> Dropout | None:
+    return shared.once("cuts", lambda: dropout_of(episodes, Units.of(episodes)))
 
 
 def is_slow(episodes: Episodes) -> bool:

@@ -18,7 +18,9 @@ from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit, trajectory_codes
 from ris_lightning.models.behavior.design import plain_design
 from ris_lightning.models.behavior.least_squares import GaussianFit
-from ris_lightning.models.values.counts import model_values
+from ris_lightning.models.values.base import TargetedEpisodes
+from ris_lightning.models.values.counts import CountedQ
+from ris_lightning.models.values.horizon import Horizon
 from ris_lightning.policies.base import DiscretePolicy
 
 
@@ -90,8 +92,12 @@ class PaperTrial:
         wants_model = any(("ris", "wdr") in curves for curves in self.experiment.panels.values())
         if wants_model and self.task and isinstance(self.task.target, DiscretePolicy):
             # As in the paper: the first half makes the model, and the second half the estimate.
+            # Simulated episodes are in a random order already.
             first_half = np.arange(len(episodes)) < len(episodes) // 2
-            q, v = model_values(episodes, self.task.target, 1.0, first_half)
+            horizon = Horizon(np.r_[np.ones(episodes.lengths.max() - 1), 0])
+            log = TargetedEpisodes(episodes, self.task.target.score(episodes))
+            model = CountedQ(horizon, gamma=1.0, pool_rewards=True)
+            q, v = model.fit(log, 1.0 * first_half).predict(log).T
             held_out = Outcomes(replace(episodes, q=q, v=v).select(~first_half))
             for name in ("ois", "ris"):
                 robust = estimate(held_out, ratios[name][episodes.offsets[len(episodes) // 2] :])

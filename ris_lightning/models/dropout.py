@@ -1,49 +1,155 @@
-"""Episodes that the export cut short: those that stayed stand in for those that did not."""
+"""Episodes that the export cut short: those that stayed stand in for those that did not.
 
+A cut is treated as one more decision after each step, and is fitted as a behavior policy is.
+"""
+
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
-from ris_lightning.arrays import Array, dense_codes, one_hot, safe_log
+from ris_lightning.arrays import Array, one_hot
+from ris_lightning.codebook import recoded
 from ris_lightning.episodes import Episodes, cut_steps
 from ris_lightning.features import Features
+from ris_lightning.models.base import Fitted, Model
 from ris_lightning.models.behavior.design import Design
-from ris_lightning.models.behavior.logistic import LogisticFit
+from ris_lightning.models.behavior.regression import RegressionModel, RegressionPolicy
+from ris_lightning.models.behavior.selection.regression import Candidates, select_terms
+from ris_lightning.models.variables import Variables
+from ris_lightning.thresholds import MIN_SAMPLE
+from ris_lightning.units import Units
 
-SIGNIFICANCE = 0.01
-FEWEST_CUTS_A_FEATURE = 5
+MOST_PERIODS = 12  # runs of steps, each of which has its own intercept
 
 
-class Cuts(NamedTuple):
+class Dropout(NamedTuple):
+    """What the cuts do to the weights of one log."""
+
     log_factors: Array  # (N,) to add to the log ratios: −inf at a cut, −log P(stay) elsewhere
     episodes: int
-    by_state: bool  # whether the chance of a cut also depends on the state and the action
+    by_state: bool  # whether the chance of a cut depends on more than the step
 
 
-def fit_cuts(episodes: Episodes) -> Cuts | None:
-    """Each step that did not end its episode was at risk. The factors average 1 over those."""
+def _at_risk(episodes: Episodes) -> Array:
+    """(N,) Each step that did not end its episode might have been cut."""
+    at_risk = np.ones(episodes.steps, dtype=bool)
+    at_risk[episodes.offsets[1:] - 1] = False
+    return at_risk | cut_steps(episodes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Decisions:
+    """Poses the steps at risk as one-step episodes, whose action is whether they were cut."""
+
+    hazard: Array  # by step, with nothing else known
+    features: Features
+
+    def hazard_at(self, times: Array) -> Array:
+        return self.hazard[times.clip(max=len(self.hazard) - 1)]
+
+    def rows(self, episodes: Episodes) -> Array:
+        hazard = self.hazard_at(episodes.times)
+        return np.flatnonzero(_at_risk(episodes) & (hazard > 0) & (hazard < 1))
+
+    def at(self, episodes: Episodes, rows: Array) -> Episodes:
+        """Their observations are the log's, the action, the reward and, last, the step."""
+        acted = episodes.actions[rows]
+        if labels := self.features.actions:
+            acted = one_hot(recoded(acted, episodes.action_labels, labels) + 1, len(labels) + 1)
+        seen = self.features.observations(episodes)[rows]
+        return Episodes(
+            offsets=np.arange(len(rows) + 1),
+            actions=cut_steps(episodes)[rows].astype(np.int64),
+            rewards=np.zeros(len(rows)),
+            states=None if episodes.states is None else episodes.states[rows],
+            state_labels=episodes.state_labels,
+            observations=np.column_stack(
+                [seen, acted, episodes.rewards[rows], episodes.times[rows]]
+            ),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Designer:
+    """The periods' intercepts undo whatever the state has put into each step's own hazard."""
+
+    decisions: _Decisions
+    period_starts: Array
+    features: Features | None  # None if there are too few cuts to fit them all
+
+    def __call__(self, steps: Episodes) -> Design:
+        assert steps.observations is not None
+        times = steps.observations[:, -1].astype(np.int64)
+        hazard = self.decisions.hazard_at(times)
+        columns = 1.0 * (times[:, None] >= self.period_starts)
+        if self.features is not None:
+            columns = np.hstack([columns, self.features.up_to_scale(steps)])
+        offset = np.log(np.c_[1 - hazard, hazard])
+        return Design(columns, steps.actions, 2, offset, labels=("0", "1"))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedDropout(Fitted[Episodes]):
+    decisions: _Decisions
+    policy: RegressionPolicy | None = None
+
+    def predict(self, episodes: Episodes) -> Array:
+        """(N,) the log of the chance that the log goes on after a step, if the episode does."""
+        log_stay = np.zeros(episodes.steps)
+        rows = self.decisions.rows(episodes)
+        if self.policy is None or not len(rows):
+            log_stay[rows] = np.log1p(-self.decisions.hazard_at(episodes.times[rows]))
+        else:
+            steps = self.decisions.at(episodes, rows)
+            log_stay[rows] = self.policy.predict(replace(steps, actions=0 * steps.actions))
+        return log_stay
+
+
+@dataclass(frozen=True, eq=False)
+class DropoutModel(Model[Episodes]):
+    units: Units  # of the episodes that it is fitted to
+
+    def fit(self, episodes: Episodes, weights: Array) -> FittedDropout:
+        times, cut = episodes.times, cut_steps(episodes)
+        step_weights = np.repeat(weights, episodes.lengths)
+        at_risk = np.bincount(times, step_weights * _at_risk(episodes))
+        hazard = np.bincount(times, step_weights * cut) / np.where(at_risk > 0, at_risk, 1)
+        decisions = _Decisions(np.r_[hazard, 0], Features.learn(episodes))
+        rows = decisions.rows(episodes)
+        rows = rows[step_weights[rows] > 0]
+        if cut[rows].sum() < MIN_SAMPLE:
+            return FittedDropout(decisions)
+        steps = decisions.at(episodes, rows)
+        designer = _designer(decisions, steps, times[rows][cut[rows]])
+        units = self.units.of_steps(rows)
+        variables = [
+            replace(variable, fitted=designer.features is not None)
+            for variable in Variables(steps, units).seen
+        ]
+        candidates = Candidates(variables, steps.rewards, units)
+        selection = select_terms(RegressionModel(designer), designer(steps), candidates, None)
+        if designer.features is None and not selection.terms:
+            return FittedDropout(decisions)
+        assert isinstance(selection.model, RegressionModel)
+        return FittedDropout(decisions, selection.model.fit(steps, step_weights[rows]))
+
+
+def _designer(decisions: _Decisions, steps: Episodes, cut_times: Array) -> _Designer:
+    affordable = 2 * len(cut_times) // MIN_SAMPLE  # parameters
+    periods = min(MOST_PERIODS, affordable // 2)
+    starts = np.unique(cut_times)
+    if len(starts) > periods:
+        starts = np.unique(np.quantile(cut_times, np.arange(periods) / periods, method="lower"))
+    features = Features.learn(steps)
+    return _Designer(decisions, starts, features if features.width <= affordable else None)
+
+
+def dropout_of(episodes: Episodes, units: Units) -> Dropout | None:
+    """It is fitted in-sample, as the behavior policy is, and for the same gain."""
     cut = cut_steps(episodes)
     if not cut.any():
         return None
-    at_risk = np.ones(episodes.steps, dtype=bool)
-    at_risk[episodes.offsets[1:] - 1] = False
-    at_risk |= cut
-    times = episodes.times
-    hazard = (np.bincount(times, cut) / np.maximum(np.bincount(times, at_risk), 1))[times]
-    rows = np.flatnonzero(at_risk & (hazard > 0) & (hazard < 1))
-    offset = safe_log(np.c_[1 - hazard[rows], hazard[rows]])
-    log_stay, by_state = offset[:, 0], False
-    features = Features.learn(episodes)
-    if len(rows) and (features.width + 2) * FEWEST_CUTS_A_FEATURE <= cut.sum():
-        acted = episodes.actions[rows]
-        acted = one_hot(codes := dense_codes(acted), codes.max() + 1) if acted.ndim == 1 else acted
-        outcome = cut[rows].astype(np.int64)
-        fit = LogisticFit(Design(np.c_[features.apply(episodes)[rows], acted], outcome, 2, offset))
-        gain = (fit.log_prob() - offset[np.arange(len(rows)), outcome]).sum()
-        if by_state := bool(chdtrc(fit.parameters(), 2 * max(gain, 0)) < SIGNIFICANCE):
-            log_stay = fit.log_prob()
-    log_factors = np.zeros(episodes.steps)
-    log_factors[rows] = -log_stay
-    log_factors[cut] = -np.inf
-    return Cuts(log_factors, int(cut.sum()), by_state)
+    fitted = DropoutModel(units).fit(episodes, np.ones(len(episodes)))
+    log_factors = np.where(cut, -np.inf, -fitted.predict(episodes))
+    return Dropout(log_factors, int(cut.sum()), fitted.policy is not None)

@@ -1,1 +1,1 @@
-"""Models of what follows a step: q and v, under the target policy."""
+"""Models of what follows a step, under the target policy."""

@@ -1,25 +1,44 @@
 """The value of still running at each step. It needs nothing of the target.
 
-With it, `wdr` is `wpdis` made indifferent to a constant in the final reward.
+With it, `wdr` is `wpdis` made indifferent to a constant in the final reward. It is not
+cross-fitted: one mean a step cannot overfit, and in-sample it keeps `wdr` exact on policy.
 """
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, cut_steps
-from ris_lightning.models.values.base import ValueProblem
+from ris_lightning.models.base import Fitted, Model
 
 
-def baseline_values(problem: ValueProblem) -> tuple[Array, Array]:
-    return baseline_of(problem.episodes, problem.gamma)
+@dataclass(frozen=True, eq=False)
+class _StepValues(Fitted[Episodes]):
+    values: Array  # by step. The last, 0, is for any later one
+
+    def predict(self, episodes: Episodes) -> Array:
+        return self.values[episodes.times.clip(max=len(self.values) - 1)]
 
 
-def baseline_of(episodes: Episodes, gamma: float) -> tuple[Array, Array]:
-    times, whole = episodes.times, ~cut_steps(episodes)
-    counts = np.bincount(times, whole).clip(min=1)
-    earned = np.bincount(times, whole * episodes.rewards) / counts
-    going_on = np.r_[np.bincount(times)[1:], 0] / counts
-    value = np.zeros(len(counts) + 1)
-    for time in reversed(range(len(counts))):
-        value[time] = earned[time] + gamma * going_on[time] * value[time + 1]
-    return value[times], value[times]
+@dataclass(frozen=True)
+class Baseline(Model[Episodes]):
+    gamma: float
+
+    def fit(self, episodes: Episodes, weights: Array) -> _StepValues:
+        times = episodes.times
+        step_weights = np.repeat(weights, episodes.lengths)
+        uncut = step_weights * ~cut_steps(episodes)
+        counts = np.bincount(times, uncut)
+        counts[counts == 0] = 1
+        earned = np.bincount(times, uncut * episodes.rewards) / counts
+        going_on = np.r_[np.bincount(times, step_weights)[1:], 0] / counts
+        values = np.zeros(len(counts) + 1)
+        for time in reversed(range(len(counts))):
+            values[time] = earned[time] + self.gamma * going_on[time] * values[time + 1]
+        return _StepValues(values)
+
+
+def with_baseline(episodes: Episodes, gamma: float) -> Episodes:
+    values = Baseline(gamma).fit(episodes, np.ones(len(episodes))).predict(episodes)
+    return replace(episodes, q=values, v=values)

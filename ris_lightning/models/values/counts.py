@@ -1,94 +1,117 @@
-"""A count-based model of the MDP, which gives q and v for the doubly robust estimators."""
+"""A Q function by counting: the counted MDP, solved for the target."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes, pair_codes
-from ris_lightning.episodes import Episodes, cut_steps, rows_by_time, states_of
-from ris_lightning.scores import Choices, Scorer
+from ris_lightning.arrays import Array, pair_codes
+from ris_lightning.codebook import Codebook
+from ris_lightning.episodes import rows_by_time, states_of
+from ris_lightning.labels import places_in
+from ris_lightning.models.base import Fitted, Model
+from ris_lightning.models.values.base import TargetedEpisodes
+from ris_lightning.models.values.counted_mdp import CodedSteps, CountedMDP
+from ris_lightning.models.values.horizon import Fate, Horizon
+from ris_lightning.scores import Choices
 
 
-def model_values(
-    episodes: Episodes, target: Scorer, gamma: float, fitted_on: Array
-) -> tuple[Array, Array]:
-    """q and v at every step, from a model of the episodes that the mask `fitted_on` (m,) marks.
+class _CodedLog:
+    """What every fit to one log shares: its codes, and the target. Neither holds a reward."""
 
-    The horizon is the longest episode. A shorter one ended in a terminal state. An action that the
-    model never saw takes the mean value of those seen in its state, and a state that it never saw
-    takes the mean over all states.
-    """
-    scores = target.score(episodes)
-    assert isinstance(scores, Choices)
-    states = dense_codes(states_of(episodes))
-    cells = pair_codes(states, episodes.actions)
-    example = np.zeros(cells.max() + 1, dtype=np.int64)
-    example[cells] = np.arange(episodes.steps)
-    state_of, action_of = states[example], episodes.actions[example]
-    usual_chances = scores.probabilities(example[np.unique(state_of, return_index=True)[1]])
-    chance = usual_chances[state_of, action_of]
-
-    horizon = int(episodes.lengths.max())
-    used = np.repeat(fitted_on, episodes.lengths)
-    visits = np.bincount(cells, used)
-    reward = np.bincount(cells, used * episodes.rewards) / np.maximum(visits, 1)
-    source, following, probability = _transitions(episodes, states, cells, used, horizon)
-    state_visits = np.bincount(state_of, visits)
-
-    q, v = np.empty(episodes.steps), np.empty(episodes.steps)
-    value, advantage = np.zeros(len(state_visits)), np.zeros_like(usual_chances)
-    for rows in reversed(rows_by_time(episodes)):
-        onward = np.bincount(source, probability * value[following], len(visits))
-        cell_value = reward + gamma * onward
-        totals = np.bincount(state_of, visits * cell_value)
-        usual = np.full(len(value), totals.sum() / visits.sum())
-        np.divide(totals, state_visits, out=usual, where=state_visits > 0)
-        advantage[state_of, action_of] = np.where(visits > 0, cell_value - usual[state_of], 0)
-        value = usual + np.bincount(state_of, chance * advantage[state_of, action_of])
-        here = states[rows]
-        # The target may look at more than the state, so each step has its own probabilities.
-        departure = scores.probabilities(rows) - usual_chances[here]
-        own = np.einsum("na,na->n", departure, advantage[here])
-        q[rows], v[rows] = usual[here] + advantage[here, episodes.actions[rows]], value[here] + own
-        present = np.bincount(here, minlength=len(value))
-        value += np.bincount(here, own, len(value)) / np.maximum(present, 1)
-    return q, v
+    def __init__(self, log: TargetedEpisodes, horizon: Horizon) -> None:
+        episodes, target = log.episodes, log.target
+        assert isinstance(target, Choices)
+        self.states = Codebook.of(states_of(episodes), episodes.state_labels)
+        self.actions = target.labels
+        states = self.states.places(states_of(episodes), episodes.state_labels)
+        self.steps = steps = CodedSteps(episodes, states, horizon)
+        examples = np.zeros(steps.state_count, dtype=np.int64)
+        examples[steps.state_of] = steps.example
+        self.chance = target.probabilities(examples)[steps.state_of, steps.action_of]
+        # For a target that looks at more than the state: by step, states and their mean chances.
+        self.by_step: list[tuple[Array, Array]] = []
+        rows = target.table if target.row_of is None else target.row_of
+        if len(steps.moved) and not np.array_equal(rows, rows[examples][states]):
+            self.by_step = list(_mean_chances(target.probabilities(), episodes.times, states))
 
 
-def _transitions(
-    episodes: Episodes, states: Array, cells: Array, used: Array, horizon: int
-) -> tuple[Array, Array, Array]:
-    """The distinct (cell, next state) pairs and their frequencies. What is missing is an ending."""
-    # The log does not show what follows the horizon, or a cut.
-    observed = used & (episodes.times < horizon - 1) & ~cut_steps(episodes)
-    continued = observed.copy()
-    continued[episodes.offsets[1:] - 1] = False
-    rows, state_count = np.flatnonzero(continued), int(states.max()) + 1
-    pairs, counts = np.unique(cells[rows] * state_count + states[rows + 1], return_counts=True)
-    source, following = np.divmod(pairs, state_count)
-    return source, following, counts / np.bincount(cells, observed)[source]
+def _mean_chances(chances: Array, times: Array, states: Array) -> Iterator[tuple[Array, Array]]:
+    groups = pair_codes(times, states)
+    sizes = np.bincount(groups)
+    means = np.column_stack([np.bincount(groups, column) / sizes for column in chances.T])
+    example = np.zeros(len(sizes), dtype=np.int64)
+    example[groups] = np.arange(len(groups))
+    ends = np.bincount(times[example]).cumsum()[:-1]
+    yield from zip(np.split(states[example], ends), np.split(means, ends), strict=True)
 
 
-def cross_fitted_values(episodes: Episodes, target: Scorer, gamma: float) -> tuple[Array, Array]:
-    """Score each half of the episodes with a model of the other."""
-    even = np.arange(len(episodes)) % 2 == 0  # alternating, in case the log is sorted
-    scores = target.score(episodes)
-    from_even, from_odd = (model_values(episodes, scores, gamma, half) for half in (even, ~even))
-    in_even = np.repeat(even, episodes.lengths)
-    q, v = (np.where(in_even, *pair) for pair in zip(from_odd, from_even, strict=True))
-    return q, v
+@dataclass(frozen=True, eq=False)
+class _TabularQ(Fitted[TargetedEpisodes]):
+    """An unseen action has the mean value of its state, and an unseen state that of them all."""
+
+    coded: _CodedLog
+    mdp: CountedMDP
+    gamma: float
+
+    def predict(self, episodes: TargetedEpisodes) -> Array:
+        log, target = episodes.episodes, episodes.target
+        assert isinstance(target, Choices)
+        states = self.coded.states.places(states_of(log), log.state_labels)
+        columns = places_in(self.coded.actions, target.labels)
+        by_time = rows_by_time(log)
+        values = np.zeros((log.steps, 2))
+        for time, usual, advantages in self._backward():
+            if time < len(by_time):
+                rows = by_time[time]
+                here = states[rows]
+                own = advantages[here[:, None], columns]
+                values[rows, 0] = usual[here] + own[np.arange(len(rows)), log.actions[rows]]
+                values[rows, 1] = usual[here] + np.einsum(
+                    "na,na->n", target.probabilities(rows), own
+                )
+        return values
+
+    def _backward(self) -> Iterator[tuple[int, Array, Array]]:
+        """Each step's mean value by state, and its advantages by state and action.
+
+        The last row and the last column, which −1 finds, are for states and actions that are new.
+        """
+        coded, mdp = self.coded, self.mdp
+        state_of, action_of = coded.steps.state_of, coded.steps.action_of
+        going_on = coded.steps.horizon.going_on
+        state_visits = np.r_[np.bincount(state_of, mdp.visits), 0]
+        size = len(state_visits)
+        advantages = np.zeros((size, len(coded.actions) + 1))
+        q = mdp.rewards[Fate.FINAL]
+        for time in reversed(range(len(going_on))):
+            totals = np.bincount(state_of, mdp.visits * q, size)
+            usual = np.full(size, totals.sum() / state_visits.sum())
+            np.divide(totals, state_visits, out=usual, where=state_visits > 0)
+            of_cells = np.where(mdp.visits > 0, q - usual[state_of], 0)
+            advantages[state_of, action_of] = of_cells
+            yield time, usual, advantages
+            v = usual + np.bincount(state_of, coded.chance * of_cells, size)
+            if time < len(coded.by_step):
+                here, chances = coded.by_step[time]
+                v[here] = usual[here] + np.einsum("na,na->n", chances, advantages[here, :-1])
+            q = mdp.action_values(mdp.surviving(mdp.onward(self.gamma * v), going_on[time - 1]))
 
 
-def centred_rewards(episodes: Episodes, by_cell: bool) -> tuple[Array, float]:
-    """The rewards less a constant at each episode's end, and that constant.
+@dataclass(frozen=True, eq=False)
+class CountedQ(Model[TargetedEpisodes]):
+    horizon: Horizon
+    gamma: float
+    pool_rewards: bool = False
 
-    It is what a final step earns beyond others in its cell or, if none compare, on average.
-    """
-    final = np.zeros(episodes.steps, dtype=bool)
-    final[episodes.offsets[1:] - 1] = True
-    final &= ~cut_steps(episodes)
-    bonus = float(episodes.rewards[final].mean()) if final.any() else 0.0
-    if by_cell:
-        cells = pair_codes(dense_codes(states_of(episodes)), episodes.actions)
-        contrast = final - (np.bincount(cells, final) / np.bincount(cells))[cells]
-        if contrast.any():
-            bonus = float(contrast @ episodes.rewards / (contrast @ contrast))
-    return episodes.rewards - bonus * final, bonus
+    def fit(self, episodes: TargetedEpisodes, weights: Array) -> _TabularQ:
+        return self._fitted(_CodedLog(episodes, self.horizon), weights)
+
+    def fit_folds(self, episodes: TargetedEpisodes, folds: Array) -> Iterable[_TabularQ]:
+        coded = _CodedLog(episodes, self.horizon)
+        return (self._fitted(coded, 1.0 * (folds != fold)) for fold in range(folds.max() + 1))
+
+    def _fitted(self, coded: _CodedLog, weights: Array) -> _TabularQ:
+        step_weights = np.repeat(weights, coded.steps.episodes.lengths)
+        mdp = CountedMDP(coded.steps, step_weights, pool_rewards=self.pool_rewards)
+        return _TabularQ(coded, mdp, self.gamma)

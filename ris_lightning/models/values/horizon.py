@@ -1,5 +1,6 @@
 """How long a model lets an episode run, and which logged endings were only the clock's."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,35 +10,63 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.origin import Ending
 
 OPEN_REACH = 10  # with no time limit in sight, in multiples of the longest episode
-MOST_UNFINISHED = 0.05  # of the episodes, at that limit of ours
+
+
+class Fate(IntEnum):
+    """What followed a step."""
+
+    WENT_ON = 0
+    CUT = 1  # the episode went on, but the log does not show where
+    ENDED = 2  # by the system itself
+    STOPPED = 3  # by a time limit that other episodes outlast
+    FINAL = 4  # at the horizon, where it no longer matters whether the system would have ended
 
 
 class Horizon(NamedTuple):
     going_on: Array  # (steps,) the chance that the clock allows another step; the last is 0
-    ended: Array  # (N,) whether the system itself ended the episode at this step
-    hidden: Array  # (N,) whether the log does not show what followed this step
-    open: bool  # whether the limit is ours, since the log shows none
+    open: bool = False  # whether the limit is ours, since the log shows none
+
+    def closed_at(self, steps: int) -> "Horizon":
+        return Horizon(np.r_[self.going_on[: steps - 1], 0])
+
+    def fates(self, episodes: Episodes) -> Array:
+        """(N,) of Fate, for any episodes."""
+        endings = _endings(episodes)
+        last_fates = np.select(
+            [endings == Ending.CUT, endings == Ending.TIME_LIMIT],
+            [Fate.CUT, Fate.STOPPED],
+            Fate.ENDED,
+        )
+        last_fates[episodes.lengths >= len(self.going_on)] = Fate.FINAL
+        fates = np.full(episodes.steps, Fate.WENT_ON, dtype=np.int8)
+        fates[episodes.offsets[1:] - 1] = last_fates
+        return fates
+
+
+def _endings(episodes: Episodes) -> Array:
+    if episodes.origin is None or episodes.origin.endings is None:
+        return np.full(len(episodes), Ending.ENDED)
+    return episodes.origin.endings
 
 
 def horizon_of(episodes: Episodes, known: int | None = None) -> Horizon:
     """Without a flag that says so, several episodes of the greatest length show a time limit."""
-    lengths, lasts = episodes.lengths, episodes.offsets[1:] - 1
-    endings = None if episodes.origin is None else episodes.origin.endings
-    endings = np.full(len(episodes), Ending.ENDED) if endings is None else endings
+    lengths = episodes.lengths
     longest = int(lengths.max())
-    limited, cut = endings == Ending.TIME_LIMIT, endings == Ending.CUT
+    limited = _endings(episodes) == Ending.TIME_LIMIT
     at_longest = lengths == longest
     if known is not None:
         limited = limited | (lengths == known)
     elif not limited.any() and at_longest.sum() > 2 + 2 * (lengths == longest - 1).sum() // 3:
         limited = at_longest
-    ended, hidden = np.zeros((2, episodes.steps), dtype=bool)
-    ended[lasts], hidden[lasts] = ~(limited | cut), limited | cut
     stopped = np.bincount(lengths[limited] - 1, minlength=longest)
-    went_on = len(episodes) - np.bincount(lengths - 1).cumsum()
+    # An episode that was cut outlasted the clock, too.
+    cut = np.bincount(lengths - 1, _endings(episodes) == Ending.CUT)
+    went_on = len(episodes) - np.bincount(lengths - 1).cumsum() + cut
     going_on = 1 - stopped / np.maximum(stopped + went_on, 1)
-    is_open = known is None and going_on[-1] > 0
-    if going_on[-1] > 0:
-        going_on = np.r_[going_on, np.ones((known or OPEN_REACH * longest) - longest)]
+    if stopped[-1]:
         going_on[-1] = 0
-    return Horizon(going_on, ended, hidden, bool(is_open))
+        return Horizon(going_on)
+    going_on = np.r_[going_on, np.ones((known or OPEN_REACH * longest) - longest)]
+    going_on[-1] = 0
+    return Horizon(going_on, open=known is None)

@@ -1,187 +1,182 @@
-"""Marginalised importance sampling with RIS weights: the model of counts, solved for the target.
+"""Marginalised importance sampling with RIS weights: the counted MDP, solved for the target.
 
-A cell is a state and an action. With d(c) the target's discounted visits to cell c in the model,
-and n(c) the log's, the estimate is Σ_steps d(c) / n(c) × reward. No weight grows with the horizon.
+With d(c) the target's discounted visits to cell c in the model, and n(c) the log's, the estimate is
+Σ_steps d(c) / n(c) × reward. No weight grows with the horizon.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes, pair_codes
-from ris_lightning.episodes import Episodes, states_of
+from ris_lightning.arrays import Array, pair_codes
 from ris_lightning.estimators.uncertain import Uncertain
+from ris_lightning.models.dropout import Dropout
 from ris_lightning.models.values.base import Modelled
-from ris_lightning.models.values.counts import centred_rewards
-from ris_lightning.models.values.horizon import Horizon
-from ris_lightning.models.values.steadiness import Steadiness
-from ris_lightning.shared import Shared
+from ris_lightning.models.values.counted_mdp import CodedSteps, CountedMDP
+from ris_lightning.models.values.horizon import Fate, Horizon
+from ris_lightning.models.values.markov_test import MarkovTest
+from ris_lightning.models.values.occupancy import Solution, solve, step_influences
+from ris_lightning.models.variables import Variables
+from ris_lightning.thresholds import MIN_SAMPLE, NOTICEABLE_SHARE, SAME_PROBABILITY
 
-SAME = 1e-6
-FEW_VISITS = 10
-MOST_WORK = 3e8  # steps of the horizon × transitions
+MOST_WORK = 3e8  # steps of the horizon × moves
 UNSEEN_REACH = 2.0  # an unseen action may be this many of the seen ones' deviations better or worse
 
 
-class _Counts:
-    def __init__(self, episodes: Episodes, states: Array, rewards: Array, horizon: Horizon) -> None:
-        assert episodes.target_logp is not None
-        self.cells = cells = pair_codes(states, episodes.actions)
-        self.visits = np.bincount(cells)
-        self.state_of = np.zeros(len(self.visits), dtype=np.int64)
-        self.state_of[cells] = states
-        self.size = int(states.max()) + 1
-        chances = np.exp(episodes.target_logp)
-        chance = np.bincount(cells, chances) / self.visits
-        covered = np.bincount(self.state_of, chance)
-        self.follows_state = np.abs(chances - chance[cells]).max() < SAME and covered.max() < 1.01
-        self.unseen = np.where(covered < 1 - SAME, 1 - covered, 0)
-        self.habit = self.visits / np.bincount(states)[self.state_of]
+class _Policy(NamedTuple):
+    """The target within the counted MDP."""
+
+    chances: Array  # (cells,)
+    unseen: Array  # (states,) what it puts on actions that the log lacks
+
+
+class _Tabulation:
+    """The counted MDP under one coding of the states. Every target shares it."""
+
+    def __init__(self, steps: CodedSteps, variables: Variables, stand_ins: Array | None) -> None:
+        self.steps = steps
+        self.variables = variables
+        self.stand_ins = stand_ins
+        self.mdp = mdp = CountedMDP(steps, stand_ins=stand_ins)
+        self.logged_chances = mdp.visits / self.by_state(mdp.visits)
+
+    def by_state(self, values: Array) -> Array:
+        """(cells,) the total of each cell's state."""
+        return np.bincount(self.mdp.state_of, values)[self.mdp.state_of]
+
+    @cached_property
+    def markov_test(self) -> MarkovTest:
+        return MarkovTest(self.steps, self.variables)
+
+    def policy(self, target_logp: Array) -> _Policy | None:
+        """None if the target looks at more than these states."""
+        mdp, cells = self.mdp, self.steps.cells
+        of_steps = np.exp(target_logp)
+        chances = np.bincount(cells, of_steps) / mdp.visits
+        covered = np.bincount(mdp.state_of, chances)
+        varies = np.abs(of_steps - chances[cells]).max() > SAME_PROBABILITY
+        if varies or covered.max() > 1 + NOTICEABLE_SHARE:
+            return None
+        unseen = np.where(covered < 1 - SAME_PROBABILITY, 1 - covered, 0)
         # What the target puts on unseen actions goes to the seen ones, as the log took them.
-        self.policy = chance + self.unseen[self.state_of] * self.habit
-        self.policy /= np.bincount(self.state_of, self.policy)[self.state_of]
-        self.reward = np.bincount(cells, rewards) / self.visits
-        self.followed = np.bincount(cells, ~horizon.hidden)
-        self.rows = np.flatnonzero(~(horizon.hidden | horizon.ended))
-        self.pairs = (
-            pair_codes(cells[self.rows], states[self.rows + 1]) if len(self.rows) else self.rows
-        )
-        counts = np.bincount(self.pairs)
-        self.source, self.following = np.zeros((2, len(counts)), dtype=np.int64)
-        self.source[self.pairs], self.following[self.pairs] = (
-            cells[self.rows],
-            states[self.rows + 1],
-        )
-        self.chance = counts / self.followed[self.source]
-        self.start = np.bincount(states[episodes.offsets[:-1]], minlength=self.size) / len(episodes)
-        self.blind = self.followed == 0  # seen only at a time limit, so taken to stay where it is
-        if horizon.ended.any():
-            self._free_traps(np.bincount(cells, horizon.ended) > 0)
+        chances += unseen[mdp.state_of] * self.logged_chances
+        chances /= self.by_state(chances)
+        if mdp.ending.any():
+            trapped = self._trapped(chances)
+            chances = np.where(trapped[mdp.state_of], self.logged_chances, chances)
+            unseen[trapped] = 1
+        return _Policy(chances, unseen)
 
-    def _free_traps(self, ends: Array) -> None:
-        """A few visits that happened to lead in a circle would hold the target there for ever."""
-        taken = self.policy > SAME
-        free = np.bincount(self.state_of, taken & ends) > 0
+    def _trapped(self, chances: Array) -> Array:
+        """(states,) A few visits that happened to lead in a circle would hold the target for ever."""
+        mdp = self.mdp
+        taken = chances > SAME_PROBABILITY
+        free = np.bincount(mdp.state_of, taken & (mdp.ending > 0)) > 0
         while True:
-            leads_out = np.bincount(self.source, free[self.following], len(taken)) > 0
-            more = free | (np.bincount(self.state_of, taken & leads_out) > 0)
+            leads_out = np.bincount(mdp.source, free[mdp.following], len(taken)) > 0
+            more = free | (np.bincount(mdp.state_of, taken & leads_out) > 0)
             if (more == free).all():
-                break
+                return ~free & (np.bincount(mdp.state_of, chances * mdp.visits) < MIN_SAMPLE)
             free = more
-        trapped = ~free & (np.bincount(self.state_of, self.policy * self.visits) < FEW_VISITS)
-        self.policy = np.where(trapped[self.state_of], self.habit, self.policy)
-        self.unseen[trapped] = 1
 
 
-class _Solution(NamedTuple):
-    first_values: Array  # (states,)
-    visits: Array  # (cells,) d(c)
-    onward: Array  # (pairs,) Σ_t d_t(c) γ V_t+1(s′)
-    q: Array  # (cells,) averaged over the target's times there
-    unseen: float  # discounted steps on unseen actions
-    unfinished: float
+class MarginalEstimator:
+    """Made once for a log."""
+
+    def __init__(
+        self, variables: Variables, horizon: Horizon, gamma: float, dropout: Dropout | None
+    ) -> None:
+        self._variables = variables
+        self._horizon = horizon
+        self._gamma = gamma
+        self._stand_ins = None if dropout is None else np.exp(dropout.log_factors)
+
+    def _tabulated(self, states: Array) -> _Tabulation:
+        steps = CodedSteps(self._variables.episodes, states, self._horizon)
+        return _Tabulation(steps, self._variables, self._stand_ins)
+
+    @cached_property
+    def _by_state(self) -> _Tabulation:
+        return self._tabulated(self._variables.state.values)
+
+    @cached_property
+    def _by_state_and_step(self) -> _Tabulation:
+        variables = self._variables
+        return self._tabulated(pair_codes(variables.state.values, variables.episodes.times))
+
+    def estimate(self, target_logp: Array) -> Modelled | None:
+        """None if the target looks beyond the state and the step, or takes no logged action."""
+        table = self._by_state
+        if (policy := table.policy(target_logp)) is None:
+            table = self._by_state_and_step
+            policy = table.policy(target_logp)
+        work = len(self._horizon.going_on) * (len(table.mdp.source) + 5e3)
+        if policy is None or policy.unseen.min() == 1 or work > MOST_WORK:
+            return None
+        return _modelled(table, policy, solve(table.mdp, table.steps, policy.chances, self._gamma))
 
 
-def _solve(counts: _Counts, horizon: Horizon, gamma: float) -> _Solution:
-    c, here, visits = counts, counts.start, []
-    for going_on in horizon.going_on:
-        visits.append(here)
-        taken = here[c.state_of] * c.policy
-        moved = np.bincount(c.following, taken[c.source] * c.chance, c.size)
-        here = gamma * going_on * (moved + np.bincount(c.state_of, taken * c.blind))
-        if here.sum() < 1e-12:
-            break
-    unfinished = float(moved.sum()) if len(visits) == len(horizon.going_on) else 0.0
-    value: Array = np.zeros(c.size)
-    onward, blind = np.zeros(len(c.source)), 0.0
-    q_sum, total = np.zeros(len(c.visits)), np.zeros(c.size)
-    for time, here in reversed(list(enumerate(visits))):
-        later, taken = gamma * horizon.going_on[time] * value, here[c.state_of] * c.policy
-        onward += taken[c.source] * later[c.following]
-        q = c.reward + np.bincount(c.source, c.chance * later[c.following], len(c.visits))
-        q += c.blind * later[c.state_of]
-        value = np.bincount(c.state_of, c.policy * q)
-        q_sum, total = q_sum + here[c.state_of] * q, total + here
-        blind += float(taken @ c.blind) * (horizon.going_on[time] > 0)
-    q = q_sum / np.maximum(total, 1e-300)[c.state_of]
-    unseen = float(total @ c.unseen + blind)
-    return _Solution(value, total[c.state_of] * c.policy, onward, q, unseen, unfinished)
-
-
-def marginal_estimate(
-    episodes: Episodes, horizon: Horizon, gamma: float, shared: Shared
-) -> Modelled | None:
-    """None if the target looks at more than the state and the step, or takes no logged action."""
-    rewards, bonus = episodes.rewards, 0.0
-    if gamma == 1:
-        rewards, bonus = shared.once("centred rewards", lambda: centred_rewards(episodes, True))
-    states = dense_codes(states_of(episodes))
-    counts = _Counts(episodes, states, rewards, horizon)
-    if not counts.follows_state:
-        states = pair_codes(states, episodes.times)
-        counts = _Counts(episodes, states, rewards, horizon)
-    if counts.unseen.min() == 1:
-        return None
-    if not counts.follows_state or len(horizon.going_on) * (len(counts.source) + 5e3) > MOST_WORK:
-        return None
-    solution, cells, firsts = _solve(counts, horizon, gamma), counts.cells, episodes.offsets[:-1]
-    visits = np.maximum(solution.visits, 1e-300)
-
-    # A step's surprise is how much more it brought than its cell does, now and later.
-    surprises = np.zeros(episodes.steps)
-    surprises[counts.rows] = (solution.onward / visits[counts.source])[counts.pairs]
-    usual = np.bincount(cells, surprises) / np.maximum(counts.followed, 1)
-    surprises -= usual[cells] * ~horizon.hidden
-    surprises *= (counts.visits / np.maximum(counts.followed, 1))[cells]
-    surprises += rewards - counts.reward[cells]
-    weights = solution.visits / counts.visits
-    started = solution.first_values[states[firsts]]
-    influence = np.add.reduceat(weights[cells] * surprises, firsts)
-    influence += (started - started.mean()) / len(episodes)
-
+def _modelled(table: _Tabulation, policy: _Policy, solution: Solution) -> Modelled:
+    mdp, steps = table.mdp, table.steps
+    firsts = steps.episodes.offsets[:-1]
+    influences = step_influences(mdp, steps, solution, table.stand_ins)
+    started = solution.first_values[steps.states[firsts]]
+    influence = np.add.reduceat(influences, firsts) + (started - started.mean()) / len(firsts)
     error = math.sqrt(influence @ influence)
-    noise, spread = _noise_and_spread(counts, solution, surprises)
+
+    # Steps at the horizon are counted apart, so each cell has two weights. A step's residual is
+    # how much more it brought than its cell does, now and later.
+    visits = solution.visits.sum(axis=0)
+    counts = np.array([mdp.inner_visits, mdp.counts[Fate.FINAL]])
+    shares = np.array([visits - solution.visits[Fate.FINAL], solution.visits[Fate.FINAL]])
+    weights = shares / np.maximum(counts, 1) * (counts > 0)
+    groups = steps.cells + steps.cell_count * (steps.fates == Fate.FINAL)
+    residuals = influences / np.where(weights > 0, weights, np.inf).ravel()[groups]
+    squares = np.bincount(groups, residuals**2, weights.size).reshape(weights.shape)
+    freedoms = (counts - 1) * (weights > 0)
+    noise = np.array([_variances(table, *each) for each in zip(squares, freedoms, strict=True)])
+
     # A cell's own mean hides one visit's worth of its noise, which is all of it if it has one.
-    for_rare = 1.96 * (math.sqrt(error**2 + noise * weights @ weights) - error)
-    slack = for_rare + UNSEEN_REACH * spread * solution.unseen
-    steps = float(solution.visits.sum())
-    effective = steps**2 / float(weights**2 @ counts.visits)
-    value = float(started.mean()) + bonus
-    estimate = Uncertain(value, influence, min(effective, len(episodes)), slack=(slack, slack))
+    hidden_variance = float((noise * weights**2).sum())
+    unseen = float(visits @ policy.unseen[mdp.state_of] + solution.visits[Fate.WENT_ON] @ mdp.stays)
+    spread = _spread_of_actions(table, solution, (noise * counts).sum(axis=0) / mdp.visits)
+    slack = 1.96 * (math.sqrt(error**2 + hidden_variance) - error) + UNSEEN_REACH * spread * unseen
+    effective_steps = float(visits.sum() ** 2 / (visits**2 / mdp.visits).sum())
+    ess = min(effective_steps, len(firsts))
+    estimate = Uncertain(float(started.mean()), influence, ess, slack=(slack, slack))
     diagnostics = {
-        "effective_steps": effective,
-        "unseen_share": solution.unseen / steps,
+        "effective_steps": effective_steps,
+        "unseen_share": unseen / float(visits.sum()),
         "widened_share": slack / ((slack + 1.96 * error) or 1),
-        "unfinished_share": solution.unfinished * horizon.open,
+        "unfinished_share": solution.unfinished * steps.horizon.open,
     }
-    test = shared.once(
-        ("steadiness", counts.size), lambda: Steadiness(episodes, cells, states, horizon)
-    )
-    leanings = (counts.policy - counts.habit) / (counts.policy + counts.habit)
-    leanings -= np.bincount(counts.state_of, counts.habit * leanings)[counts.state_of]
-    found = test.dependences(surprises, leanings[cells])
-    return Modelled("counts", {"mis": estimate}, "mis", diagnostics, found)
+    logged = table.logged_chances
+    preferences = (policy.chances - logged) / (policy.chances + logged)
+    preferences -= table.by_state(logged * preferences)
+    dependences = table.markov_test.dependences(residuals, preferences[steps.cells])
+    return Modelled("counts", {"mis": estimate}, "mis", diagnostics, dependences)
 
 
-def _noise_and_spread(
-    counts: _Counts, solution: _Solution, surprises: Array
-) -> tuple[Array, float]:
-    """Each cell's likely variance, and how far the true values of one state's actions differ."""
-    c, reached = counts, solution.visits > 0
-    squares, freedom = np.bincount(c.cells, surprises**2), (c.visits - 1) * reached
-    pooled = float(squares @ reached / max(freedom.sum(), 1))
-    by_state = (np.bincount(c.state_of, squares * reached) + 5 * pooled) / (
-        np.bincount(c.state_of, freedom) + 5
-    )
-    noise = by_state[c.state_of]
-    # DerSimonian and Laird's moment estimate, taken at the top of its range.
-    gaps = solution.q - np.bincount(c.state_of, c.habit * solution.q)[c.state_of]
-    in_play = np.bincount(c.state_of, solution.visits)[c.state_of] > 0
-    expected = noise * (1 - c.habit) * in_play
-    excess = float(c.visits @ (gaps**2 * in_play) - expected.sum())
-    excess = max(excess, 0) + 2 * math.sqrt(2 * expected @ expected)
-    size = float(c.visits @ ((1 - c.habit) * in_play))
+def _variances(table: _Tabulation, squares: Array, freedoms: Array) -> Array:
+    """(cells,) each state's variance, with five visits' worth of pull towards the pooled one."""
+    pooled = squares.sum() / max(freedoms.sum(), 1)
+    return (table.by_state(squares) + 5 * pooled) / (table.by_state(freedoms) + 5)
+
+
+def _spread_of_actions(table: _Tabulation, solution: Solution, noise: Array) -> float:
+    """How far the true values of one state's actions differ.
+
+    This is DerSimonian and Laird's moment estimate, taken at the top of its range.
+    """
+    mdp, logged = table.mdp, table.logged_chances
+    reached = table.by_state(solution.visits.sum(axis=0)) > 0
+    size = float(mdp.visits @ ((1 - logged) * reached))
     if size == 0:  # no state has two actions to compare
-        return noise, math.sqrt(pooled + float(np.var(solution.q))) or float(np.abs(c.reward).max())
-    return noise, math.sqrt(excess / size)
+        deviation = math.sqrt(float(noise.mean() + np.var(solution.q)))
+        return deviation or float(np.abs(solution.q).max())
+    gaps = solution.q - table.by_state(logged * solution.q)
+    by_chance = noise * (1 - logged) * reached
+    excess = max(float(mdp.visits @ (gaps**2 * reached) - by_chance.sum()), 0)
+    return math.sqrt((excess + 2 * math.sqrt(2 * by_chance @ by_chance)) / size)

@@ -16,9 +16,11 @@ from ris_lightning.models.values.dynamics.imitation import Imitation
 from ris_lightning.models.values.dynamics.inspection import Inspection, inspect, strayed_share
 from ris_lightning.models.values.dynamics.rollouts import Rollouts, roll_out
 from ris_lightning.models.values.dynamics.transitions import Transitions
-from ris_lightning.models.values.horizon import MOST_UNFINISHED, Horizon
+from ris_lightning.models.values.horizon import Horizon
 from ris_lightning.policies.acting import Actor
 from ris_lightning.threads import one_thread
+from ris_lightning.thresholds import SMALL_SHARE
+from ris_lightning.units import Units
 
 # The model's error in the gap between two policies, as a share of that gap, beyond all it shows.
 LEAST_DOUBT = 0.1
@@ -43,10 +45,10 @@ class Dynamics:
 
 @one_thread(torch)
 def learn_dynamics(
-    episodes: Episodes, horizon: Horizon, gamma: float, seed: int, quick: bool
+    episodes: Episodes, horizon: Horizon, units: Units, gamma: float, quick: bool
 ) -> Dynamics:
-    ensemble = fit_ensemble(Transitions(episodes, horizon), seed, quick)
-    return Dynamics(ensemble, inspect(ensemble), gamma, seed)
+    ensemble = fit_ensemble(Transitions(episodes, horizon, units), units.seed, quick)
+    return Dynamics(ensemble, inspect(ensemble), gamma, units.seed)
 
 
 class Sides(NamedTuple):
@@ -60,15 +62,17 @@ class Sides(NamedTuple):
 
 @one_thread(torch)
 def appraise(dynamics: Dynamics, sides: Sides) -> Modelled:
-    log, (target, behavior, logged, near) = dynamics.ensemble.log_of_steps, sides
+    log = dynamics.ensemble.log_of_steps
+    target, behavior, logged, near = sides
     runs = dynamics.run(target)
     unfinished = float(np.mean([run.unfinished for run in runs])) * log.horizon.open
-    if unfinished > MOST_UNFINISHED:  # the value would only reflect our own limit
+    if unfinished > SMALL_SHARE:  # the value would only reflect our own limit
         runs = [run._replace(returns=run.early_returns) for run in runs]
     values = np.array([run.returns.mean() for run in runs])
     replayed = dynamics.run(behavior or Imitation(log, target, dynamics.seed))
     replays = np.array([run.returns.mean() for run in replayed])
-    miss, strayed = float(replays.mean()) - logged.value, strayed_share(log, _visited(runs))
+    miss = float(replays.mean()) - logged.value
+    strayed = strayed_share(log, _visited(runs))
     gap = float(values.mean() - replays.mean())
     # The replay shows the model's own error only where it exceeds the logged mean's.
     own_error = max(miss**2 - logged.squared_error, float(replays.var(ddof=1)) / MEMBERS)

@@ -4,12 +4,15 @@ import numpy as np
 from scipy.special import softmax
 
 from ris_lightning.arrays import Array, dense_codes, draw_categories, one_hot
+from ris_lightning.episodes import rows_of
 from ris_lightning.models.behavior.design import Design
 from ris_lightning.models.behavior.logistic import LogisticFit
 from ris_lightning.models.values.dynamics.transitions import Transitions
 from ris_lightning.policies.acting import Actor, Moment
 
-MOST_FEATURES, STEPS_A_FEATURE, MOST_STEPS = 200, 400, 100_000
+MOST_RANDOM_FEATURES = 200
+STEPS_A_FEATURE = 400
+IMITATED_STEPS = 100_000
 MOST_CLASSIFIER_PARAMETERS = 300
 
 
@@ -17,34 +20,39 @@ class Imitation:
     """Continuous actions are also regressed on the target's, which are often nearly the same."""
 
     def __init__(self, log: Transitions, target: Actor, seed: int) -> None:
-        self.log, self.target, episodes = log, target, log.episodes
-        rng, width = np.random.default_rng(seed), log.situations.shape[1]
-        rows = np.sort(rng.permutation(episodes.steps)[:MOST_STEPS])
-        most = (
-            MOST_CLASSIFIER_PARAMETERS // log.action_count if episodes.discrete else MOST_FEATURES
-        )
+        self.log = log
+        self.target = target
+        episodes = log.episodes
+        rows = rows_of(episodes, log.units.sample(IMITATED_STEPS))
+        most = MOST_RANDOM_FEATURES
+        if episodes.discrete:
+            most = MOST_CLASSIFIER_PARAMETERS // log.action_count
         count = min(most, len(rows) // STEPS_A_FEATURE)
-        self.turn, self.shift = rng.normal(size=(width, count)) / width**0.5, rng.normal(size=count)
-        seen, states = (
-            c if c is None else c[rows] for c in (episodes.observations, episodes.states)
-        )
+        width = log.situations.shape[1]
+        rng = np.random.default_rng(seed)
+        self.projection = rng.normal(size=(width, count)) / width**0.5
+        self.shift = rng.normal(size=count)
+        seen = None if episodes.observations is None else episodes.observations[rows]
+        states = None if episodes.states is None else episodes.states[rows]
         starts = np.searchsorted(episodes.offsets, rows, side="right") - 1
         features = self._features(Moment(seen, states, episodes.times[rows], starts))
         outputs = actions = episodes.actions[rows]
         if episodes.discrete:
             self.codes = np.unique(actions)
-            fit = LogisticFit(Design(features[:, 1:], dense_codes(actions), len(self.codes)))
-            outputs = fit.model.correction(fit.point.parameters).T
-        self.lines = np.linalg.lstsq(features.T @ features, features.T @ outputs, rcond=1e-10)[0]
-        self.deviations = (outputs - features @ self.lines).std(axis=0)
+            design = Design(features[:, 1:], dense_codes(actions), len(self.codes))
+            outputs = LogisticFit(design).predictor()(design).outputs
+        gram = features.T @ features
+        self.coefficients = np.linalg.lstsq(gram, features.T @ outputs, rcond=1e-10)[0]
+        self.deviations = (outputs - features @ self.coefficients).std(axis=0)
 
     def _features(self, moment: Moment) -> Array:
-        log, count = self.log, len(moment.starts)
+        log = self.log
+        count = len(moment.starts)
         parts = [] if moment.observations is None else [moment.observations]
         if moment.states is not None:
             parts.append(one_hot(moment.states, log.situations.shape[1] - log.observed))
         seen = log.scaled(np.hstack([np.empty((count, 0)), *parts]))
-        features = [np.ones((count, 1)), seen, np.tanh(seen @ self.turn + self.shift)]
+        features = [np.ones((count, 1)), seen, np.tanh(seen @ self.projection + self.shift)]
         if not log.episodes.discrete:
             features.append(self.target.act(moment, np.zeros((count, log.acted.shape[1]))))
         return np.hstack(features)
@@ -53,7 +61,7 @@ class Imitation:
         return self.target.noise(rng, count)
 
     def act(self, moment: Moment, noise: Array) -> Array:
-        outputs = self._features(moment) @ self.lines
+        outputs = self._features(moment) @ self.coefficients
         if self.log.episodes.discrete:
             return self.codes[draw_categories(softmax(outputs, axis=1), noise)]
         return outputs + self.deviations * noise

@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import rows_by_time
+from ris_lightning.episodes import rows_by_time, rows_of
 from ris_lightning.models.values.dynamics.ensemble import Ensemble
 from ris_lightning.models.values.dynamics.transitions import Transitions
+from ris_lightning.units import sample_rows
 
-MOST_STEPS, REFERENCE_STEPS, COMPARED_STEPS = 40_000, 10_000, 2_000
+INSPECTED_STEPS = 40_000
+COMPARED_STEPS = 2_000  # each against five times as many of the log's
 MISFIT_PER_DISAGREEMENT = 6.0  # members share most of their error, and disagree on the rest
 MEMORY_SPANS = (5, 30)
 FAR = 1.5  # times the distance from the log within which 99% of its own held-out steps lie
@@ -25,8 +27,10 @@ class Inspection(NamedTuple):
 
 def inspect(ensemble: Ensemble) -> Inspection:
     log = ensemble.log_of_steps
-    rows = np.flatnonzero(log.held_out)[:MOST_STEPS]
-    found, continued = ensemble.at_logged(rows), log.continued[rows]
+    held_out = log.held_out[log.episodes.offsets[:-1]]
+    rows = rows_of(log.episodes, log.units.sample(INSPECTED_STEPS, among=held_out))
+    found = ensemble.at_logged(rows)
+    continued = log.continued[rows]
     changes = found.change.numpy()[:, continued]
     residuals = log.changes[rows][continued] - changes.mean(axis=0)
     error = float(np.mean((log.rewards[rows] - found.reward.numpy().mean(axis=0)[:, 0]) ** 2))
@@ -44,15 +48,15 @@ def inspect(ensemble: Ensemble) -> Inspection:
 def _memory(ensemble: Ensemble) -> float:
     """Regress the errors on running means of earlier actions and errors, half against half."""
     log = ensemble.log_of_steps
-    count = max(2, int(np.searchsorted(log.episodes.offsets, MOST_STEPS)) - 1)
-    episodes = log.episodes.select(slice(count))
-    rows = np.arange(episodes.steps)
+    chosen = log.units.sample(INSPECTED_STEPS, episodes=2)
+    episodes = log.episodes.select(chosen)
+    rows = rows_of(log.episodes, chosen)
     found = ensemble.at_logged(rows)
-    ending = log.horizon.ended[rows] - expit(found.ending.numpy()).mean(axis=0)[:, 0]
+    ending = log.ended[rows] - expit(found.ending.numpy()).mean(axis=0)[:, 0]
     errors = np.column_stack([
         log.rewards[rows] - found.reward.numpy().mean(axis=0)[:, 0],
         (log.changes[rows] - found.change.numpy().mean(axis=0)) * log.continued[rows, None],
-        ending * ~log.horizon.hidden[rows] / (log.horizon.ended.std() or np.inf),
+        ending * log.ending_known[rows] / (log.ended.std() or np.inf),
     ])  # fmt: skip
     signals = np.hstack([log.acted[rows], errors])
     past = np.zeros((len(rows), len(MEMORY_SPANS), signals.shape[1]))
@@ -60,10 +64,11 @@ def _memory(ensemble: Ensemble) -> float:
     for now in rows_by_time(episodes)[1:]:
         past[now] = (1 - rates) * past[now - 1] + rates * signals[now - 1, None]
     x = np.column_stack([past.reshape(len(rows), -1), episodes.times / episodes.lengths.max()])
-    x, errors = x - x.mean(axis=0), errors - errors.mean(axis=0)
-    even = np.repeat(np.arange(len(episodes)) % 2 == 0, episodes.lengths)
+    x -= x.mean(axis=0)
+    errors -= errors.mean(axis=0)
+    first_half = np.repeat(log.units.folds(2)[chosen] == 0, episodes.lengths)
     gain = np.zeros(errors.shape[1])
-    for half in (even, ~even):
+    for half in (first_half, ~first_half):
         lines = np.linalg.lstsq(x[half].T @ x[half], x[half].T @ errors[half], rcond=1e-9)[0]
         gain += (errors[~half] ** 2 - (errors[~half] - x[~half] @ lines) ** 2).sum(axis=0)
     return max(float(gain.max()) / len(rows), 0.0)
@@ -73,15 +78,15 @@ def strayed_share(log: Transitions, visited: Array) -> float:
     """The share of a policy's steps that are far from every logged situation and action."""
 
     def logged(rows: Array, most: int) -> Array:
-        rows = rows[:: len(rows) // most + 1]
+        rows = rows[sample_rows(len(rows), most, log.units.seed)]
         return np.hstack([log.scaled(log.situations[rows]), log.acted[rows]]).astype(np.float32)
 
-    reference = logged(np.flatnonzero(~log.held_out), REFERENCE_STEPS)
+    reference = logged(np.flatnonzero(~log.held_out), 5 * COMPARED_STEPS)
 
     def distances(points: Array) -> Array:
         squares = ((reference**2).sum(axis=1) - 2 * points @ reference.T).min(axis=1)
         return np.sqrt((squares + (points**2).sum(axis=1)).clip(min=0))
 
     usual = np.quantile(distances(logged(np.flatnonzero(log.held_out), COMPARED_STEPS)), 0.99)
-    sample = visited[:: len(visited) // COMPARED_STEPS + 1].astype(np.float32)
+    sample = visited[sample_rows(len(visited), COMPARED_STEPS, log.units.seed)].astype(np.float32)
     return float((distances(sample) > FAR * usual + 0.01).mean())

@@ -10,9 +10,10 @@ from ris_lightning.arrays import Array, draw_categories
 from ris_lightning.models.values.dynamics.ensemble import Ensemble, Prediction
 from ris_lightning.models.values.dynamics.transitions import Transitions
 from ris_lightning.policies.acting import Actor, Moment
+from ris_lightning.units import sample_rows
 
 ROLLOUT_STEPS = 100_000  # for each member, at the log's mean length
-FEWEST_ROLLOUTS, MOST_ROLLOUTS = 200, 4_000
+ROLLOUT_BOUNDS = 200, 4_000
 VISITS_KEPT = 0.01
 
 
@@ -27,9 +28,9 @@ class Rollouts(NamedTuple):
 def _starts(log: Transitions) -> Array:
     """Every logged start equally often, if there are not too many."""
     count = len(log.episodes)
-    wanted = np.clip(ROLLOUT_STEPS * count // log.episodes.steps, FEWEST_ROLLOUTS, MOST_ROLLOUTS)
+    wanted = np.clip(ROLLOUT_STEPS * count // log.episodes.steps, *ROLLOUT_BOUNDS)
     if count > wanted and count < log.episodes.steps:
-        return np.linspace(0, count - 1, wanted).astype(np.int64)
+        return np.arange(count)[sample_rows(count, wanted, log.units.seed)]
     return np.tile(np.arange(count), max(1, wanted // count))
 
 
@@ -38,13 +39,18 @@ def roll_out(
     ensemble: Ensemble, member: int, actor: Actor, noise: Array, gamma: float, seed: int
 ) -> Rollouts:
     """`noise` holds residual changes to draw from. One seed gives two policies the same luck."""
-    log, starts = ensemble.log_of_steps, _starts(ensemble.log_of_steps)
-    rng, count = np.random.default_rng([seed, member]), len(starts)
-    situations, running = log.situations[log.episodes.offsets[starts]], np.arange(count)
+    log = ensemble.log_of_steps
+    starts = _starts(log)
+    count = len(starts)
+    rng = np.random.default_rng([seed, member])
+    situations = log.situations[log.episodes.offsets[starts]]
+    running = np.arange(count)
     memory = np.zeros_like(log.memory(log.acted[:1], log.changes[:1])).repeat(count, axis=0)
-    returns, visited, worth = np.zeros(count), [], 1.0
+    returns = early = np.zeros(count)
+    visited = []
+    discount = 1.0
     rewards = log.episodes.rewards.min(), log.episodes.rewards.max()
-    early, longest = returns, log.episodes.lengths.max()
+    longest = log.episodes.lengths.max()
     for time, going_on in enumerate(log.horizon.going_on):
         # Drawn for every rollout, so that one ending early does not shift the others' luck.
         luck = rng.random((count, 4 + len(log.switching)))[running]
@@ -54,17 +60,19 @@ def roll_out(
         inputs = torch.from_numpy(log.inputs(situations, acted, memory))[None]
         found = Prediction(*(p[0].numpy() for p in ensemble(inputs, slice(member, member + 1))))
         earned = log.reward_mean + log.reward_deviation * np.asarray(found.reward)[:, 0]
-        returns[running] += worth * earned.clip(*rewards)
+        returns[running] += discount * earned.clip(*rewards)
         early = returns.copy() if time < longest else early
         kept = luck[:, 0] <= VISITS_KEPT + 1 / len(log.horizon.going_on)
         visited.append(np.hstack([log.scaled(situations[kept]), acted[kept]]))
         following = _next(log, situations, found, noise, luck)
         goes = np.ones(len(running), dtype=bool)
-        if log.horizon.ended.any():
+        if log.ended.any():
             goes = luck[:, 1] > expit(np.asarray(found.ending)[:, 0])
         memory = log.memory(acted, log.scaled_changes(situations, following))[goes]
-        situations, running, worth = following[goes], running[goes], worth * gamma * going_on
-        if not len(running) or (worth < 1e-6 and going_on):
+        situations = following[goes]
+        running = running[goes]
+        discount *= gamma * going_on
+        if not len(running) or (discount < 1e-6 and going_on):
             running = running[:0]
             break
     return Rollouts(returns, starts, np.vstack(visited), len(running) / count, early)

@@ -4,9 +4,9 @@ import numpy as np
 
 from ris_lightning.arrays import Array, column_scales, one_hot
 from ris_lightning.episodes import Episodes
-from ris_lightning.models.values.horizon import Horizon
+from ris_lightning.models.values.horizon import Fate, Horizon
+from ris_lightning.units import Units
 
-HELD_OUT_EVERY = 10
 FURTHEST_INPUT = 10.0  # deviations
 
 
@@ -17,21 +17,31 @@ class Transitions:
     the indicators, and the rest never change within an episode.
     """
 
-    def __init__(self, episodes: Episodes, horizon: Horizon) -> None:
-        self.episodes, self.horizon, steps = episodes, horizon, episodes.steps
+    def __init__(self, episodes: Episodes, horizon: Horizon, units: Units) -> None:
+        self.episodes = episodes
+        self.horizon = horizon
+        self.units = units
+        self.held_out = np.repeat(units.held_out(one_in=10), episodes.lengths)
+        fates = horizon.fates(episodes)
+        self.continued = fates == Fate.WENT_ON
+        self.ended = fates == Fate.ENDED
+        self.ending_known = fates != Fate.FINAL
+
         seen = episodes.observations
-        seen = np.empty((steps, 0)) if seen is None else seen
+        seen = np.empty((episodes.steps, 0)) if seen is None else seen
         self.observed = seen.shape[1]
         if episodes.states is not None:
             seen = np.hstack([seen, one_hot(episodes.states, int(episodes.states.max()) + 1)])
         self.situations = situations = seen.astype(np.float64)
-        self.least, self.most = situations.min(axis=0), situations.max(axis=0)
+        self.least = situations.min(axis=0)
+        self.most = situations.max(axis=0)
         self.mean, self.deviation = column_scales(situations)
-        self.continued = ~(horizon.ended | horizon.hidden)
         self.following = np.roll(situations, -1, axis=0)
         self.following[~self.continued] = situations[~self.continued]
+
         changes = self.following - situations
-        varies, places = np.abs(changes).max(axis=0) > 0, np.arange(situations.shape[1])
+        varies = np.abs(changes).max(axis=0) > 0
+        places = np.arange(situations.shape[1])
         two_valued = ((situations == self.least) | (situations == self.most)).all(axis=0)
         self.moving = places[varies & ~two_valued]
         self.switching = places[varies & two_valued & (places < self.observed)]
@@ -39,14 +49,13 @@ class Transitions:
         moves = changes[self.continued if self.continued.any() else slice(None)][:, self.moving]
         self.change_mean, self.change_deviation = column_scales(moves)
         self.changes = self.scaled_changes(situations, self.following)
+
         self.action_count = int(episodes.actions.max()) + 1 if episodes.discrete else 0
         if not episodes.discrete:
             self.action_mean, self.action_deviation = column_scales(episodes.actions)
         self.acted = self.scaled_actions(episodes.actions)
         (self.reward_mean,), (self.reward_deviation,) = column_scales(episodes.rewards[:, None])
         self.rewards = (episodes.rewards - self.reward_mean) / self.reward_deviation
-        held = np.arange(len(episodes)) % HELD_OUT_EVERY == min(len(episodes), HELD_OUT_EVERY) - 1
-        self.held_out = np.repeat(held, episodes.lengths)
 
     def scaled(self, situations: Array) -> Array:
         return ((situations - self.mean) / self.deviation).clip(-FURTHEST_INPUT, FURTHEST_INPUT)

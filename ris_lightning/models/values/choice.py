@@ -1,0 +1,32 @@
+"""Which Q function suits a log."""
+
+import numpy as np
+
+from ris_lightning.episodes import Episodes, countable, is_sequential
+from ris_lightning.errors import require
+from ris_lightning.scores import Scores, is_whole
+
+Q_FITS = ("counts", "mlp", "dynamics", "none")  # those that a user can name
+
+
+def chosen_q_fit(episodes: Episodes, target: Scores, asked: str | None) -> str:
+    possible = is_whole(target) and len(episodes) > 1
+    if asked in (None, "dynamics"):  # learnt dynamics stand beside the usual Q function
+        if episodes.q is not None:
+            return "columns"
+        if not possible:
+            return "baseline" if np.ptp(episodes.lengths) > 0 else "none"
+        if countable(episodes):
+            return "counts"
+        return "mlp" if is_sequential(episodes) else "linear"
+    assert asked is not None
+    require(
+        asked == "none" or possible,
+        "--q-fit needs two episodes or more, and the target's whole distribution: give --target, "
+        "--target-probs or --target-action.",
+    )
+    require(
+        asked != "counts" or countable(episodes),
+        "--q-fit counts needs discrete states and actions.",
+    )
+    return asked

@@ -14,12 +14,13 @@ from ris_lightning.errors import InputError, require
 from ris_lightning.files import allow_imports_from_here, bundled, check_format
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.text import read_text
+from ris_lightning.training.checkpoints import runs_code
 
 FORMAT = 1
 SECTIONS = ("trainer", "model", "data", "ris")
 # LightningCLI imports any dotted name that it meets among the Trainer's settings.
 STOCK_CLASS = re.compile(r"lightning\.pytorch\.(callbacks|loggers|profilers)\.[A-Z]\w*")
-PLAIN_VALUE = re.compile(r"[\w/ -]*|[-+.\de]+")
+PLAIN_VALUE = re.compile(r"[\w/ -]*|[-+]?[\d.]+(e[-+]?\d+)?")
 PATH_KEYS = ("default_root_dir", "dirpath", "save_dir", "filename")
 
 
@@ -68,7 +69,7 @@ def _vet_section_files(arguments: list[str]) -> None:
             _require_harmless(Path(value), _loaded(Path(value)), tuple(key))
 
 
-def _is_file(value: str) -> bool:
+def _is_file(value: str | Path) -> bool:
     return os.path.isfile(value)  # noqa: PTH113 (Path raises if the value is too long for a name)
 
 
@@ -101,9 +102,11 @@ def _vetted(path: Path, trust: bool) -> dict[str, Any]:
 
 
 def _require_harmless(path: Path, content: Any, section: tuple[str, ...] = ()) -> None:
+    # LightningCLI looks for the files that a config names beside it, or else in the working folder.
+    folders = path.parent, path.resolve().parent, Path()
     for key, value in _leaves(content, section):
         require(
-            _harmless(key, value),
+            _harmless(key, value, folders),
             f"{path}: `{'.'.join(key)}: {value}` could load and run code. "
             "Pass --trust if you trust this file.",
         )
@@ -126,17 +129,21 @@ def _may_name_a_class(text: str) -> bool:
     return "class_path" in text or ('"' in text and "\\" in text)
 
 
-def _harmless(key: tuple[str, ...], value: Any) -> bool:
+def _harmless(key: tuple[str, ...], value: Any, folders: tuple[Path, ...]) -> bool:
+    if isinstance(value, set | tuple | bytes):  # from YAML's tags, and their contents are unvetted
+        return False
     if isinstance(value, str) and _may_name_a_class(value):
         return False
-    if key[-1:] == ("trust",) or key[:1] == ("config",) or key[:2] == ("model", "body"):
+    if key[:1] == ("config",) or key[:2] == ("model", "body"):
         return not value
-    if key[-1:] == ("env",):  # given "module:Name-v0", Gymnasium imports the module
-        return ":" not in str(value)
+    if key[-1:] in (("trust",), ("env",)):
+        return not runs_code(key[-1], value)
     if not isinstance(value, str) or key[0].rstrip("+") not in SECTIONS:
         return True
     if len(key) == 1:  # a whole section from another file, which has not been vetted
         return False
-    if key[-1] in PATH_KEYS or STOCK_CLASS.fullmatch(value):
+    if key[-1] in PATH_KEYS:
         return True
-    return bool(PLAIN_VALUE.fullmatch(value)) and not _is_file(value)
+    if any(_is_file(folder / value) for folder in folders):  # likewise for one setting
+        return False
+    return bool(STOCK_CLASS.fullmatch(value) or PLAIN_VALUE.fullmatch(value))

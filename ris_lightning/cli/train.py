@@ -31,11 +31,12 @@ def run(arguments: list[str]) -> None:
     config = cli.config
     first_log = config.log[0] if isinstance(config.log, list) else config.log
     name = config.env or re.sub(r"[*?]|^-$", "", Path(first_log).stem) or "log"
-    checkpoint = Path(config.ckpt_path) if config.ckpt_path else None
+    # Absolute, since Lightning takes any path that starts with "http" for a URL.
+    checkpoint = Path(config.ckpt_path).absolute() if config.ckpt_path else None
     if checkpoint:
         check_checkpoint(checkpoint)
     # A run that was cut short carries on in its own folder. A finished one is never overwritten.
-    home = checkpoint.absolute().parent.parent if checkpoint else None
+    home = checkpoint.parent.parent if checkpoint else None
     if home and ((home / "report.json").exists() or not (home / "config.yaml").exists()):
         home = None
     out = (

@@ -1,7 +1,6 @@
 """One training run, and the files that it leaves."""
 
 import io
-import pickle
 import re
 import shlex
 from pathlib import Path
@@ -15,7 +14,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from ris_lightning.errors import InputError, require
+from ris_lightning.errors import require
 from ris_lightning.evaluation import Settings, report_on
 from ris_lightning.experiments.tables import write_table
 from ris_lightning.files import atomic_path, write_json, write_text
@@ -28,6 +27,7 @@ from ris_lightning.reporting.style import save_figure
 from ris_lightning.reporting.trace_figures import run_trace
 from ris_lightning.training.boards import board_logger, naming_event_files
 from ris_lightning.training.callback import RISCallback
+from ris_lightning.training.checkpoints import read_checkpoint
 from ris_lightning.training.data import EpisodesDataModule, TrainingData
 from ris_lightning.training.module import NO_ANCHOR, BehaviorModule
 from ris_lightning.training.stopping import weights_of
@@ -58,21 +58,8 @@ _ConfigDumper.add_implicit_resolver(
 
 def check_checkpoint(path: Path) -> None:
     require(path.is_file(), f"--ckpt_path {path} does not exist.")
-    try:
-        content = torch.load(path, "cpu", weights_only=True)
-    except (
-        pickle.UnpicklingError,
-        RuntimeError,
-        EOFError,
-        OSError,
-        ValueError,
-        LookupError,
-    ) as error:
-        raise InputError(
-            f"{path} is damaged, or holds more than tensors and plain values."
-        ) from error
     require(
-        isinstance(content, dict) and "optimizer_states" in content,
+        "optimizer_states" in read_checkpoint(path),
         f"{path} has no optimizer state, so training cannot resume from it. Use last.ckpt.",
     )
 

@@ -18,6 +18,7 @@ from ris_lightning.models.behavior.counts import LONGEST_HISTORY
 from ris_lightning.networks.trainer import ROWS_AT_ONCE, SmallStepModule, seeded
 from ris_lightning.policies.clone import Clone, Wiring
 from ris_lightning.policies.packing import pack_wiring, unpack_wiring
+from ris_lightning.training.checkpoints import GuardedModule
 from ris_lightning.training.data import training_data
 from ris_lightning.training.heads import Gaussian, Head, HeadShape
 from ris_lightning.training.predicting import distribution_of
@@ -36,7 +37,7 @@ NO_ANCHOR = (
 )
 
 
-class BehaviorModule(SmallStepModule):
+class BehaviorModule(GuardedModule, SmallStepModule):
     """Fits the behavior policy by maximum likelihood.
 
     Args:
@@ -116,7 +117,10 @@ class BehaviorModule(SmallStepModule):
 
     def setup(self, stage: str) -> None:
         """The head's size comes from the data, which is kept whole on the module's device."""
-        data, kind, own = training_data(self.trainer), self._kind, self._own[0] is not None
+        super().setup(stage)
+        data = training_data(self.trainer)
+        kind = self._kind
+        own = self._own[0] is not None
         if kind == "auto":
             plain = countable(data.episodes) and self._layers is None and not own
             kind = "tabular" if plain else "mlp"

@@ -15,6 +15,7 @@ from ris_lightning.policies.base import Policy
 from ris_lightning.policies.opening import open_policy, optional_policy
 from ris_lightning.progress import notice
 from ris_lightning.reporting.comparison import Comparison
+from ris_lightning.reporting.result import page_of
 
 TARGET_COLUMNS = ("target_prob", "target_logp", "target_action", "target_probs")
 REPEATED = ("target", "target_stats", "target_epsilon", *TARGET_COLUMNS)
@@ -62,10 +63,8 @@ def run(arguments: list[str]) -> None:
 
 
 def _write(comparison: Comparison, folder: Path, command: str) -> None:
-    from ris_lightning.reporting.page import comparison_page  # matplotlib is slow to load
-
     write_text(folder / "comparison.json", comparison.to_json() + "\n")
-    write_text(folder / "report.html", comparison_page(comparison, command))
+    write_text(folder / "report.html", page_of(comparison, command))
     notice(f"Wrote comparison.json and report.html in {folder}")
 
 

@@ -11,6 +11,7 @@ from ris_lightning.logs.reading import read_log
 from ris_lightning.models.values.choice import Q_FITS
 from ris_lightning.progress import notice
 from ris_lightning.reporting.report import Report
+from ris_lightning.reporting.result import page_of
 from ris_lightning.reporting.words import target_mode
 
 
@@ -76,11 +77,11 @@ def run(arguments: list[str]) -> None:
 
 
 def _write(report: Report, folder: Path, command: str) -> None:
-    from ris_lightning.reporting.page import report_page  # matplotlib is slow to load
+    # matplotlib is slow to load.
     from ris_lightning.reporting.report_figure import report_figure
     from ris_lightning.reporting.style import save_figure
 
     write_text(folder / "report.json", report.to_json() + "\n")
-    write_text(folder / "report.html", report_page(report, command))
+    write_text(folder / "report.html", page_of(report, command))
     save_figure(report_figure(report), folder / "report.png")
     notice(f"Wrote report.json, report.html and report.png in {folder}")

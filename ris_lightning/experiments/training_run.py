@@ -21,8 +21,8 @@ from ris_lightning.files import atomic_path, write_json, write_text
 from ris_lightning.networks.trainer import as_list, fit, make_trainer, quiet_lightning
 from ris_lightning.policies.storage import save_policy
 from ris_lightning.progress import notice
-from ris_lightning.reporting.page import report_page
 from ris_lightning.reporting.report import Report
+from ris_lightning.reporting.result import page_of
 from ris_lightning.reporting.style import save_figure
 from ris_lightning.reporting.trace_figures import run_trace
 from ris_lightning.training.boards import board_logger, naming_event_files
@@ -81,7 +81,7 @@ def train_in(
     save_figure(run_trace(callback.trace, callback.stops(), title), out / "trace.png")
     evaluated = _evaluated(data, module, callback, config)
     command = shlex.join(["ris", "train", "--config", str(out / "config.yaml")])
-    write_text(out / "report.html", report_page(evaluated, command))
+    write_text(out / "report.html", page_of(evaluated, command))
     report = _with_training(evaluated.to_dict(), data, callback)
     write_json(out / "report.json", report)
     return report

@@ -60,10 +60,11 @@ class Comparison(Result):
         rows += [{"target": name, "could_be_best": False} for name in self.failed]
         return pl.DataFrame(rows, infer_schema_length=None).fill_nan(None)
 
-    def _page(self, whole: bool) -> str:
+    def _page(self, command: str | None, whole: bool) -> str:
         from ris_lightning.reporting.page import comparison_page  # matplotlib is slow to load
 
-        return comparison_page(self, whole=whole)
+        reports = {name: report._detailed() for name, report in self.targets.items()}
+        return comparison_page(self.to_dict(), reports, command, whole)
 
     def __str__(self) -> str:
         return comparison_text(self.to_dict())

@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import polars as pl
 
-from ris_lightning.arrays import Array
 from ris_lightning.estimators.diagnostics import Diagnostics
 from ris_lightning.files import strict_json
+from ris_lightning.reporting.details import Balance, DetailedReport, Details, WeightProfile
 from ris_lightning.reporting.result import Result
 from ris_lightning.reporting.terminal import report_text
+
+# Pickles of earlier releases look for all of these here.
+__all__ = ["Balance", "Details", "Estimate", "Recommendation", "Report", "WeightProfile"]
 
 FORMAT = 1
 
@@ -30,27 +32,6 @@ class Recommendation:
     value: float
     low: float
     high: float
-
-
-class WeightProfile(NamedTuple):
-    log_weights: Array  # (m,)
-    ess_by_step: Array
-
-
-class Balance(NamedTuple):
-    name: str
-    before: float
-    after: float
-
-
-@dataclass(frozen=True)
-class Details:
-    """What the page shows, and the JSON leaves out."""
-
-    weights: str = ""  # the best of the weights, which the rest is about
-    log_ratios: Array = field(default_factory=lambda: np.zeros(0))  # a sample of the steps'
-    balance: list[Balance] = field(default_factory=list)
-    keywords: str = ""  # that repeat the evaluation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,10 +85,14 @@ class Report(Result):
         ]
         return pl.DataFrame(rows).fill_nan(None)
 
-    def _page(self, whole: bool) -> str:
+    def _detailed(self) -> DetailedReport:
+        profile = self._profiles.get(self._details.weights)
+        return DetailedReport(self.to_dict(), self._details, profile)
+
+    def _page(self, command: str | None, whole: bool) -> str:
         from ris_lightning.reporting.page import report_page  # matplotlib is slow to load
 
-        return report_page(self, whole=whole)
+        return report_page(self._detailed(), command, whole)
 
     def __str__(self) -> str:
         return report_text(self.to_dict())

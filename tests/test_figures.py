@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ris_lightning.reporting.trace_figures import run_trace
+from ris_lightning.experiments.trace_figures import run_trace
 
 
 def drawn(estimates, **flat):

@@ -10,10 +10,10 @@ from ris_lightning.arrays import derive_seed
 from ris_lightning.envs import bandit
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.experiments.paper import Experiment
+from ris_lightning.experiments.paper_figures import mse_curves, stretched_rewards
 from ris_lightning.experiments.paper_trial import PaperTrial
 from ris_lightning.experiments.runner import Plan, Results, run_trials
 from ris_lightning.experiments.tables import read_table, summarise, trial_table, write_table
-from ris_lightning.reporting.paper_figures import mse_curves, stretched_rewards
 from ris_lightning.reporting.style import save_figure
 
 PICTURED_SAMPLES = (10, 200)

@@ -9,6 +9,7 @@ import polars as pl
 
 from ris_lightning.arrays import safe_log
 from ris_lightning.experiments.runner import Plan, Results, run_trials
+from ris_lightning.experiments.sweep_figures import architecture_bars, mean_trace
 from ris_lightning.experiments.sweep_trial import TRACED, SweepTrial
 from ris_lightning.experiments.tables import (
     mean_interval,
@@ -21,7 +22,6 @@ from ris_lightning.experiments.tables import (
 from ris_lightning.models.behavior.choice import default_fit
 from ris_lightning.policies.storage import fingerprint
 from ris_lightning.reporting.style import save_figure
-from ris_lightning.reporting.sweep_figures import architecture_bars, mean_trace
 from ris_lightning.training.boards import LAYOUT, board_logger, naming_event_files, storable
 from ris_lightning.training.overview import Overview
 

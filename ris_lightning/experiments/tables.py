@@ -97,3 +97,12 @@ def summarise(trials: pl.DataFrame, keys: list[str], failed: int) -> pl.DataFram
         row |= dict(zip(("ratio_to_ois", "ratio_low", "ratio_high"), ratio, strict=True))
         rows.append({**row, "trials": len(errors), "failed": failed})
     return pl.DataFrame(rows, infer_schema_length=None)
+
+
+def trials_title(summary: pl.DataFrame, name: str) -> str:
+    """For a figure of `summary`."""
+    trials = summary["trials"][0]
+    title = f"{name}: 1 trial" if trials == 1 else f"{name}: {trials} trials"
+    if failed := summary["failed"][0]:
+        title += f", leaving out {failed} that failed"
+    return title

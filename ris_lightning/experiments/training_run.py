@@ -17,6 +17,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from ris_lightning.errors import require
 from ris_lightning.evaluation import Settings, report_on
 from ris_lightning.experiments.tables import write_table
+from ris_lightning.experiments.trace_figures import run_trace
 from ris_lightning.files import atomic_path, write_json, write_text
 from ris_lightning.networks.trainer import as_list, fit, make_trainer, quiet_lightning
 from ris_lightning.policies.storage import save_policy
@@ -24,7 +25,6 @@ from ris_lightning.progress import notice
 from ris_lightning.reporting.report import Report
 from ris_lightning.reporting.result import page_of
 from ris_lightning.reporting.style import save_figure
-from ris_lightning.reporting.trace_figures import run_trace
 from ris_lightning.training.boards import board_logger, naming_event_files
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.checkpoints import read_checkpoint

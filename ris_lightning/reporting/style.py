@@ -8,9 +8,14 @@ from matplotlib.figure import Figure
 from ris_lightning.files import atomic_path
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#666666",
-)  # fmt: skip
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#666666"
+
 DRAWABLE = 1e100  # past this, a logarithmic axis overflows
 RULE_COLOURS = {"val_nll": PURPLE, "mean_weight": GREEN, "early": SKY}
 
@@ -36,12 +41,6 @@ def legend_below(panel: Any, columns: int) -> None:
 def band(panel: Any, x: Any, mean: Any, low: Any, high: Any, **style: Any) -> None:
     (line,) = panel.plot(x, mean, **style)
     panel.fill_between(x, low, high, color=line.get_color(), alpha=0.16, linewidth=0)
-
-
-def trials_title(summary: Any, name: str) -> str:
-    trials, failed = summary["trials"][0], summary["failed"][0]
-    left_out = f", leaving out {failed} that failed" if failed else ""
-    return f"{name}: {trials} trial{'s' * (trials != 1)}{left_out}"
 
 
 def save_figure(figure: Figure, path: Path) -> None:

@@ -78,7 +78,7 @@ def add_summary(
 ) -> None:
     """The HParams tab, and the figure of error against validation NLL."""
     for board in _boards(trainer):
-        from ris_lightning.reporting.trace_figures import error_against_nll
+        from ris_lightning.training.error_figure import error_against_nll  # matplotlib is slow
 
         shape = module.get_submodule("head").shape
         settings = {k: v for k, v in module.hparams.items() if v is not None and k[0] != "_"}

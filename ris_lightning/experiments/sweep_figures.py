@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from ris_lightning.experiments.tables import trials_title
+from ris_lightning.experiments.trace_figures import add_legends, three_panels
 from ris_lightning.reporting.style import (
     BLUE,
     DRAWABLE,
@@ -17,12 +19,11 @@ from ris_lightning.reporting.style import (
     RED,
     SKY,
     panels,
-    trials_title,
 )
 from ris_lightning.reporting.terminal import NETWORK_WEIGHTS
-from ris_lightning.reporting.trace_figures import add_legends, three_panels
 
 TALLEST_BAR = 1e12  # times OIS's MSE; a taller one is cut off and labelled
+GROUP_WIDTH = 0.9
 COLOURS = dict(zip(NETWORK_WEIGHTS, (PURPLE, GREEN, RED, BLUE), strict=True))
 BASELINES = {
     "ois": ("OIS", ORANGE),
@@ -31,46 +32,21 @@ BASELINES = {
 }
 
 
-def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any) -> None:
-    height, low, high = (min(row[key], top) for key in ("mse", "mse_low", "mse_high"))
-    panel.bar(place, height, **style)
-    panel.vlines(place, low, high, color="black", linewidth=1)
-    label = re.sub(r"e\+0?", "e", f"{row['mse']:.3g}") + ("\n(cut off)" if row["mse"] > top else "")
-    tip = place, np.fmax(high, height)  # one trial has no interval
-    panel.annotate(label, tip, (0, 2), textcoords="offset points", ha="center", size=7)
-
-
 def architecture_bars(summary: pl.DataFrame, name: str, fit: str) -> Figure:
     """The paper's bar chart. Its NLL bars get a panel of their own, since they differ so little."""
     figure, (errors, losses) = panels(1, 2, (12, 4.8), width_ratios=[3, 1])
     plain = summary.filter(pl.col("estimator").is_in(["is", "any"]))
     layers = plain["hidden_layers"].drop_nulls().unique(maintain_order=True).to_list()
     top = min(plain.filter(weights="ois")["mse"][0] * TALLEST_BAR, DRAWABLE) or 1.0
-    shown = {
-        weights: label for weights, label in NETWORK_WEIGHTS.items() if weights in plain["weights"]
-    }
-    width = 0.9 / len(shown)
-    for side, (weights, label) in enumerate(shown.items()):
-        for place, row in enumerate(plain.filter(weights=weights).iter_rows(named=True)):
-            style = {"color": COLOURS[weights], "label": None if place else f"RIS, {label}"}
-            _bar(errors, place + width * (side + 0.5) - 0.45, row, top, width=width, **style)
-    baselines = {
-        weights: style for weights, style in BASELINES.items() if weights in plain["weights"]
-    }
-    for place, (weights, (_, colour)) in enumerate(baselines.items(), len(layers)):
-        _bar(
-            errors,
-            place,
-            plain.filter(weights=weights).row(0, named=True),
-            top,
-            width=0.5,
-            color=colour,
-        )
-    names = [f"{count} hidden\nlayer{'s' * (count != 1)}" for count in layers]
-    errors.set_xticks(
-        range(len(layers) + len(baselines)),
-        names + [label.format(fit=fit) for label, _ in baselines.values()],
-    )
+
+    _network_bars(errors, plain, top)
+    ticks = [_layers_text(count, "\n") for count in layers]
+    for weights, (label, colour) in BASELINES.items():
+        if weights in plain["weights"]:
+            row = plain.filter(weights=weights).row(0, named=True)
+            _bar(errors, len(ticks), row, top, width=0.5, color=colour)
+            ticks.append(label.format(fit=fit))
+    errors.set_xticks(range(len(ticks)), ticks)
     errors.set(yscale="log", ylabel="mean squared error, with its 95% interval")
     errors.margins(y=0.1)
     errors.legend(frameon=False, fontsize=9, loc="upper right")
@@ -83,18 +59,51 @@ def architecture_bars(summary: pl.DataFrame, name: str, fit: str) -> Figure:
     return figure
 
 
+def _network_bars(panel: Any, plain: pl.DataFrame, top: float) -> None:
+    """A group for each architecture, with a bar for each of its weights."""
+    shown = [weights for weights in NETWORK_WEIGHTS if weights in plain["weights"]]
+    width = GROUP_WIDTH / len(shown)
+    for index, weights in enumerate(shown):
+        offset = width * (index + 0.5) - GROUP_WIDTH / 2
+        for group, row in enumerate(plain.filter(weights=weights).iter_rows(named=True)):
+            label = f"RIS, {NETWORK_WEIGHTS[weights]}" if group == 0 else None
+            _bar(panel, group + offset, row, top, width=width, color=COLOURS[weights], label=label)
+
+
+def _bar(panel: Any, place: float, row: dict[str, Any], top: float, **style: Any) -> None:
+    height = min(row["mse"], top)
+    high = min(row["mse_high"], top)
+    panel.bar(place, height, **style)
+    panel.vlines(place, min(row["mse_low"], top), high, color="black", linewidth=1)
+    label = re.sub(r"e\+0?", "e", f"{row['mse']:.3g}")
+    if row["mse"] > top:
+        label += "\n(cut off)"
+    tip = np.fmax(high, height)  # one trial has no interval
+    panel.annotate(label, (place, tip), (0, 2), textcoords="offset points", ha="center", size=7)
+
+
+def _layers_text(count: int, gap: str = " ") -> str:
+    noun = "layer" if count == 1 else "layers"
+    return f"{count} hidden{gap}{noun}"
+
+
 def mean_trace(
     trace: pl.DataFrame, summary: pl.DataFrame, truth: float, name: str, fit: str
 ) -> Figure:
     """One architecture's trace, averaged over trials, with 95% bands."""
-    layers, plain = trace["hidden_layers"][0], summary.filter(estimator="is")
-    stops = {w: plain.filter(weights=w, hidden_layers=layers) for w in NETWORK_WEIGHTS}
-    stops = {weights: stop for weights, stop in stops.items() if len(stop)}
+    layers = trace["hidden_layers"][0]
+    plain = summary.filter(estimator="is")
+    trained = plain.filter(hidden_layers=layers)
+    stops = {
+        weights: trained.filter(weights=weights)
+        for weights in NETWORK_WEIGHTS
+        if weights in trained["weights"]
+    }
     figure, axes = three_panels(
         {column.name: np.asarray(column, dtype=float) for column in trace},
         {rule: stops[f"ris_{rule}"]["mean_step"][0] for rule in ("val_nll", "mean_weight")},
         {"truth": truth, "ois/mse": plain.filter(weights="ois")["mse"][0]},
-        f"{trials_title(summary, name)}, {layers} hidden layer{'s' * (layers != 1)}",
+        f"{trials_title(summary, name)}, {_layers_text(layers)}",
     )
     _, errors, estimates = axes
     closed_form = plain.filter(weights="ris")["mse"].to_list()

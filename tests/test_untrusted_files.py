@@ -215,6 +215,13 @@ def test_a_pickled_object_needs_trust(marker, request, monkeypatch, load, place)
     assert marker.imported
 
 
+@pytest.mark.parametrize("size", [0, 1, 100, 5000, -30])
+def test_a_checkpoint_that_was_cut_short_is_called_damaged(size):
+    Path(LAST).write_bytes(Path(LAST).read_bytes()[:size])
+    with pytest.raises(ValueError, match=r"last\.ckpt is damaged"):
+        BehaviorModule.load_from_checkpoint(LAST)
+
+
 def test_a_plain_checkpoint_opens_from_a_url(url):
     assert BehaviorModule.load_from_checkpoint(url).head.shape.hidden == (3,)
     assert resume(url).global_step == 26

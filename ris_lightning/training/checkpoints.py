@@ -5,6 +5,7 @@ which imports any class among them. Here it does so only under `weights_only=Fal
 Lightning's own way to say that a file is trusted.
 """
 
+import errno
 import io
 import os
 import pickle
@@ -176,9 +177,10 @@ def _name(source: Source) -> str:
 def _naming_unreadable(source: Source) -> Iterator[None]:
     try:
         yield
-    except (FileNotFoundError, PermissionError):
-        raise
     except UNREADABLE as error:
+        # A file that was cut short fails to seek. Any other OSError already names its cause.
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:
+            raise
         raise InputError(
             f"{_name(source)} is damaged, or holds more than tensors and plain values."
         ) from error

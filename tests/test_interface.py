@@ -7,12 +7,16 @@ import re
 import subprocess
 import sys
 import zipfile
+from operator import attrgetter
 from pathlib import Path
 
+import gymnasium
 import pytest
 import yaml
+from lightning.pytorch import Callback, LightningDataModule, LightningModule
 
 import ris_lightning
+from ris_lightning.envs.tasks import PRESETS
 from support import ROOT, random_log
 
 COLUMNS = (
@@ -41,6 +45,17 @@ SIGNATURES = {
     "truth_episodes=None, batch_size=1024, seed=0, workers=None, target_deterministic=False",
     "RISCallback": "every=25",
 }
+METHODS = {
+    "Episodes.returns": "self, gamma=1.0",
+    "Episodes.select": "self, chosen",
+    "BehaviorModule.forward": "self, observations, states=None",
+    "BehaviorModule.as_policy": "self",
+    "BehaviorModule.load_from_checkpoint": "cls, checkpoint_path, map_location=None, "
+    "hparams_file=None, strict=None, weights_only=None, **kwargs",
+    "EpisodesDataModule.load_from_checkpoint": "cls, checkpoint_path, map_location=None, "
+    "hparams_file=None, weights_only=None, **kwargs",
+    "RISCallback.stops": "self",
+}
 POLICIES = "target target_stats target_epsilon behavior behavior_stats behavior_epsilon"
 FLAGS = {
     "evaluate": f"fit history gamma q_fit resamples seed json out horizon one_step action_type "
@@ -51,6 +66,12 @@ FLAGS = {
     "sweep": "env hidden_layers trials seed out scheduler workers",
 }
 FLAGS["compare"] = FLAGS["evaluate"]
+CHOICES = {
+    ("evaluate", "fit"): "counts linear mlp anchored",
+    ("evaluate", "q_fit"): "counts mlp dynamics none",
+    ("reproduce", "name"): "gridworld gridworld-on-policy singlepath lds bandit all",
+    ("policies", "env"): "hopper halfcheetah",
+}
 CONFIG = {
     "": f"seed_everything trainer model data ris env log gamma out ckpt_path horizon noise workers "
     f"trust q_fit one_step action_type {COLUMNS} {POLICIES}",
@@ -65,11 +86,18 @@ def test_the_public_names():
     assert sorted(ris_lightning.__all__) == sorted([*SIGNATURES, "Report", "Comparison"])
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_signatures(name):
-    signature = inspect.signature(getattr(ris_lightning, name))
+@pytest.mark.parametrize(("name", "expected"), (SIGNATURES | METHODS).items())
+def test_signatures(name, expected):
+    signature = inspect.signature(attrgetter(name)(ris_lightning))
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    assert str(inspect.Signature(bare)) == f"({SIGNATURES[name]})"
+    assert str(inspect.Signature(bare)) == f"({expected})"
+
+
+def test_the_training_classes_are_lightnings():
+    assert issubclass(ris_lightning.BehaviorModule, LightningModule)
+    assert issubclass(ris_lightning.EpisodesDataModule, LightningDataModule)
+    assert issubclass(ris_lightning.RISCallback, Callback)
+    assert isinstance(ris_lightning.BehaviorModule.action_labels, property)
 
 
 def test_attributes():
@@ -96,6 +124,25 @@ def test_attributes():
         "ess", "pareto_k", "log_mean_weight", "mean_step_ratio",
     }  # fmt: skip
     assert {"trace", "stops"} <= public(ris_lightning.RISCallback())
+    assert public(report.lift) == {"value", "low", "high"}
+    (difference,) = ris_lightning.compare(log, {"one": None, "two": None}).differences
+    assert public(difference) == {"first", "second", "value", "low", "high"}
+
+
+def test_the_columns_of_frames():
+    comparison = ris_lightning.compare(random_log([2] * 20), {"own": None})
+    assert comparison.to_frame().columns == [
+        "target", "value", "low", "high", "lift", "lift_low", "lift_high", "decision", "verdict",
+        "could_be_best",
+    ]  # fmt: skip
+    columns = comparison.targets["own"].to_frame().columns
+    assert columns == ["weights", "estimator", "value", "low", "high", "recommended"]
+
+
+def test_the_commands(ris):
+    listed = re.findall(r"^  (\w+)", ris("--help").succeeded().out, re.MULTILINE)
+    assert set(listed) == {*FLAGS, "train"}
+    assert re.fullmatch(r"\d+\.\d+\S*\n", ris("--version").succeeded().out)
 
 
 @pytest.mark.parametrize("command", FLAGS)
@@ -103,6 +150,32 @@ def test_flags(command):
     usage = importlib.import_module(f"ris_lightning.cli.{command}").parser().format_help()
     found = set(re.findall(r"^  --([\w-]+)", usage, re.MULTILINE))
     assert found == set(FLAGS[command].replace("_", "-").split())
+
+
+def test_the_flags_of_train(ris):
+    usage = ris("train", "--help").succeeded().out
+    found = set(re.findall(r"^  (?:-c \w+, )?--([\w-]+)[\s,[]", usage, re.MULTILINE))
+    hyphenated = f"one_step action_type q_fit {COLUMNS} {POLICIES}".replace("_", "-")
+    own = "config print_config seed_everything ckpt_path env log gamma out horizon noise workers"
+    assert found >= {"trust", *hyphenated.split(), *own.split()}
+
+
+@pytest.mark.parametrize(("command", "name"), CHOICES)
+def test_choices(command, name):
+    parser = importlib.import_module(f"ris_lightning.cli.{command}").parser()
+    (choices,) = (action.choices for action in parser._actions if action.dest == name)
+    assert set(choices) == set(CHOICES[command, name].split())
+
+
+def test_presets():
+    robots = {"hopper", "halfcheetah", "hopper_paper", "halfcheetah_paper"}
+    assert set(PRESETS) == {*robots, "gridworld", "singlepath", "lds"}
+
+
+@pytest.mark.parametrize("name", ["Gridworld", "SinglePath", "LDS"])
+def test_registered_environments(name):
+    env = gymnasium.make(f"ris_lightning.gym:ris_lightning/{name}-v0")
+    assert env.reset(seed=0)[0] in env.observation_space
 
 
 def test_config_keys(ris):

@@ -309,3 +309,23 @@ def test_a_clone_that_names_its_body_needs_trust_everywhere(ris, marker):
     assert not marker.imported
     load_policy(clone, trust=True)
     assert marker.imported
+
+
+@pytest.mark.parametrize("settings", [{"env": "marker:Anything-v0"}, {"trust": True}], ids=str)
+def test_the_data_module_takes_no_code_or_trust_from_a_checkpoint(marker, settings):
+    policies = dict.fromkeys(("target", "behavior"), "run/behavior.safetensors")
+    edit(LAST, datamodule_hyper_parameters={"env": "lds", **policies, **settings})
+    with pytest.raises(ValueError, match=f"`{next(iter(settings))}`.*weights_only=False"):
+        EpisodesDataModule.load_from_checkpoint(LAST)
+    assert not marker.imported
+
+
+def test_the_data_module_opens_plain_settings_but_no_pickled_object(marker, url):
+    sizes = {"horizon": 3, "episodes": 12, "validation_episodes": 4, "truth_episodes": 10}
+    edit(LAST, datamodule_hyper_parameters={"env": "marker:Anything-v0", **sizes})
+    opened = EpisodesDataModule.load_from_checkpoint(LAST, env="lds", workers=1)
+    assert len(opened.data.fitted) == 12
+    marker.pickle_into(LAST)
+    with pytest.raises(ValueError, match="more than tensors and plain values"):
+        EpisodesDataModule.load_from_checkpoint(url, env="lds", workers=1)
+    assert not marker.imported

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch import Trainer
 from torch import Tensor
 
 from ris_lightning.arrays import Array, derive_seed
@@ -22,6 +22,7 @@ from ris_lightning.origin import Origin
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import ScoredLog, score
+from ris_lightning.training.checkpoints import GuardedDataModule
 
 # A config may only name files. With a wider type, LightningCLI would read their text as YAML.
 if TYPE_CHECKING:
@@ -111,7 +112,7 @@ class _Batches:
             skip = 0
 
 
-class EpisodesDataModule(LightningDataModule):
+class EpisodesDataModule(GuardedDataModule):
     """Supplies episodes from an environment or from a log.
 
     Args:

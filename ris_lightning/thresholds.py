@@ -32,12 +32,16 @@ MOST_SHARE = 0.5
 NEGLIGIBLE_SHIFT = 0.5
 # Of a squared error. Its estimate is noisy, so a usual choice gives way only to a clear gain.
 CLEARLY_SMALLER = 0.7
+# Times the logged mean's standard error, on which no model can much improve.
+POOR_ERROR = 1.5
 # Of a variance. Clusters that inflate it by less than this leave a coverage of 93%.
 NOTABLE_INFLATION = 1.2
 # A slice whose mean step ratio is above this has a slight misfit, and not a hole.
 HOLE_RATIO = 0.9
 # The kurtosis of a long tail. That of an exponential is 9.
 LONG_TAIL_KURTOSIS = 10
+# The share of a feature's variance that the reward explains. A baseline measure seldom gets here.
+NEAR_COPY = 0.9
 # Probabilities that sum to more than this are not merely rounded.
 FAR_ABOVE_ONE = 1.2
 

@@ -14,7 +14,7 @@ import pytest
 
 from decision_study import tabular
 from ris_lightning import compare, evaluate, read_log
-from ris_lightning.evaluation import weighing
+from ris_lightning.evaluation import context
 from support import RIS, ROOT, assert_same_numbers
 
 OFFERS = "--episode customer --step week --state segment --action offer --reward profit"
@@ -27,8 +27,8 @@ def domain():
 
 
 def test_each_report_is_what_evaluate_gives_and_the_fit_is_made_once(domain, monkeypatch):
-    log, fits, select_plain = domain.log(0), [], weighing.select_plain
-    monkeypatch.setattr(weighing, "select_plain", lambda *a: fits.append(a) or select_plain(*a))
+    log, fits, select_plain = domain.log(0), [], context.select_plain
+    monkeypatch.setattr(context, "select_plain", lambda *a: fits.append(a) or select_plain(*a))
     found = compare(log, domain.targets)
     assert len(fits) == 1 and len(found.differences) == 6
     for name, target in domain.targets.items():

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import ris_lightning
-from ris_lightning.checks.running import CHECKS, MODEL_CHECKS
+from ris_lightning.evaluation.checking import MODEL_CHECKS, WEIGHT_CHECKS
 from support import ROOT, random_log
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -74,5 +74,6 @@ def test_the_page_of_warnings_explains_every_check():
     page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^### `(\w+)`", page, re.MULTILINE)) == {
         "blend",
-        *(check.name for checks in (CHECKS, *MODEL_CHECKS.values()) for check in checks),
+        "values",
+        *(name for checks in (WEIGHT_CHECKS, *MODEL_CHECKS.values()) for name in checks),
     }

@@ -5,7 +5,6 @@ import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,10 +12,9 @@ from scipy import stats
 from scipy.special import expit
 
 from ris_lightning import Episodes, evaluate
-from ris_lightning.checks.base import Weighting
 from ris_lightning.checks.weights import check_tail
 from ris_lightning.envs.tasks import make_task
-from ris_lightning.estimators.diagnostics import Diagnostics
+from ris_lightning.estimators.diagnostics import Diagnostics, EpisodeWeights
 from ris_lightning.logs.writing import write_log
 from support import random_log
 
@@ -90,11 +88,8 @@ def test_a_heavy_tail_is_named():
 
 @pytest.mark.parametrize(("k", "expected"), [(0.9, "caution"), (1.6, "unreliable")])
 def test_a_tail_that_surely_has_no_mean_is_unreliable(k, expected):
-    log = gaussian_log(0, count=10_000)
-    log_ratios = -k * np.log((np.arange(10_000) + 0.5) / 10_000)
-    weighting = Weighting("ris", log_ratios, Diagnostics(100, k, 0, 1), log_ratios)
-    evidence = SimpleNamespace(weighting=weighting, episodes=log, log_weights=log_ratios)
-    assert [concern.verdict for concern in check_tail(evidence)] == [expected]
+    log_weights = -k * np.log((np.arange(10_000) + 0.5) / 10_000)
+    assert check_tail(EpisodeWeights(log_weights, Diagnostics(100, k, 0, 1))).verdict == expected
 
 
 def test_a_target_that_leans_on_seldom_logged_actions_is_named():

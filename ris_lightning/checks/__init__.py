@@ -1,1 +1,1 @@
-"""Checks: functions from evidence to concerns. None changes anything, or sees the truth."""
+"""Checks. Each is given what it reads. None changes anything, or sees the truth."""

@@ -1,164 +1,176 @@
 """Whether the log holds what the target does. If so, the step ratio averages 1 in every slice."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from ris_lightning.arrays import Array
-from ris_lightning.checks.base import CAUTION, UNRELIABLE, Concern, Evidence, episodes_touched
-from ris_lightning.episodes import labels_of
+from ris_lightning.arrays import Array, within_groups
+from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, failed, passed
+from ris_lightning.checks.slices import Slice, SliceSearch
+from ris_lightning.estimators.diagnostics import EpisodeWeights
+from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.models.variables import Variable
+from ris_lightning.models.variables import Variables
+from ris_lightning.thresholds import (
+    BEYOND_CHANCE,
+    LARGE_SHARE,
+    MIN_SAMPLE,
+    MOST_SHARE,
+    NEGLIGIBLE_SHIFT,
+    NOTICEABLE_SHARE,
+    ROUNDING,
+)
 
-# The chance that a target episode takes an action which the log lacks.
-SOME_MISSING, MUCH_MISSING = 0.01, 0.25
-RARE_COUNT = 10
-BEYOND_CHANCE, BEYOND_SEARCH = 4.0, 5.0  # standard errors: for one slice, and the worst of many
-HOLE = 0.9  # the mean ratio in a slice must also be below this
-MOST_CORNERED = 24
-USUAL_SHARE = 0.998
 REMEDY = "Let the target do as the behavior policy does there, or log those actions."
 
 
-class _Slice(NamedTuple):
-    score: float  # the shortfall, in standard errors
-    steps: float
-    shortfall: float
-    where: str = ""
+class Overlap:
+    """The step ratios at the steps that matter: those that count, and that the target can reach.
 
+    log_ratios    (N,) of the two policies alone
+    judged_steps  how many of an episode's first steps count, given the discount
+    """
 
-def _ratios(evidence: Evidence) -> Array:
-    return np.exp(evidence.weighting.policy_log_ratios.clip(max=50))
+    def __init__(
+        self,
+        log_ratios: Array,
+        weights: EpisodeWeights,
+        fit: BehaviorFit | None,
+        variables: Variables,
+        judged_steps: int,
+    ) -> None:
+        self.log_ratios = log_ratios
+        self.weights = weights
+        self.fit = fit
+        self.variables = variables
+        episodes = variables.episodes
+        self.counted = None
+        if judged_steps < episodes.lengths.max():
+            self.counted = episodes.times < judged_steps
+        self.relevant = self._reachable()
+        self.steps = episodes.steps if self.relevant is None else int(self.relevant.sum())
 
+    def _reachable(self) -> Array | None:
+        """(N,) the counted steps that follow no action which the target rules out; None for all."""
+        episodes = self.variables.episodes
+        ruled_out = self.log_ratios == -np.inf
+        ruled_out[episodes.offsets[1:] - 1] = False
+        if not ruled_out.any():
+            return self.counted
+        before = ruled_out.cumsum() - ruled_out
+        reachable = before == np.repeat(before[episodes.offsets[:-1]], episodes.lengths)
+        if self.counted is not None:
+            reachable &= self.counted
+        if isinstance(self.fit, CountFit):  # its ratios average exactly 1 only over whole contexts
+            contexts = self.fit.contexts
+            return (np.bincount(contexts, reachable) > 0)[contexts]
+        return reachable
 
-def missing_share(evidence: Evidence) -> float:
-    """The target's probability, at each step, on actions that the log lacks; 0 if by chance."""
-    weighting, steps = evidence.weighting, evidence.episodes.steps
-    shortfall = 1 - weighting.diagnostics.mean_step_ratio
-    if not shortfall > 1e-9:
-        return 0.0
-    ratios = _ratios(evidence)
-    if isinstance(weighting.fit, CountFit):  # only a target that looks further varies in a cell
-        cells = weighting.fit.cells
-        ratios -= (np.bincount(cells, ratios) / np.bincount(cells))[cells]
-    elif weighting.collapsed:
-        return 0.0
-    return shortfall if shortfall > BEYOND_CHANCE * ratios.std() / math.sqrt(steps) else 0.0
+    def shortfalls(self, among: Array | None) -> Array:
+        """(N,) 1 less each ratio, or 0 at a step that is not among these."""
+        shortfalls = 1 - np.exp(self.log_ratios.clip(max=50))
+        return shortfalls if among is None else shortfalls * among
 
+    @cached_property
+    def mean_shortfall(self) -> float:
+        """The target's probability, at each step, on actions that the log lacks; 0 if by chance.
 
-def check_overlap(evidence: Evidence) -> Iterator[Concern]:
-    weighting, episodes = evidence.weighting, evidence.episodes
-    missing, hole = missing_share(evidence), _worst_slice(evidence)
-    share = hole.shortfall / episodes.steps if hole else 0.0
-    # A large log has a small standard error, which a small hole can exceed.
-    enough = min(SOME_MISSING, 0.5 / math.sqrt(max(weighting.diagnostics.ess, 1)))
-    where = f" The gap is clearest where {hole.where}." if hole else ""
-    if (touched := episodes_touched(missing, episodes)) > SOME_MISSING:
-        if isinstance(weighting.fit, CountFit):
-            yield Concern(
-                UNRELIABLE if touched > MUCH_MISSING else CAUTION,
-                f"The counts are sparse: {missing:.1%} of the target's probability at each step is "
-                f"on actions that the log lacks in that state, which touches about {touched:.0%} "
-                f"of its episodes.{where} Log more, merge states, or shorten the history.",
-            )
+        It is negative if the target agrees with the log more often than the fit allows.
+        """
+        is_counted = isinstance(self.fit, CountFit)
+        if self.weights.collapsed and not is_counted:
+            return 0.0
+        shortfalls = self.shortfalls(self.relevant)
+        mean = float(shortfalls.sum()) / self.steps
+        if abs(mean) <= ROUNDING:
+            return 0.0
+        if isinstance(self.fit, CountFit):  # only a target that looks further varies in a cell
+            noise = within_groups(self.fit.cells, shortfalls)
         else:
-            yield Concern(
-                UNRELIABLE if missing > MUCH_MISSING else CAUTION,
-                f"The mean step ratio is {1 - missing:.3f}, not 1: the target takes actions that "
-                f"the log lacks, or the probabilities are wrong.{where} {REMEDY}",
-            )
-    elif hole and episodes_touched(share, episodes) > enough:
-        yield Concern(
-            UNRELIABLE if share > MUCH_MISSING else CAUTION,
+            noise = shortfalls - mean * (1 if self.relevant is None else self.relevant)
+        variance = noise @ noise * self.variables.units.design_effect(noise[None])
+        return mean if abs(mean) > BEYOND_CHANCE * math.sqrt(variance) / self.steps else 0.0
+
+    def touched(self, step_share: float) -> float:
+        """The chance that an episode of mean length meets what this share of the steps do."""
+        episodes = self.variables.episodes
+        length = self.steps / len(episodes)
+        if self.counted is not None:
+            length = min(length, self.counted.sum() / len(episodes))
+        return 1 - (1 - min(max(step_share, 0), 1)) ** length
+
+    @property
+    def lacks_actions(self) -> bool:
+        return self.touched(self.mean_shortfall) > NOTICEABLE_SHARE
+
+    def hole(self) -> Slice | None:
+        """All counted steps can show one, which stands if it is as deep where the target goes."""
+        is_counted = isinstance(self.fit, CountFit)
+        if self.weights.diagnostics.ess == 0 or (is_counted and self.mean_shortfall <= 0):
+            return None
+        if not is_counted and self.relevant is not self.counted:
+            assert self.relevant is not None
+            hole = self._worst_among(self.counted)
+            if hole is None:
+                return None
+            reached = self.shortfalls(None)[hole.inside() & self.relevant]
+            if len(reached) and reached.mean() > MOST_SHARE * hole.shortfall / hole.steps:
+                return hole._replace(steps=len(reached), shortfall=reached.sum())
+        return self._worst_among(self.relevant)
+
+    def _worst_among(self, steps: Array | None) -> Slice | None:
+        return SliceSearch(self.variables, self.shortfalls(steps), steps).worst()
+
+    def rare_share(self) -> float:
+        """The target's probability, at each step, on actions that their context seldom has."""
+        if not isinstance(self.fit, CountFit):
+            return 0.0
+        rare = self.fit.rare_steps(MIN_SAMPLE)
+        if self.relevant is not None:
+            rare &= self.relevant
+        return min(float(np.exp(self.log_ratios[rare]).sum()) / self.steps, 1)
+
+
+def check_overlap(overlap: Overlap) -> Finding:
+    missing = overlap.mean_shortfall
+    hole = overlap.hole()
+    where = f" The gap is clearest where {hole.where}." if hole else ""
+    if overlap.lacks_actions and isinstance(overlap.fit, CountFit):
+        touched = overlap.touched(missing)
+        return failed(
+            UNRELIABLE if touched > LARGE_SHARE else CAUTION,
+            f"The counts are sparse: {missing:.1%} of the target's probability at each step is on "
+            f"actions that the log lacks in that state, which touches about {touched:.0%} of its "
+            f"episodes.{where} Log more, merge states, or shorten the history.",
+        )
+    if overlap.lacks_actions:
+        return failed(
+            UNRELIABLE if missing > LARGE_SHARE else CAUTION,
+            f"The mean step ratio is {1 - missing:.3f}, not 1: the target takes actions that the "
+            f"log lacks, or the probabilities are wrong.{where} {REMEDY}",
+        )
+    # A large log has a small standard error, which a small hole can exceed.
+    ess = max(overlap.weights.diagnostics.ess, 1)
+    harmless = min(NOTICEABLE_SHARE, NEGLIGIBLE_SHIFT / math.sqrt(ess))
+    if hole and overlap.touched(hole.shortfall / overlap.steps) > harmless:
+        return failed(
+            UNRELIABLE if hole.shortfall / overlap.steps > LARGE_SHARE else CAUTION,
             f"There is a hole in the overlap where {hole.where}: in those "
-            f"{hole.steps / episodes.steps:.1%} of the steps, the log lacks about "
+            f"{hole.steps / overlap.steps:.1%} of the steps, the log lacks about "
             f"{hole.shortfall / hole.steps:.0%} of what the target would do. {REMEDY}",
         )
-    elif isinstance(weighting.fit, CountFit):
-        yield from _rarity(evidence, weighting.fit)
-    elif weighting.fit is not None and not weighting.collapsed:
-        excess = _ratios(evidence) - 1
-        if excess.mean() > max(BEYOND_CHANCE * excess.std() / math.sqrt(len(excess)), enough):
-            yield Concern(
-                CAUTION,
-                f"The mean step ratio is {1 + excess.mean():.3f}, not 1: the behavior policy "
-                "agrees with the target more than the fit knows. Add what both see with --obs.",
-            )
-
-
-def _rarity(evidence: Evidence, fit: CountFit) -> Iterator[Concern]:
-    rare = evidence.weighting.policy_log_ratios[fit.rare_steps(RARE_COUNT)]
-    share = min(float(np.exp(rare).sum()) / evidence.episodes.steps, 1)
-    if episodes_touched(share, evidence.episodes) > MUCH_MISSING:
-        yield Concern(
+    if overlap.fit is not None and -missing > harmless:
+        return failed(
+            CAUTION,
+            f"The mean step ratio is {1 - missing:.3f}, not 1: the behavior policy agrees with "
+            "the target more than the fit knows. Add what both see with --obs. If the target "
+            "copies the logged action in some rows, add a column that marks those rows.",
+        )
+    if overlap.touched(share := overlap.rare_share()) > LARGE_SHARE:
+        return failed(
             CAUTION,
             f"The counts are sparse: {share:.1%} of the target's probability at each step is on "
-            f"actions logged under {RARE_COUNT} times in that state. Log more, or merge states.",
+            f"actions logged under {MIN_SAMPLE} times in that state. Log more, or merge states.",
         )
-
-
-def _worst_slice(evidence: Evidence) -> _Slice | None:
-    """Among every state, every range of one variable, and every corner of two."""
-    counted = isinstance(evidence.weighting.fit, CountFit)
-    if evidence.weighting.diagnostics.ess == 0 or (counted and not missing_share(evidence)):
-        return None
-    known, episodes = evidence.setting.variables, evidence.episodes
-    variables = [*known.observed, *(v for v in known.past if v.name == "step")]
-    shortfalls = 1 - _ratios(evidence)
-    squares, rows = shortfalls * shortfalls, known.units.summary_rows
-    stride = episodes.steps / len(squares[rows])
-    # The few steps at the rim of a hole have enormous ratios, which must not hide it.
-    usual = float(squares[rows].clip(max=np.quantile(squares[rows], USUAL_SHARE)).mean())
-    slices = [_worst_range(variable, shortfalls, squares, usual) for variable in variables]
-    ranked = [variables[at] for at in np.argsort([-found.score for found in slices])]
-    sampled = [v.at(rows) for v in ranked[:MOST_CORNERED]]
-    if episodes.states is not None:
-        steps, shortfall, own = (
-            np.bincount(episodes.states, w) for w in (None, shortfalls, squares)
-        )
-        scores = _scores(steps, shortfall, own, usual) * (steps < episodes.steps)
-        at = int(scores.argmax())
-        where = f"{known.named('state')}={labels_of(episodes.states, episodes.state_labels)[at]}"
-        slices.append(_Slice(scores[at], steps[at], shortfall[at], where))
-    if len(sampled := sampled + known.sampled_states(rows)) > 1:
-        corner = _worst_corner(sampled, shortfalls[rows], usual)
-        # The simpler account is preferred.
-        slices.append(
-            _Slice(corner.score - 1, stride * corner.steps, stride * corner.shortfall, corner.where)
-        )
-    found = max(slices, default=None)
-    return found if found and found.score > BEYOND_SEARCH else None
-
-
-def _scores(steps: Array, shortfall: Array, squares: Array, usual: float) -> Array:
-    """The variance is the slice's own or the whole log's, whichever is larger."""
-    deviation = np.sqrt(np.maximum(np.maximum(squares, usual * steps), 1e-12))
-    return np.where(shortfall > (1 - HOLE) * steps, shortfall / deviation, 0)
-
-
-def _worst_range(variable: Variable, shortfalls: Array, squares: Array, usual: float) -> _Slice:
-    totals = np.pad(variable.sums(None, shortfalls, squares).cumsum(axis=1), ((0, 0), (1, 0)))
-    first, after = np.triu_indices(totals.shape[1], 1)
-    steps, shortfall, own = totals[:, after] - totals[:, first]
-    scores = _scores(steps, shortfall, own, usual) * (steps < len(shortfalls))
-    at = int(scores.argmax())
-    return _Slice(scores[at], steps[at], shortfall[at], variable.between(first[at], after[at] - 1))
-
-
-def _worst_corner(variables: list[Variable], shortfalls: Array, usual: float) -> _Slice:
-    sides, names = [], []
-    for variable in variables:
-        last, bins = len(variable.edges), variable.bins
-        for edge in {last // 4, last // 2, 3 * last // 4}:
-            sides += [bins <= edge, bins > edge]
-            names += [(variable, 0, edge), (variable, edge + 1, last)]
-    inside, kept = np.array(sides, dtype=np.float32), shortfalls.clip(min=-1e6)
-    steps, shortfall, own = (
-        (inside * weights.astype(np.float32)) @ inside.T for weights in (np.ones(1), kept, kept**2)
-    )
-    scores = _scores(steps, shortfall, own, usual)
-    at = np.unravel_index(scores.argmax(), scores.shape)
-    where = " and ".join(dict.fromkeys(v.between(*bins) for v, *bins in (names[i] for i in at)))
-    return _Slice(scores[at], steps[at], shortfall[at], where)
+    return passed("The log holds the target's actions in every slice tried.")

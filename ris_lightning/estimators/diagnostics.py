@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ris_lightning.estimators.weights import (
     hold_last,
     scaled_weights,
 )
+from ris_lightning.thresholds import MIN_SAMPLE
 
 FEWEST_TAIL_WEIGHTS = 5
 
@@ -25,8 +27,25 @@ class Diagnostics:
     mean_step_ratio: float  # 1 in expectation, likewise
 
 
+class EpisodeWeights(NamedTuple):
+    logs: Array  # (m,)
+    diagnostics: Diagnostics
+
+    @classmethod
+    def of(cls, offsets: Array, log_ratios: Array) -> "EpisodeWeights":
+        logs = episode_log_weights(offsets, log_ratios)
+        return cls(logs, _diagnostics(logs, log_ratios))
+
+    @property
+    def collapsed(self) -> bool:
+        return self.diagnostics.ess < MIN_SAMPLE
+
+
 def diagnose(offsets: Array, log_ratios: Array) -> Diagnostics:
-    log_weights = episode_log_weights(offsets, log_ratios)
+    return EpisodeWeights.of(offsets, log_ratios).diagnostics
+
+
+def _diagnostics(log_weights: Array, log_ratios: Array) -> Diagnostics:
     with np.errstate(over="ignore"):
         mean_step_ratio = float(np.exp(log_ratios).mean())
     largest = float(log_weights.max())

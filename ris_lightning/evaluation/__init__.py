@@ -8,6 +8,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import require
 from ris_lightning.evaluation.comparison import comparison_of
+from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
@@ -16,7 +17,6 @@ from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import ScoredLog, score
 from ris_lightning.reporting.comparison import Comparison
 from ris_lightning.reporting.report import Report
-from ris_lightning.shared import Shared
 
 
 def evaluate(
@@ -92,4 +92,4 @@ def report_on(
     log: ScoredLog, settings: Settings, network_fits: Mapping[str, Array] | None = None
 ) -> Report:
     """`network_fits` adds candidates for the weights: log-probabilities by name."""
-    return report_of(assess(log, settings, Shared(), network_fits or {}))
+    return report_of(assess(log, LogContext.of(log.episodes, settings), network_fits or {}))

@@ -6,16 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.checks.base import OK, UNRELIABLE, VERDICTS, Concern, Evidence
-from ris_lightning.checks.estimate import within
-from ris_lightning.checks.running import Findings
-from ris_lightning.checks.weights import LOW_ESS
-from ris_lightning.estimators.importance import Outcomes
-from ris_lightning.estimators.uncertain import Sampling, Uncertain
-from ris_lightning.thresholds import ROUNDING
-
-# An estimated error is noisy, so the usual choice gives way only to a clearly smaller one.
-CLEARLY_LESS = 0.7
+from ris_lightning.checks.base import OK, UNRELIABLE, VERDICTS, Findings, passed
+from ris_lightning.estimators.uncertain import Uncertain
+from ris_lightning.evaluation.checking import Evidence
+from ris_lightning.evaluation.context import LogContext
+from ris_lightning.thresholds import CLEARLY_SMALLER, SMALL_SAMPLE
 
 
 class Candidate(NamedTuple):
@@ -27,58 +22,61 @@ def _least_error(estimates: Sequence[Uncertain]) -> int:
     """The first is the usual choice. Few effective episodes cannot show that another is better."""
     errors = [estimate.squared_error for estimate in estimates]
     best = int(np.argmin(errors))
-    trusted = estimates[best].ess >= LOW_ESS or errors[0] == np.inf
-    return best if trusted and errors[best] < CLEARLY_LESS * errors[0] else 0
+    trusted = estimates[best].ess >= SMALL_SAMPLE or errors[0] == np.inf
+    return best if trusted and errors[best] < CLEARLY_SMALLER * errors[0] else 0
 
 
-def best_estimator(found: Mapping[str, Uncertain], outcomes: Outcomes, sampling: Sampling) -> str:
+def best_estimator(found: Mapping[str, Uncertain], context: LogContext) -> str:
     """Only estimators that move with a constant in the final reward are considered.
 
     `wpdis` does not if the episodes differ in length, and `wdr` then stands in for it.
     """
-    names = ["wdr", "wpdis", "wis"] if "wdr" in found else ["wpdis", "wis"]
-    if "wdr" in found and np.ptp(outcomes.episodes.lengths) > 0:
+    names = [name for name in ("wdr", "wpdis", "wis") if name in found]
+    if "wdr" in found and np.ptp(context.episodes.lengths) > 0:
         names.remove("wpdis")
-    logged = outcomes.returns.min(), outcomes.returns.max()
-    bounds = sampling.bounds if np.isfinite(sampling.bounds).all() else logged
-    names = [name for name in names if within(found[name].value, bounds, sampling)] or names
+    sampling = context.sampling
+    bounds = sampling.bounds
+    if not np.isfinite(bounds).all():
+        bounds = context.returns.min(), context.returns.max()
+    names = [name for name in names if sampling.contains(bounds, found[name].value)] or names
     return names[_least_error([found[name] for name in names])]
 
 
 def recommend(candidates: Sequence[Candidate]) -> Candidate:
-    """The best verdict first, and a network's weights last. Of those, the calibrated come first."""
+    """The best verdict first, and then the least error.
 
-    def rank(candidate: Candidate) -> tuple[int, bool]:
-        return VERDICTS.index(candidate.findings.verdict), candidate.evidence.weighting.trained
-
-    # A network can look healthy by the very rule that stopped it, so it cannot rescue a collapse.
-    plain = [c for c in candidates if not c.evidence.weighting.trained]
-    if any(candidate.evidence.weighting.collapsed for candidate in plain):
-        candidates = plain
-    level = [c for c in candidates if rank(c) == min(map(rank, candidates))]
-    if level[0].evidence.weighting.trained:
+    A network can look healthy by the very rule that stopped it, so it never overrules other
+    weights. Where there are only networks, the calibrated one comes first.
+    """
+    plain = [each for each in candidates if not each.evidence.weighting.trained]
+    candidates = plain or candidates
+    verdict = min((each.findings.verdict for each in candidates), key=VERDICTS.index)
+    level = [each for each in candidates if each.findings.verdict == verdict]
+    if not plain:
         return next((c for c in level if c.evidence.weighting.name == "ris_calibrated"), level[0])
-    return level[_least_error([candidate.evidence.estimate for candidate in level])]
+    return level[_least_error([each.evidence.estimate for each in level])]
 
 
 def with_model(weighted: Candidate, modelled: Candidate) -> Candidate:
     """The weights' estimate, the model's, or a blend of the two."""
-    ours, model = weighted.evidence, modelled.evidence.model
-    verdict, its_verdict = weighted.findings.verdict, modelled.findings.verdict
-    assert model is not None
-    if its_verdict == UNRELIABLE:  # then it is only a better guess, if even that
+    evidence = weighted.evidence
+    verdict = weighted.findings.verdict
+    model_verdict = modelled.findings.verdict
+    if model_verdict == UNRELIABLE:  # then it is only a better guess, if even that
         only_sparse = modelled.findings.among(["counts"]).verdict == verdict == UNRELIABLE
-        return modelled if ours.weighting.collapsed or only_sparse else weighted
+        return modelled if evidence.weighting.judged.collapsed or only_sparse else weighted
     if verdict == UNRELIABLE:
         return modelled
-    if model.kind == "dynamics":
+    assert modelled.evidence.model is not None
+    if modelled.evidence.model.kind == "dynamics":
         return _blended(weighted, modelled.evidence)
-    nearly_exact = ours.standard_error < 1000 * ROUNDING * ours.setting.sampling.scale
-    closer = not nearly_exact and _least_error([ours.estimate, modelled.evidence.estimate])
+    sampling = evidence.context.sampling
+    nearly_exact = sampling.standard_error(evidence.estimate) < sampling.resolution
+    closer = not nearly_exact and _least_error([evidence.estimate, modelled.evidence.estimate])
     if verdict == OK:
         return _blended(weighted, modelled.evidence) if closer else weighted
     lacks_actions = weighted.findings.among(["overlap"]).verdict != OK
-    return modelled if closer or lacks_actions or its_verdict == OK else weighted
+    return modelled if closer or lacks_actions or model_verdict == OK else weighted
 
 
 def _blended(weighted: Candidate, modelled: Evidence) -> Candidate:
@@ -86,19 +84,23 @@ def _blended(weighted: Candidate, modelled: Evidence) -> Candidate:
 
     As in MAGIC (Thomas and Brunskill, 2016), a model outside that interval counts as biased.
     """
-    by_weights, by_model = weighted.evidence.estimate, modelled.estimate
-    below, above = modelled.setting.sampling.margins(by_weights)
+    by_weights = weighted.evidence.estimate
+    by_model = modelled.estimate
+    sampling = modelled.context.sampling
+    below, above = sampling.margins(by_weights)
     gap = by_model.value - by_weights.value
     bias = max(gap - above, -gap - below, 0)
-    variance, common = ((below + above) / 4) ** 2, float(by_weights.influence @ by_model.influence)
-    apart = variance + by_model.squared_error + bias**2 - 2 * common
-    share = float(np.clip((variance - common) / apart, 0, 1)) if apart > 0 else 0.0
-    move, (low, high) = share * gap, by_weights.slack
-    blend = replace(by_weights, value=by_weights.value + move, slack=(low + move, high - move))
+    variance = ((below + above) / 4) ** 2
+    covariance = float(by_weights.influence @ by_model.influence)
+    squared_gap = variance + by_model.squared_error + bias**2 - 2 * covariance
+    share = float(np.clip((variance - covariance) / squared_gap, 0, 1)) if squared_gap > 0 else 0.0
+    move = share * gap
+    slack = by_weights.slack[0] + move, by_weights.slack[1] - move
+    blend = replace(by_weights, value=by_weights.value + move, slack=slack)
     text = (
         f"A model of the system passed its checks and gives {by_model.value:.4g}. It makes up "
         f"{share:.0%} of the estimate. The interval still comes from the weights alone."
     )
-    findings = Findings({**weighted.findings, "blend": [Concern.remark(text)]})
+    findings = Findings({**weighted.findings, "blend": [passed(text)]})
     evidence = replace(weighted.evidence, estimator="blend", estimate=blend, model=modelled.model)
     return Candidate(evidence, findings)

@@ -10,6 +10,7 @@ from ris_lightning.checks.base import UNRELIABLE
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, require
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.decision import difference
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
@@ -19,7 +20,7 @@ from ris_lightning.policies.scoring import score
 from ris_lightning.reporting.comparison import Comparison, Difference
 from ris_lightning.reporting.report import Estimate, Report
 from ris_lightning.scores import Scores
-from ris_lightning.shared import Shared
+from ris_lightning.thresholds import SMALL_SHARE
 
 Target = Policy | Scores | None  # None stands for the log's own target columns
 
@@ -34,24 +35,27 @@ def comparison_of(
     episodes: Episodes, targets: Mapping[str, Target], behavior: Policy | None, settings: Settings
 ) -> Comparison:
     require(targets, "There is nothing to compare. Give one target or more.")
-    shared, entries, failed = Shared(), dict[str, _Entry](), {}
-    bare = replace(episodes, target_logp=None, q=None, v=None)  # these belong to one target
+    context = LogContext.of(episodes, settings)
+    entries: dict[str, _Entry] = {}
+    failed = {}
+    # A target column is of no use to other targets, unless it shows whose q and v the log has.
+    for_others = context.episodes if episodes.q is None else episodes
     for name, target in targets.items():
         try:
-            own = episodes if target is None else bare
+            own = episodes if target is None else for_others
             log = score(own, target, behavior, settings.target_deterministic)
-            found = assess(log, settings, shared, {})
+            found = assess(log, context, {})
         except InputError as error:
             failed[name] = str(error)
         else:
             estimate = found.best.evidence.estimate
-            entries[name] = _Entry(report_of(found), estimate, found.setting.sampling)
+            entries[name] = _Entry(report_of(found), estimate, found.context.sampling)
     if not entries:
         raise InputError(next(iter(failed.values())))
     order = sorted(entries, key=lambda name: _place(entries[name].report))
     trusted = [name for name in order if entries[name].report.verdict != UNRELIABLE]
     # Each rival gets its share of the 5%, so the best is wrongly left out less often than that.
-    level = 1 - 0.05 / max(len(trusted) - 1, 1)
+    level = 1 - SMALL_SHARE / max(len(trusted) - 1, 1)
     beaten = {b for a, b in combinations(trusted, 2) if _gap(entries[a], entries[b], level).low > 0}
     return Comparison(
         targets={name: entry.report for name, entry in entries.items()},
@@ -74,8 +78,9 @@ def _gap(first: _Entry, second: _Entry, level: float = 0.95) -> Estimate:
     reports = first.report, second.report
     if any(r.verdict == UNRELIABLE or math.isnan(r.recommended.low) for r in reports):
         return Estimate(reports[0].recommended.value - reports[1].recommended.value)
-    estimate, sampling = first.estimate, first.sampling
-    if (sampling.units.clusters is None) != (second.sampling.units.clusters is None):
+    estimate = first.estimate
+    sampling = first.sampling
+    if sampling.units is not second.sampling.units:  # a cluster was suspected for one of them
         estimate = replace(estimate, draws=None)  # their resamples do not pair up
-        sampling = second.sampling if sampling.units.clusters is None else sampling
+        sampling = min(sampling, second.sampling, key=lambda each: each.units.count)
     return difference(estimate, second.estimate, sampling, level)

@@ -7,7 +7,9 @@ from ris_lightning.checks.base import UNRELIABLE
 from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
 from ris_lightning.reporting.report import Estimate
 
-BETTER, WORSE, UNCLEAR = "better", "worse", "unclear"
+BETTER = "better"
+WORSE = "worse"
+UNCLEAR = "unclear"
 FOR_POWER = (1.96 + 0.84) / 1.96  # so that the interval excludes 0 four times in five
 MOST_EPISODES_NAMED = 1e10
 

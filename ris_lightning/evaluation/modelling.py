@@ -1,65 +1,53 @@
 """Estimates from a model of the whole system, and when one is worth making."""
 
-from ris_lightning.checks.base import COLLAPSED_ESS, UNRELIABLE, Setting
-from ris_lightning.checks.weights import LOW_ESS
-from ris_lightning.episodes import Episodes, countable
+from ris_lightning.checks.base import UNRELIABLE
+from ris_lightning.episodes import Episodes, countable, is_sequential
 from ris_lightning.errors import InputError, require
+from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.evaluation.choice import Candidate
-from ris_lightning.evaluation.settings import Settings
-from ris_lightning.evaluation.weighing import is_slow
 from ris_lightning.models.values.base import Modelled
-from ris_lightning.models.values.horizon import Horizon, horizon_of
-from ris_lightning.models.values.marginal import MarginalEstimator
 from ris_lightning.policies.acting import Actor, actor_of
 from ris_lightning.progress import notice, working
 from ris_lightning.scores import Amounts, is_whole
+from ris_lightning.thresholds import MIN_SAMPLE, POOR_ERROR, SMALL_SAMPLE
 
-WEIGHT_CHECKS = ("effective_episodes", "overlap", "tail", "mean_weight")
-POOR_ERROR = 1.5  # times the logged mean's standard error, which no model can much improve on
-MOST_CELLS, LONGEST_EPISODE = 100_000_000, 5_000
+MOST_SIMULATED_CELLS = 100_000_000
+LONGEST_SIMULATED_EPISODE = 5_000
 
 
-def model_of(setting: Setting, settings: Settings, weighted: Candidate) -> Modelled | None:
-    episodes, asked = setting.log.episodes, settings.q_fit
-    if asked == "dynamics":
-        return _by_dynamics(setting, settings, weighted)
+def model_of(weighted: Candidate) -> Modelled | None:
+    evidence = weighted.evidence
+    context, log = evidence.context, evidence.log
+    episodes = log.episodes
+    asked = context.settings.q_fit
     if asked in ("none", "mlp") or (asked is None and episodes.q is not None):
         return None
-    long, faults = episodes.steps > len(episodes), weighted.findings.among(WEIGHT_CHECKS)
-    if isinstance(setting.log.target, Amounts):
-        return _by_dynamics(setting, settings, weighted)
-    if len(episodes) < COLLAPSED_ESS:
-        return None
+    if asked == "dynamics" or isinstance(log.target, Amounts):
+        return _by_dynamics(evidence)
+    faults = weighted.findings.among(["effective_episodes", "overlap", "tail", "mean_weight"])
     if countable(episodes):
-        wanted = faults.warnings() or (long and is_whole(setting.log.target))
-        return _by_counts(setting, settings) if wanted and len(episodes) >= LOW_ESS else None
-    estimate = weighted.evidence.estimate
-    noisy = estimate.squared_error > POOR_ERROR**2 * setting.logged.squared_error
-    if long and (noisy or estimate.ess < LOW_ESS or faults.verdict == UNRELIABLE):
-        return _by_dynamics(setting, settings, weighted)
-    return None
-
-
-def _horizon(setting: Setting, settings: Settings) -> Horizon:
-    episodes = setting.log.episodes
-    return setting.shared.once("horizon", lambda: horizon_of(episodes, settings.horizon))
-
-
-def _by_counts(setting: Setting, settings: Settings) -> Modelled | None:
-    episodes = setting.log.episodes
-    with working("Solving the model of counts", is_slow(episodes)):
-        given = setting.variables, _horizon(setting, settings), settings.gamma, setting.cuts
-        estimator = setting.shared.once("marginal", lambda: MarginalEstimator(*given))
-        return estimator.estimate(setting.log.target.log_prob)
+        wanted = faults.failures() or (is_sequential(episodes) and is_whole(log.target))
+        if not wanted or len(episodes) < SMALL_SAMPLE:
+            return None
+        with working("Solving the model of counts", context.is_slow):
+            return context.marginal.estimate(log.target.log_prob)
+    estimate = evidence.estimate
+    noisy = estimate.squared_error > POOR_ERROR**2 * context.logged_value(0).squared_error
+    poor = noisy or estimate.ess < SMALL_SAMPLE or faults.verdict == UNRELIABLE
+    return _by_dynamics(evidence) if poor and is_sequential(episodes) else None
 
 
 def _obstacle(episodes: Episodes, target: Actor | None) -> str:
     width = 0 if episodes.observations is None else episodes.observations.shape[1]
     width += 0 if episodes.states is None else int(episodes.states.max())
-    if len(episodes) < COLLAPSED_ESS:
-        return f"{COLLAPSED_ESS} episodes or more"
-    if width * episodes.steps > MOST_CELLS or episodes.lengths.max() > LONGEST_EPISODE:
-        return f"at most {MOST_CELLS:,} feature cells, and {LONGEST_EPISODE:,} steps an episode"
+    if len(episodes) < MIN_SAMPLE:
+        return f"{MIN_SAMPLE} episodes or more"
+    too_long = episodes.lengths.max() > LONGEST_SIMULATED_EPISODE
+    if too_long or width * episodes.steps > MOST_SIMULATED_CELLS:
+        return (
+            f"at most {MOST_SIMULATED_CELLS:,} feature cells, and {LONGEST_SIMULATED_EPISODE:,} "
+            "steps an episode"
+        )
     if target is None:
         return (
             "a target that can act in new situations. Give it with --target, or in Python as an "
@@ -68,10 +56,12 @@ def _obstacle(episodes: Episodes, target: Actor | None) -> str:
     return ""
 
 
-def _by_dynamics(setting: Setting, settings: Settings, weighted: Candidate) -> Modelled | None:
+def _by_dynamics(evidence: Evidence) -> Modelled | None:
     """Unless they are needed, an obstacle leaves the answer to the weights."""
-    log, asked = setting.log, settings.q_fit == "dynamics"
-    episodes, needed = log.episodes, asked or isinstance(log.target, Amounts)
+    context, log = evidence.context, evidence.log
+    episodes = log.episodes
+    asked = context.settings.q_fit == "dynamics"
+    needed = asked or isinstance(log.target, Amounts)
     target = actor_of(log.target_policy, episodes, log.target, log.target_mode == "deterministic")
     if obstacle := _obstacle(episodes, target):
         cause = (
@@ -79,23 +69,16 @@ def _by_dynamics(setting: Setting, settings: Settings, weighted: Candidate) -> M
         )
         require(not needed, f"{cause} needs {obstacle}.")
         return None
-    from ris_lightning.models.values.dynamics import appraisal  # Lightning is slow to load
+    from ris_lightning.models.values.dynamics.appraisal import Sides, appraise  # slow to load
 
     assert target is not None
-    near = not weighted.evidence.weighting.collapsed
-    quick = near and not asked  # it will only share the answer with the weights
-    dynamics = setting.shared.once(
-        ("dynamics", quick),
-        lambda: appraisal.learn_dynamics(
-            episodes, _horizon(setting, settings), setting.variables.units, settings.gamma, quick
-        ),
-    )
+    near = not evidence.weighting.judged.collapsed
+    # Near the log, the dynamics only share the answer with the weights.
+    dynamics = context.quick_dynamics if near and not asked else context.dynamics
     behavior = actor_of(log.behavior_policy, episodes, log.behavior)
     try:
         with working("Running the policies in the learnt dynamics", True):
-            return appraisal.appraise(
-                dynamics, appraisal.Sides(target, behavior, setting.logged, near)
-            )
+            return appraise(dynamics, Sides(target, behavior, context.logged_value(0), near))
     except InputError as error:
         if needed:
             raise

@@ -4,36 +4,43 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ris_lightning.checks.base import COLLAPSED_ESS, UNRELIABLE
-from ris_lightning.checks.running import Findings, warnings
+from ris_lightning.checks.base import UNRELIABLE, Findings, warnings
+from ris_lightning.checks.values import check_direct_estimate
 from ris_lightning.estimators.diagnostics import ess_by_step
+from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.uncertain import Uncertain
+from ris_lightning.evaluation.checking import WHOLE_EPISODE_CHECKS, run_checks
 from ris_lightning.evaluation.decision import UNCLEAR, decide, difference, episodes_needed
-from ris_lightning.evaluation.robustness import balance_of, returns_of, sensitivity_of
+from ris_lightning.evaluation.sensitivity import sensitivity_of
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import Assessment
-from ris_lightning.evaluation.weighing import fit_name
+from ris_lightning.evaluation.weighting import fit_name
 from ris_lightning.reporting.report import Details, Estimate, Recommendation, Report, WeightProfile
 from ris_lightning.scores import Amounts
 from ris_lightning.threads import one_thread
+from ris_lightning.thresholds import MIN_SAMPLE
 
 
 @one_thread()
 def report_of(assessment: Assessment) -> Report:
-    setting, best, weighted = assessment.setting, assessment.best, assessment.weighted
-    episodes, outcomes, verdict = setting.log.episodes, setting.outcomes, best.findings.verdict
-    estimates, (source, estimator) = _estimates(assessment), _recommended(assessment)
+    context, best = assessment.context, assessment.best
+    episodes = context.episodes
+    verdict = best.findings.verdict
+    estimates = _estimates(assessment)
+    source, estimator = _recommended(assessment)
     recommended = estimates[source][estimator]
-    lift = Estimate(recommended.value - setting.logged.value)
+    logged = context.logged_value(assessment.resamples)
+    lift = Estimate(recommended.value - logged.value)
     if not math.isnan(recommended.low):
-        lift = difference(best.evidence.estimate, setting.logged, setting.sampling)
+        lift = difference(best.evidence.estimate, logged, context.sampling)
     decision = decide(lift, verdict)
     more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
-    judged = {c.evidence.weighting.name: c for c in assessment.candidates}
+    weightings = [candidate.evidence.weighting for candidate in assessment.candidates]
+    blocks = best.evidence.outcomes.blocks
     return Report(
         episodes=len(episodes),
         steps=episodes.steps,
-        logged_return=float(outcomes.returns.mean()),
+        logged_return=float(context.returns.mean()),
         recommended=Recommendation(source, estimator, **vars(recommended)),
         lift=lift,
         decision=decision,
@@ -41,44 +48,43 @@ def report_of(assessment: Assessment) -> Report:
         verdict=verdict,
         warnings=warnings(best.findings, _other_findings(assessment)),
         checks=best.findings.listed(),
-        sensitivity=sensitivity_of(weighted, lift, decision != UNCLEAR),
-        returns=returns_of(weighted),
+        sensitivity=sensitivity_of(assessment.weighted, lift, decision != UNCLEAR),
+        returns=_returns(assessment),
         estimates=estimates,
-        diagnostics={w.name: w.diagnostics for w in setting.weightings},
-        verdicts={name: candidate.findings.verdict for name, candidate in judged.items()},
+        diagnostics={weighting.name: weighting.diagnostics for weighting in weightings},
+        verdicts={c.evidence.weighting.name: c.findings.verdict for c in assessment.candidates},
         model=_model(assessment),
         method=_method(assessment),
         _profiles={
-            name: WeightProfile(
-                c.evidence.log_weights,
-                ess_by_step(outcomes.blocks, c.evidence.weighting.log_ratios),
-            )
-            for name, c in judged.items()
+            w.name: WeightProfile(w.whole.logs, ess_by_step(blocks, w.log_ratios))
+            for w in weightings
         },
         _details=_details(assessment),
     )
 
 
-def _has_q_function(assessment: Assessment) -> bool:
-    return assessment.q_fit not in ("none", "baseline")
+def _direct_estimate(assessment: Assessment) -> float | None:
+    first_values = assessment.best.evidence.outcomes.first_values
+    if first_values is None or assessment.q_fit == "baseline":
+        return None
+    return float(first_values.mean())
 
 
 def _estimates(assessment: Assessment) -> dict[str, dict[str, Estimate]]:
-    setting, best = assessment.setting, assessment.best.evidence
+    context, best = assessment.context, assessment.best.evidence
 
     def shown(found: Mapping[str, Uncertain]) -> dict[str, Estimate]:
         return {
-            name: Estimate(each.value, *setting.sampling.interval(each))
-            if assessment.settings.resamples != 0 and each.ess > 0
+            name: Estimate(each.value, *context.sampling.interval(each))
+            if context.settings.resamples != 0 and each.ess > 0
             else Estimate(each.value)
             for name, each in found.items()
         }
 
     estimates = {weights: shown(found) for weights, found in assessment.estimates.items()}
     by_model = {}
-    if _has_q_function(assessment) and setting.outcomes.first_values is not None:
-        # Resampling cannot show a Q function's error, so the direct estimate has no interval.
-        by_model["dm"] = Estimate(float(setting.outcomes.first_values.mean()))
+    if (direct := _direct_estimate(assessment)) is not None:
+        by_model["dm"] = Estimate(direct)  # resampling cannot show a Q function's error
     if assessment.modelled is not None and (model := assessment.modelled.evidence.model):
         by_model |= shown(model.estimates)
     if best.model is not None:
@@ -90,23 +96,42 @@ def _recommended(assessment: Assessment) -> tuple[str, str]:
     best = assessment.best.evidence
     if best.model is not None:
         return "model", best.estimator
-    enough = len(best.episodes) >= COLLAPSED_ESS
-    if best.weighting.collapsed and enough and _has_q_function(assessment):
+    can_guess = len(best.log.episodes) >= MIN_SAMPLE and _direct_estimate(assessment) is not None
+    if best.weighting.judged.collapsed and can_guess:
         return "model", "dm"  # a rough guess, under the weights' own verdict
     return best.weighting.name, best.estimator
 
 
 def _other_findings(assessment: Assessment) -> dict[str, Findings]:
-    if isinstance(assessment.setting.log.target, Amounts) and assessment.modelled is not None:
+    """Of the estimates that are shown but not recommended, by how a warning names them."""
+    best, modelled = assessment.best, assessment.modelled
+    if isinstance(best.evidence.log.target, Amounts) and modelled is not None:
         return {}  # such a target never has weights, so their faults are no news
-    judged = {c.evidence.weighting.name: c.findings for c in assessment.candidates}
-    others = {name: findings for name, findings in judged.items() if name in ("ris", "ois")}
-    if (
-        assessment.modelled is not None
-        and (found := assessment.modelled.findings).verdict == UNRELIABLE
-    ):
-        others["model"] = found.among(name for name in found if name != "model_alone")
+    others = {
+        f"the {name} weights": candidate.findings
+        for candidate in assessment.candidates
+        if (name := candidate.evidence.weighting.name) in ("ris", "ois")
+    }
+    weighted = assessment.weighted.evidence
+    if weighted.weighting.whole is not weighted.weighting.judged:
+        others["whole-episode weights"] = run_checks(WHOLE_EPISODE_CHECKS, weighted)
+    if modelled is not None and (found := modelled.findings).verdict == UNRELIABLE:
+        others["the model"] = found.among(name for name in found if name != "model_alone")
+    direct = _direct_estimate(assessment)
+    if direct is not None and best.findings.verdict != UNRELIABLE:
+        finding = check_direct_estimate(direct, best.evidence.estimate, assessment.context.sampling)
+        others["the Q function alone"] = Findings.of({"values": finding})
     return others
+
+
+def _returns(assessment: Assessment) -> dict[str, dict[str, float]]:
+    context, weighted = assessment.context, assessment.weighted
+    if weighted.findings.verdict == UNRELIABLE:
+        return {"quantiles": {}, "cvar": {}}
+    order = context.order_of_returns
+    return return_distribution(
+        context.returns[order], weighted.evidence.weighting.judged.logs[order]
+    )
 
 
 def _model(assessment: Assessment) -> dict[str, Any] | None:
@@ -116,32 +141,35 @@ def _model(assessment: Assessment) -> dict[str, Any] | None:
 
 
 def _details(assessment: Assessment) -> Details:
-    evidence, usual = assessment.weighted.evidence, vars(Settings())
-    log_ratios = evidence.weighting.policy_log_ratios
+    context = assessment.context
+    weighting = assessment.weighted.evidence.weighting
+    usual = vars(Settings())
     keywords = ", ".join(
         f"{name}={value!r}"
-        for name, value in vars(assessment.settings).items()
+        for name, value in vars(context.settings).items()
         if name == "seed" or repr(value) != repr(usual[name])
     )
-    sample = log_ratios[evidence.setting.variables.units.summary_rows].copy()
-    return Details(evidence.weighting.name, sample, balance_of(evidence), keywords)
+    log_ratios = weighting.policy_log_ratios
+    balance = context.feature_sample.balance(weighting.ratios.target_logp, log_ratios)
+    return Details(weighting.name, log_ratios[context.units.summary_rows].copy(), balance, keywords)
 
 
 def _method(assessment: Assessment) -> dict[str, Any]:
-    setting, settings = assessment.setting, assessment.settings
-    episodes, tested = setting.log.episodes, setting.weightings[0].tested
+    settings = assessment.context.settings
+    evidence = assessment.best.evidence
+    episodes = evidence.log.episodes
     intervals = "resamples" if assessment.resamples else "influence"
     return {
-        "fit": fit_name(setting.log, settings),
-        "terms": list(tested.terms) if tested else [],
+        "fit": fit_name(evidence.log, settings),
+        "terms": list(evidence.selection.terms) if evidence.selection else [],
         "history": int(settings.history),
         "actions": "discrete" if episodes.discrete else "continuous",
         "gamma": float(settings.gamma),
         "q_fit": "dynamics" if settings.q_fit == "dynamics" else assessment.q_fit,
         "intervals": "none" if settings.resamples == 0 else intervals,
         "resamples": assessment.resamples,
-        "refitted": [w.name for w in setting.weightings if w.fit is not None],
+        "refitted": [] if evidence.ris.fit is None else ["ris"],
         "seed": int(settings.seed),
-        "target_mode": setting.log.target_mode,
+        "target_mode": evidence.log.target_mode,
         "notes": [note.text for note in episodes.origin.notes] if episodes.origin else [],
     }

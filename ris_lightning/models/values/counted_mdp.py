@@ -1,7 +1,7 @@
 """A finite MDP made by counting. A cell is a state and an action.
 
 What a step earns may depend on what follows it: a failure has its penalty, and an outcome is paid
-when the time is up. So each cell has a mean reward for each fate, and no reward is moved or centred.
+when the time is up. So each cell has a mean reward for each fate.
 """
 
 from functools import cached_property

@@ -70,7 +70,7 @@ class _Tabulation:
         return _Policy(chances, unseen)
 
     def _trapped(self, chances: Array) -> Array:
-        """(states,) A few visits that happened to lead in a circle would hold the target for ever."""
+        """(states,) A few visits that happen to lead in a circle would hold the target there."""
         mdp = self.mdp
         taken = chances > SAME_PROBABILITY
         free = np.bincount(mdp.state_of, taken & (mdp.ending > 0)) > 0

@@ -46,15 +46,22 @@ def select_plain(name: str, history: int, variables: Variables, grow: bool) -> S
 
 
 def select_anchored(
-    target: Scores, behavior: Scores | None, history: int, variables: Variables, grow: bool
+    target: Scores,
+    behavior: Scores | None,
+    history: int,
+    variables: Variables,
+    grow: bool,
+    judged_steps: int,
 ) -> Selection:
+    """The weights that matter are those after `judged_steps`."""
     episodes = variables.episodes
     model = anchored_model(episodes, target, behavior, history)
     design = model.design(episodes)
     fit = model.solve_design(design)
     named = _mixed(Selection(model, fit), episodes, target)
     if episodes.steps >= SLOW_TO_TEST:
-        ess = diagnose(episodes.offsets, target.log_prob - named.fit.log_prob()).ess
+        log_ratios = target.log_prob - named.fit.log_prob()
+        ess = diagnose(episodes.offsets, np.where(episodes.times < judged_steps, log_ratios, 0)).ess
         if ess < MIN_SAMPLE / 2:  # minutes would be spent on weights that cannot be used
             limit = "any term, since the log is long and its weights collapse"
             return named._replace(limits=(limit,))

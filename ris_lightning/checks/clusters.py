@@ -1,0 +1,76 @@
+"""Whether the episodes are independent of each other."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ris_lightning.arrays import Array, dense_codes
+from ris_lightning.checks.base import CAUTION, Finding, failed, passed
+from ris_lightning.episodes import Episodes
+from ris_lightning.thresholds import BEYOND_CHANCE, MIN_SAMPLE, NOTABLE_INFLATION
+from ris_lightning.units import Units
+
+
+class Grouping(NamedTuple):
+    """A column that groups whole episodes."""
+
+    column: str
+    codes: Array  # (m,)
+    is_numeric: bool
+
+
+def check_clusters(units: Units, suspected: str | None) -> Finding:
+    """`suspected` names the column that made the units, if the user did not."""
+    if suspected is not None:
+        return failed(
+            CAUTION,
+            f"Episodes that share a value of {suspected!r} are alike, so they may not be "
+            "independent. The interval is widened to allow for that. To confirm it, pass "
+            f"--cluster {suspected}.",
+        )
+    if units.clusters is None:
+        return passed("No column groups episodes that are alike.")
+    if units.count < MIN_SAMPLE:
+        text = f"There are only {units.count} cluster(s), so the interval is rough."
+        return failed(CAUTION, f"{text} Log more of them.")
+    return passed(f"The interval treats the {units.count:,} clusters as independent.")
+
+
+def groupings_of(episodes: Episodes) -> Iterator[Grouping]:
+    origin = episodes.origin
+    if origin is None:
+        return
+    for name in (*origin.id_parts, *origin.spare):
+        values = origin.column(name)
+        if values.dtype.kind == "f" and (np.isnan(values).any() or (values % 1).any()):
+            continue
+        column = pl.Series(values.astype(str) if values.dtype == object else values)
+        codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+        own = codes[episodes.offsets[:-1]]
+        if (np.repeat(own, episodes.lengths) == codes).all():
+            own = dense_codes(own)
+            if 2 * MIN_SAMPLE <= own.max() + 1 <= 0.9 * len(episodes):
+                yield Grouping(name, own, values.dtype.kind in "iuf")
+
+
+def likeliest_cluster(groupings: Sequence[Grouping], influence: Array) -> str | None:
+    """The column that inflates the variance most, if any does so beyond chance."""
+    if not (groupings and np.isfinite(influence).all() and influence.any()):
+        return None
+    parts = influence / np.abs(influence).max()
+    squares = parts * parts
+    inflations = {}
+    for column, codes, is_numeric in groupings:
+        totals = np.bincount(codes, parts)
+        own = np.bincount(codes, squares)
+        excess = totals @ totals - own.sum()
+        spread = math.sqrt(2 * abs(own @ own - squares @ squares))
+        if excess > max(BEYOND_CHANCE * spread, (NOTABLE_INFLATION - 1) * own.sum()):
+            # A covariate such as age groups episodes too, but its neighbouring values are alike.
+            autocorrelation = totals[1:] @ totals[:-1] / (totals @ totals)
+            if not (is_numeric and autocorrelation > max(0.3, 3 / math.sqrt(len(totals)))):
+                inflations[column] = excess
+    return max(inflations, key=inflations.__getitem__, default=None)

@@ -1,0 +1,124 @@
+"""The search for the slice of a log in which the step ratio falls furthest short of 1."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import is_sequential
+from ris_lightning.models.variables import MOST_LEVELS, Variable, Variables
+from ris_lightning.thresholds import BEYOND_SEARCH, HOLE_RATIO
+
+
+class Slice(NamedTuple):
+    score: float  # the shortfall, in standard errors
+    steps: float
+    shortfall: float
+    where: str
+    inside: Callable[[], Array]  # (N,) marks its steps
+
+
+class _Side(NamedTuple):
+    """A run of one variable's bins."""
+
+    variable: Variable
+    first: int
+    last: int
+
+
+class SliceSearch:
+    """Among every state, every range of one variable, and every corner of two.
+
+    `counted` (N,) marks the steps to search, or is None for all. `shortfalls` is 0 at the others.
+    """
+
+    def __init__(self, variables: Variables, shortfalls: Array, counted: Array | None) -> None:
+        self.variables = variables
+        self.shortfalls = shortfalls
+        self.counted = counted
+        self.squares = shortfalls * shortfalls
+        self.steps = len(shortfalls) if counted is None else int(counted.sum())
+        self.design_effect = variables.units.design_effect(shortfalls[None])
+        self.rows = np.arange(len(shortfalls))[variables.units.summary_rows]
+        if counted is not None:
+            self.rows = self.rows[counted[self.rows]]
+        # The few steps at the rim of a hole have enormous ratios, which must not hide it.
+        sample = np.r_[self.squares[self.rows], 0]
+        self.usual_square = float(sample.clip(max=np.quantile(sample, 0.998)).mean())
+
+    def worst(self) -> Slice | None:
+        variables = self.variables
+        ordered = list(variables.observed)
+        if is_sequential(variables.episodes) and len(variables.step.edges):
+            ordered.append(variables.step)
+        slices = [self._worst_range(variable) for variable in ordered]
+        ranked = [ordered[at] for at in np.argsort([-found.score for found in slices])]
+        if variables.episodes.states is not None:
+            slices.append(self._worst_state(variables.state))
+        if corner := self._worst_corner(ranked[:MOST_LEVELS]):
+            slices.append(corner._replace(score=corner.score - 1))  # the simpler account wins ties
+        found = max(slices, key=lambda each: each.score, default=None)
+        return found if found and found.score > BEYOND_SEARCH else None
+
+    def _scores(self, steps: Array, shortfall: Array, squares: Array) -> Array:
+        """The variance is the slice's own or the whole log's, whichever is larger."""
+        variance = np.maximum(squares, self.usual_square * steps) * self.design_effect
+        is_hole = (shortfall > (1 - HOLE_RATIO) * steps) & (steps < self.steps)
+        return np.where(is_hole, shortfall / np.sqrt(variance.clip(min=1e-12)), 0)
+
+    def _worst_state(self, state: Variable) -> Slice:
+        weights = self.counted, self.shortfalls, self.squares
+        steps, shortfall, squares = (np.bincount(state.values, each) for each in weights)
+        scores = self._scores(steps, shortfall, squares)
+        at = int(scores.argmax())
+        assert state.labels is not None
+        where = f"{state.name}={state.labels[at]}"
+        return Slice(scores[at], steps[at], shortfall[at], where, lambda: state.values == at)
+
+    def _worst_range(self, variable: Variable) -> Slice:
+        by_bin = variable.sums(self.counted, self.shortfalls, self.squares)
+        totals = np.pad(by_bin.cumsum(axis=1), ((0, 0), (1, 0)))
+        first, after = np.triu_indices(totals.shape[1], 1)
+        steps, shortfall, squares = totals[:, after] - totals[:, first]
+        scores = self._scores(steps, shortfall, squares)
+        at = int(scores.argmax())
+        side = _Side(variable, first[at], after[at] - 1)
+        return self._slice(scores[at], steps[at], shortfall[at], [side])
+
+    def _worst_corner(self, ranked: list[Variable]) -> Slice | None:
+        """On a sample of the steps."""
+        if not len(self.rows):
+            return None
+        sampled = [variable.at(self.rows) for variable in ranked]
+        sampled += self.variables.sampled_states(self.rows)
+        sides = [
+            side
+            for variable in sampled
+            for last in [len(variable.edges)]
+            for edge in sorted({last // 4, last // 2, 3 * last // 4})
+            for side in (_Side(variable, 0, edge), _Side(variable, edge + 1, last))
+            if last
+        ]
+        if len(sampled) < 2 or not sides:
+            return None
+        inside = np.array([(v.bins >= a) & (v.bins <= b) for v, a, b in sides], dtype=np.float32)
+        shortfalls = self.shortfalls[self.rows].clip(min=-1e6).astype(np.float32)
+        steps, shortfall, squares = (
+            (inside * w) @ inside.T for w in (1, shortfalls, shortfalls**2)
+        )
+        scores = self._scores(steps, shortfall, squares)
+        at = np.unravel_index(scores.argmax(), scores.shape)
+        scale = self.steps / len(self.rows)
+        both = [sides[place] for place in dict.fromkeys(at)]
+        return self._slice(scores[at], scale * steps[at], scale * shortfall[at], both)
+
+    def _slice(self, score: float, steps: float, shortfall: float, sides: list[_Side]) -> Slice:
+        def inside() -> Array:
+            episodes = self.variables.episodes
+            bins = [variable.binned(variable.read(episodes)) for variable, _, _ in sides]
+            pairs = zip(bins, sides, strict=True)
+            return np.logical_and.reduce([(b >= s.first) & (b <= s.last) for b, s in pairs])
+
+        where = " and ".join(variable.between(first, last) for variable, first, last in sides)
+        return Slice(score, steps, shortfall, where, inside)

@@ -1,0 +1,95 @@
+"""A behavior fit to one log, with all that follows from it whatever the target."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.checks.base import Finding
+from ris_lightning.checks.columns import check_unused_columns
+from ris_lightning.episodes import Episodes, is_sequential
+from ris_lightning.estimators.importance import Outcomes
+from ris_lightning.estimators.resampling import Refits
+from ris_lightning.evaluation.settings import Settings
+from ris_lightning.features import Features
+from ris_lightning.models.base import cross_fit
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.classifier import out_of_fold_chances
+from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.behavior.mixture import EpisodeMixture
+from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.search import select_correction
+from ris_lightning.models.values.linear import RewardsByAction
+from ris_lightning.models.variables import Variables
+
+# By default, as many resamples as a few seconds' work allows, within these bounds.
+RESAMPLING_BUDGET = 1e8
+RESAMPLE_BOUNDS = 40, 400
+FEWEST_EPISODES_A_PARAMETER = 20
+SMALL_LOG = 1_000  # episodes
+
+
+@dataclass(frozen=True, eq=False)
+class FittedBehavior:
+    variables: Variables
+    settings: Settings
+    log_prob: Array  # (N,)
+    selection: Selection | None = None  # None for a network, which is not tested
+    fit: BehaviorFit | None = None  # if it is by maximum likelihood, so that it can be refitted
+
+    @classmethod
+    def of(cls, selection: Selection, variables: Variables, settings: Settings) -> "FittedBehavior":
+        return cls(variables, settings, selection.fit.log_prob(), selection, selection.fit)
+
+    @classmethod
+    def by_classifier(cls, variables: Variables, settings: Settings) -> "FittedBehavior":
+        """Its probabilities are used as they are. A correction of them only serves the checks."""
+        episodes = variables.episodes
+        chances = out_of_fold_chances(settings.fit, episodes, variables.units, settings.history)
+        log_prob = np.log(chances[np.arange(episodes.steps), variables.action.values])
+        return cls(variables, settings, log_prob, select_correction(chances, variables))
+
+    @cached_property
+    def resamples(self) -> int:
+        """By default, resample only where an estimate is too far from linear in its episodes."""
+        episodes, fit = self.variables.episodes, self.fit
+        asked = self.settings.resamples
+        if asked is None:
+            if fit is None or self.variables.units.clusters is not None:
+                return 0
+            crowded = len(episodes) < min(fit.parameters() * FEWEST_EPISODES_A_PARAMETER, SMALL_LOG)
+            counted = isinstance(fit, CountFit) and is_sequential(episodes)
+            counted = counted and episodes.steps <= SMALL_LOG * FEWEST_EPISODES_A_PARAMETER
+            fewest, most = RESAMPLE_BOUNDS
+            asked = int(min(RESAMPLING_BUDGET / fit.cost, most))
+            if asked < fewest or not (crowded or counted or isinstance(fit, EpisodeMixture)):
+                return 0
+        return 0 if len(episodes) < 2 else 2 * int(np.ceil(asked / 2))
+
+    @cached_property
+    def refits(self) -> Refits:
+        assert self.fit is not None
+        outcomes = Outcomes(self.variables.episodes)
+        units = self.variables.units
+        return Refits.of(outcomes, self.log_prob, self.fit.log_prob, units, self.resamples)
+
+    @cached_property
+    def unused_columns(self) -> list[Finding]:
+        return list(check_unused_columns(self.variables, self.selection and self.selection.fit))
+
+    @cached_property
+    def with_terms(self) -> Episodes:
+        """The log, with the terms that the fit gained as further features."""
+        episodes = self.variables.episodes
+        if self.selection is None or not self.selection.columns:
+            return episodes
+        features = Features.learn(episodes).up_to_scale(episodes)
+        features = np.hstack([features, *(columns.T for columns in self.selection.columns)])
+        return replace(episodes, observations=features, states=None, origin=None)
+
+    @cached_property
+    def reward_table(self) -> Array:
+        """For a one-step log: each action's expected reward, by regression on those features."""
+        episodes = self.with_terms
+        return cross_fit(RewardsByAction(episodes), episodes, self.variables.units.folds())

@@ -1,0 +1,138 @@
+"""All that is known of a log before any target is. Each part is made once, when it is needed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.checks.base import Finding
+from ris_lightning.checks.clusters import Grouping, groupings_of
+from ris_lightning.checks.leakage import check_leakage
+from ris_lightning.episodes import Episodes, countable, require_within_horizon
+from ris_lightning.estimators.importance import Outcomes
+from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.evaluation.behavior import FittedBehavior
+from ris_lightning.evaluation.feature_sample import FeatureSample
+from ris_lightning.evaluation.logged import judged_steps, logged_value, sampling_of
+from ris_lightning.evaluation.settings import Settings
+from ris_lightning.models.behavior.choice import default_fit
+from ris_lightning.models.behavior.classifier import is_classifier
+from ris_lightning.models.behavior.selection.search import select_plain
+from ris_lightning.models.dropout import Dropout, dropout_of
+from ris_lightning.models.values.horizon import Horizon, horizon_of
+from ris_lightning.models.values.marginal import MarginalEstimator
+from ris_lightning.models.variables import Variables
+from ris_lightning.units import Units
+
+if TYPE_CHECKING:
+    from ris_lightning.models.values.dynamics.appraisal import Dynamics
+
+SLOW_CELLS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class LogContext:
+    episodes: Episodes  # with no target's probabilities or values
+    settings: Settings
+    units: Units
+    suspected_cluster: str | None = None  # the column that made the units, if the user did not
+
+    @classmethod
+    def of(cls, episodes: Episodes, settings: Settings) -> "LogContext":
+        require_within_horizon(episodes, settings.horizon)
+        if episodes.target_logp is not None or episodes.q is not None:
+            episodes = replace(episodes, target_logp=None, q=None, v=None)
+        return cls(episodes, settings, Units.of(episodes, settings.seed))
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether its work is worth a spinner."""
+        observations = self.episodes.observations
+        return (self.episodes.steps if observations is None else observations.size) > SLOW_CELLS
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        """The columns that might be clusters, if none was named."""
+        return [] if self.units.clusters is not None else list(groupings_of(self.episodes))
+
+    @cached_property
+    def clustered_by(self) -> dict[str, "LogContext"]:
+        """For each of those, the context that naming it would have given."""
+        return {
+            column: replace(
+                self, units=replace(self.units, clusters=codes), suspected_cluster=column
+            )
+            for column, codes, _ in self.groupings
+        }
+
+    @cached_property
+    def variables(self) -> Variables:
+        return Variables(self.episodes, self.units)
+
+    @cached_property
+    def feature_sample(self) -> FeatureSample:
+        return FeatureSample(self.variables)
+
+    @cached_property
+    def dropout(self) -> Dropout | None:
+        return dropout_of(self.episodes, self.units)
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        return horizon_of(self.episodes, self.settings.horizon)
+
+    @cached_property
+    def returns(self) -> Array:
+        return Outcomes(self.episodes, self.settings.gamma).returns
+
+    @cached_property
+    def order_of_returns(self) -> Array:
+        return np.argsort(self.returns)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return sampling_of(self.episodes, self.returns, self.units, self.settings.bounds)
+
+    @cached_property
+    def judged_steps(self) -> int:
+        return judged_steps(self.episodes, self.returns, self.settings.gamma)
+
+    @cached_property
+    def logged_value(self) -> Callable[[int], Uncertain]:
+        """The logged policy's value, with so many resamples."""
+        given = self.episodes, self.returns, self.settings.gamma, self.dropout, self.units
+        return cache(lambda resamples: logged_value(*given, resamples))
+
+    @cached_property
+    def leakage(self) -> Finding:
+        return check_leakage(self.variables, self.returns)
+
+    @cached_property
+    def behavior(self) -> FittedBehavior:
+        """The fit that serves every target: counts, a linear one, or the user's classifier."""
+        settings = self.settings
+        if is_classifier(settings.fit):
+            return FittedBehavior.by_classifier(self.variables, settings)
+        name = settings.fit or default_fit(countable(self.episodes), has_anchor=False)
+        selection = select_plain(name, settings.history, self.variables, settings.fit is None)
+        return FittedBehavior.of(selection, self.variables, settings)
+
+    @cached_property
+    def marginal(self) -> MarginalEstimator:
+        return MarginalEstimator(self.variables, self.horizon, self.settings.gamma, self.dropout)
+
+    @cached_property
+    def dynamics(self) -> "Dynamics":
+        return self._learnt_dynamics(quick=False)
+
+    @cached_property
+    def quick_dynamics(self) -> "Dynamics":
+        return self._learnt_dynamics(quick=True)
+
+    def _learnt_dynamics(self, quick: bool) -> "Dynamics":
+        from ris_lightning.models.values.dynamics.appraisal import learn_dynamics  # slow to load
+
+        return learn_dynamics(self.episodes, self.horizon, self.units, self.settings.gamma, quick)

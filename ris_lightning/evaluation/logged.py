@@ -1,0 +1,81 @@
+"""What the logged returns say by themselves: their mean, their bounds, and when they are earned."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import Episodes, cut_steps
+from ris_lightning.errors import require
+from ris_lightning.estimators.contributions import linearise
+from ris_lightning.estimators.importance import Outcomes
+from ris_lightning.estimators.resampling import resample_fixed
+from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
+from ris_lightning.models.dropout import Dropout
+from ris_lightning.models.values.baseline import with_baseline
+from ris_lightning.thresholds import NEGLIGIBLE_SHIFT, ROUNDING
+from ris_lightning.units import Units
+
+
+def sampling_of(
+    episodes: Episodes, returns: Array, units: Units, bounds: tuple[float, float] | None
+) -> Sampling:
+    lasts = episodes.offsets[1:] - 1
+    whole = ~cut_steps(episodes)[lasts]
+    returns = returns[whole] if whole.any() else returns
+    least = float(returns.min())
+    most = float(returns.max())
+    scale = (most - least) or abs(most) or 1.0
+    if bounds is None:
+        # A return that is the sum of several steps' clicks is not held to 1.
+        paid_once = not np.delete(episodes.rewards, lasts).any()
+        bounds = (0.0, 1.0) if paid_once and ((returns == 0) | (returns == 1)).all() else UNBOUNDED
+    require(
+        bounds[0] - ROUNDING * scale <= least and most <= bounds[1] + ROUNDING * scale,
+        f"--return-range is {bounds[0]:g} to {bounds[1]:g}, but the log's returns run from "
+        f"{least:g} to {most:g}.",
+    )
+    return Sampling(units, bounds, scale)
+
+
+def judged_steps(episodes: Episodes, returns: Array, gamma: float) -> int:
+    """How many first steps hold all that matters of a discounted return.
+
+    Whatever the weights are after those, an error as large as the rewards' own deviation at every
+    later step would not move an estimate by much of the least standard error that it can have.
+    """
+    longest = int(episodes.lengths.max())
+    if gamma == 1:
+        return longest
+    # An episode that has finished earns 0 from then on.
+    padding = 1 - episodes.steps / (longest * len(episodes))
+    deviation = math.sqrt(episodes.rewards.var() + padding * episodes.rewards.mean() ** 2)
+    at_stake = deviation * (gamma ** np.arange(longest, dtype=np.float64))[::-1].cumsum()[::-1]
+    negligible = NEGLIGIBLE_SHIFT * returns.std() / math.sqrt(len(returns))
+    return max(int((at_stake >= negligible).sum()), 1)
+
+
+def logged_value(
+    episodes: Episodes,
+    returns: Array,
+    gamma: float,
+    dropout: Dropout | None,
+    units: Units,
+    resamples: int,
+) -> Uncertain:
+    """The logged policy's mean return, where whole episodes stand in for any that were cut."""
+    count = len(returns)
+    if dropout is None:
+        found = Uncertain(float(returns.mean()), (returns - returns.mean()) / count, count)
+        if not resamples:
+            return found
+        means = [counts @ returns / counts.sum(axis=1) for counts in units.halves(resamples)]
+        return replace(found, draws=np.concatenate(means))
+    outcomes = Outcomes(with_baseline(episodes, gamma), gamma)
+    value, influence = linearise(outcomes, dropout.log_factors)["wdr"]
+    found = Uncertain(value, influence, count - dropout.episodes)
+    if not resamples:
+        return found
+    draws = resample_fixed(outcomes, dropout.log_factors, units, resamples)
+    return replace(found, draws=draws["wdr"])

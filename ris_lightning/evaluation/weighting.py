@@ -1,0 +1,153 @@
+"""Every candidate for the denominator of one target's importance ratios."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.checks.copying import Copies
+from ris_lightning.checks.overlap import Overlap
+from ris_lightning.episodes import countable, is_sequential
+from ris_lightning.estimators.contributions import Projection
+from ris_lightning.estimators.diagnostics import Diagnostics, EpisodeWeights
+from ris_lightning.evaluation.behavior import FittedBehavior
+from ris_lightning.evaluation.context import LogContext
+from ris_lightning.evaluation.settings import Settings
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.choice import default_fit
+from ris_lightning.models.behavior.selection.search import select_anchored
+from ris_lightning.policies.scoring import ScoredLog
+from ris_lightning.progress import working
+from ris_lightning.scores import is_whole
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """Turns any behavior policy's log-probabilities into one target's log ratios."""
+
+    context: LogContext
+    target_logp: Array
+    copies: Copies | None
+
+    def of_policies(self, log_prob: Array) -> Array:
+        log_ratios = self.target_logp - log_prob
+        if self.copies is not None:
+            log_ratios[self.copies.steps] = 0
+        return log_ratios
+
+    def with_cuts(self, log_ratios: Array) -> Array:
+        dropout = self.context.dropout
+        return log_ratios if dropout is None else log_ratios + dropout.log_factors
+
+    def under(self, log_prob: Array) -> Array:
+        return self.with_cuts(self.of_policies(log_prob))
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    name: str
+    ratios: Ratios
+    log_prob: Array  # (N,) of the behavior policy
+    behavior: FittedBehavior | None = None  # for the `ris` weights
+    trained: bool = False  # whether it is a network, stopped by a rule
+
+    @property
+    def fit(self) -> BehaviorFit | None:
+        return None if self.behavior is None else self.behavior.fit
+
+    @cached_property
+    def policy_log_ratios(self) -> Array:
+        return self.ratios.of_policies(self.log_prob)
+
+    @cached_property
+    def log_ratios(self) -> Array:
+        return self.ratios.with_cuts(self.policy_log_ratios)
+
+    @cached_property
+    def whole(self) -> EpisodeWeights:
+        """The weights at each episode's end."""
+        return EpisodeWeights.of(self.ratios.context.episodes.offsets, self.log_ratios)
+
+    @cached_property
+    def judged(self) -> EpisodeWeights:
+        """The weights at the last step that the discount leaves any importance."""
+        context = self.ratios.context
+        episodes = context.episodes
+        if context.judged_steps == episodes.lengths.max():
+            return self.whole
+        early = np.where(episodes.times < context.judged_steps, self.log_ratios, 0)
+        return EpisodeWeights.of(episodes.offsets, early)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """As the report gives them. The mean step ratio is of the two policies alone."""
+        if self.log_ratios is self.policy_log_ratios:
+            return self.whole.diagnostics
+        with np.errstate(over="ignore"):
+            mean_step_ratio = float(np.exp(self.policy_log_ratios).mean())
+        return replace(self.whole.diagnostics, mean_step_ratio=mean_step_ratio)
+
+    @cached_property
+    def overlap(self) -> Overlap:
+        context = self.ratios.context
+        return Overlap(
+            self.policy_log_ratios, self.judged, self.fit, context.variables, context.judged_steps
+        )
+
+    @property
+    def explained(self) -> Projection | None:
+        """The part of an estimate's error that fitting the behavior policy cancels."""
+        fit, copies = self.fit, self.ratios.copies
+        if fit is None or copies is None:
+            return None if fit is None else fit.explained
+        return lambda slopes: fit.explained(slopes * ~copies.steps)
+
+
+def fit_name(log: ScoredLog, settings: Settings) -> str:
+    if settings.fit is not None:
+        return settings.fit if isinstance(settings.fit, str) else type(settings.fit).__name__
+    # Over one step a fit's noise does not compound, so one fit can serve every target.
+    has_anchor = is_whole(log.behavior) or (is_sequential(log.episodes) and is_whole(log.target))
+    return default_fit(countable(log.episodes), has_anchor)
+
+
+def fit_networks(log: ScoredLog, settings: Settings) -> dict[str, Array]:
+    """The log-probabilities of `--fit mlp` under each stopping rule. The first stands as `ris`."""
+    from ris_lightning.training.network_fit import fit_network  # Lightning is slow to load
+
+    stops = fit_network(log, settings.history, settings.gamma, settings.seed)
+    return {"ris": stops.pop("ris_val_nll"), **stops}
+
+
+def weightings_of(
+    log: ScoredLog, ratios: Ratios, network_fits: Mapping[str, Array]
+) -> list[Weighting]:
+    """`ris` comes first, and then `ois` if there is one."""
+    context = ratios.context
+    networks = dict(network_fits)
+    if "ris" in networks:
+        behavior = FittedBehavior(context.variables, context.settings, networks.pop("ris"))
+    else:
+        with working("Fitting and testing the behavior policy", context.is_slow):
+            behavior = _closed_form(log, context)
+    found = [Weighting("ris", ratios, behavior.log_prob, behavior, "ris" in network_fits)]
+    if log.behavior is not None:
+        found.append(Weighting("ois", ratios, log.behavior.log_prob))
+    return found + [Weighting(name, ratios, own, trained=True) for name, own in networks.items()]
+
+
+def _closed_form(log: ScoredLog, context: LogContext) -> FittedBehavior:
+    settings, variables = context.settings, context.variables
+    if fit_name(log, settings) != "anchored":
+        return context.behavior
+    selection = select_anchored(
+        log.target,
+        log.behavior,
+        settings.history,
+        variables,
+        grow=settings.fit is None,
+        judged_steps=context.judged_steps,
+    )
+    return FittedBehavior.of(selection, variables, settings)

@@ -1,0 +1,109 @@
+"""Invariances: what must not matter to `evaluate` and `compare` does not."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.random import Generator
+
+from batteries.agreement import ROUNDING, Claim, close, same
+from batteries.logs import Log
+from batteries.outcomes import MISSED_INTERVALS, MOST_ERRORS, Outcome, generator, standard_error
+from batteries.random_logs import draw_log
+from batteries.transformations import TRANSFORMATIONS, Transformation
+from batteries.writing import as_function, episodes_of, target_of
+from ris_lightning import Report, compare, evaluate
+
+SLOW_SHARE = 0.25  # of the cases are run on a log that trains a network
+
+
+def run(case: str, seed: int, quick: bool = False) -> list[Outcome]:
+    """No outcome means that the case does not suit this seed's log. A quick run has no network."""
+    log = _log_of(seed, quick)
+    rng = generator(seed, case)
+    if log.trains_network and log.form != "target_prob" and rng.random() > SLOW_SHARE:
+        return []
+    try:
+        claims = list(CHECKS[case](log, rng))
+    except Exception as error:  # a crash is one case's failure, and must not hide the others
+        claims = [("is accepted", False, repr(error), 0)]
+    return [
+        Outcome(case, seed, claim, bool(held), f"{detail} ({log})", allowance)
+        for claim, held, detail, allowance in claims
+    ]
+
+
+@lru_cache(maxsize=32)
+def _log_of(seed: int, quick: bool) -> Log:
+    return draw_log(generator(seed, "log"), networks=not quick)
+
+
+def _report(log: Log) -> Report:
+    return evaluate(episodes_of(log), target_of(log), gamma=log.gamma)
+
+
+_first_report = lru_cache(maxsize=32)(_report)  # every case of a seed starts from it
+
+
+def transformed(transformation: Transformation, log: Log, rng: Generator) -> Iterator[Claim]:
+    if transformation.suits(log):
+        changed = transformation.apply(log, rng)
+        agree = same if transformation.is_exact(log) else close
+        reports = _first_report(log), _report(changed)
+        yield from agree(*reports, changed.reward_factor, changed.return_shift)
+
+
+def in_compare(log: Log, rng: Generator, with_behavior: bool = False) -> Iterator[Claim]:
+    if log.trains_network and log.form == "target_prob":
+        return  # the rivals would train one
+    episodes = episodes_of(log)
+    targets = {f"rival {place}": as_function(log, rule) for place, rule in enumerate(log.rivals)}
+    targets["target"] = target_of(log)
+    behavior = _behavior(log) if with_behavior else None
+    alone = {n: evaluate(episodes, each, behavior, gamma=log.gamma) for n, each in targets.items()}
+    names = rng.permutation(list(targets)).tolist()
+    for order in (names, names[::-1]):
+        together = compare(episodes, {n: targets[n] for n in order}, behavior, gamma=log.gamma)
+        yield "is accepted", not together.failed, str(together.failed), 0
+        for name, report in together.targets.items():
+            yield from same(alone[name], report)
+
+
+def _behavior(log: Log) -> Callable[..., object]:
+    """The logger, less any term that is not in the table."""
+    effects = {name: each for name, each in log.logger.effects.items() if name in log.shown}
+    return as_function(log, replace(log.logger, effects=effects))
+
+
+def in_compare_with_q(log: Log, rng: Generator) -> Iterator[Claim]:
+    """The columns are a rough model of the target, which is given as a policy of its own."""
+    if log.has_doses or log.trains_network:
+        return
+    probabilities = log.target.probabilities(log.columns, log.rows)
+    actions = log.columns["action"]
+    values = np.bincount(actions, log.columns["reward"]) / np.bincount(actions)
+    columns = log.columns | {"q": values[actions], "v": probabilities @ values}
+    log = replace(log, columns=columns, shown=(*log.shown, "q", "v"))
+    yield from in_compare(log, rng)
+
+
+def logger_as_target(log: Log, rng: Generator) -> Iterator[Claim]:
+    form = "target_prob" if log.has_doses or log.form == "target_prob" else "target_probs"
+    report = _report(replace(log, target=log.logger, form=form))
+    lift = report.lift
+    rounding = ROUNDING * standard_error(report.recommended)
+    detail = f"{lift.value:.3g} [{lift.low:.3g}, {lift.high:.3g}], {report.verdict}"
+    yield "is not unreliable", report.verdict != "unreliable", detail, 0
+    yield "has no lift", abs(lift.value) <= MOST_ERRORS * standard_error(lift) + rounding, detail, 0
+    yield "is unclear", report.decision == "unclear", detail, MISSED_INTERVALS
+
+
+CHECKS: dict[str, Callable[[Log, Generator], Iterator[Claim]]] = {
+    **{name: partial(transformed, each) for name, each in TRANSFORMATIONS.items()},
+    "compare": in_compare,
+    "compare with a behavior policy": partial(in_compare, with_behavior=True),
+    "compare with q and v": in_compare_with_q,
+    "logger as target": logger_as_target,
+}
+CASES = list(CHECKS)

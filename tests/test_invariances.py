@@ -1,0 +1,49 @@
+"""What must not matter to an answer does not. `scripts/battery.py invariances` tries more logs."""
+
+from dataclasses import replace
+from itertools import count, islice
+
+import numpy as np
+import pytest
+
+from batteries import invariances
+from batteries.outcomes import failures, generator
+from batteries.random_logs import draw_log
+from batteries.transformations import TRANSFORMATIONS
+from batteries.writing import WRITERS
+
+pytestmark = pytest.mark.xfail(reason="the core has silent faults", strict=False)
+
+LOGS = 12
+# These take several evaluations a log, or seldom depend on what the log holds.
+FEWER_LOGS = {"compare": 3, "compare with a behavior policy": 2, "compare with q and v": 4}
+FEWER_LOGS |= {f"as {name}": 2 for name in WRITERS}
+
+
+@pytest.mark.parametrize("case", invariances.CASES)
+def test_the_answer_stays(case):
+    runs = (invariances.run(case, seed, quick=True) for seed in range(50))
+    suited = list(islice(filter(None, runs), FEWER_LOGS.get(case, LOGS)))
+    failed = failures(outcome for outcomes in suited for outcome in outcomes)
+    assert suited
+    assert not failed, "\n".join(f"battery.py invariances --quick {each}" for each in failed)
+
+
+def test_the_answer_stays_where_a_network_is_trained():
+    logs = (draw_log(generator(seed, "log"), networks=True) for seed in count())
+    log = next(log for log in logs if log.trains_network and log.form != "target_prob")
+    claims = invariances.CHECKS["rename columns"](log, generator(0, "network"))
+    assert [(claim, detail) for claim, held, detail, _ in claims if not held] == []
+
+
+@pytest.mark.parametrize("case", TRANSFORMATIONS)
+def test_a_transformation_moves_the_returns_as_it_says(case):
+    def returns(log):
+        earned = log.columns["reward"] * log.gamma ** log.columns["step"]
+        return np.bincount(log.columns["episode"], earned)
+
+    for seed in range(20):
+        log = replace(draw_log(generator(seed, "log"), networks=False), gamma=0.9)
+        changed = TRANSFORMATIONS[case].apply(log, generator(seed, case))
+        undone = (returns(changed) - changed.return_shift) / changed.reward_factor
+        assert np.allclose(np.sort(undone), np.sort(returns(log)))

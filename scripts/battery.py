@@ -1,0 +1,79 @@
+"""Look for silent faults on random logs, by invariances or by features in pairs."""
+
+import argparse
+from collections import defaultdict
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from batteries import invariances, pairs
+from batteries.outcomes import Outcome, failures
+from ris_lightning.experiments.runner import Plan, run_trials
+from ris_lightning.reporting.terminal import table_text
+
+BATTERIES = {"invariances": invariances, "pairs": pairs}
+TRIALS = {"invariances": 80, "pairs": 6}
+
+
+def trial(battery: str, cases: list[str], quick: bool, seed: int) -> dict[str, Any]:
+    outcomes = [each for case in cases for each in BATTERIES[battery].run(case, seed, quick)]
+    return {"outcomes": [asdict(outcome) for outcome in outcomes]}
+
+
+def table(outcomes: list[Outcome], failed: list[Outcome], by: str) -> str:
+    groups = defaultdict(list)
+    for outcome in outcomes:
+        groups[getattr(outcome, by)].append(outcome)
+    counted = set(failed)
+    rows = []
+    for name, group in groups.items():
+        logs = {(each.case, each.seed) for each in group}
+        missed = {(each.case, each.seed) for each in group if not each.held}
+        failing = {(each.case, each.seed) for each in group if each in counted}
+        rows.append([name, *(str(len(each)) for each in (logs, missed, failing))])
+    return table_text([by, "logs", "missed", "failed"], rows)
+
+
+def parse() -> tuple[argparse.Namespace, list[str]]:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("battery", choices=BATTERIES)
+    parser.add_argument("--trials", type=int, help=f"each runs every case (default: {TRIALS})")
+    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+    parser.add_argument("--only", nargs="+", help="cases, or features of pairs")
+    parser.add_argument("--quick", action="store_true", help="with the logs that the tests use")
+    parser.add_argument("--replay", type=int, metavar="SEED", help="run a failure's trial again")
+    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
+    parser.add_argument("--out", type=Path, help="(default: runs/batteries/BATTERY-SEED)")
+    options = parser.parse_args()
+    cases = BATTERIES[options.battery].CASES
+    if options.only:
+        cases = [case for case in cases if {case, *case.split(" + ")} & set(options.only)]
+    if not cases:
+        parser.error(f"--only names no case of {options.battery}")
+    return options, cases
+
+
+def main() -> int:
+    options, cases = parse()
+    name = options.battery
+    job = partial(trial, name, cases, options.quick)
+    if options.replay is not None:
+        outcomes = [Outcome(**each) for each in job(options.replay)["outcomes"]]
+        missed = [outcome for outcome in outcomes if not outcome.held]
+        print(*missed, f"{len(missed)} of {len(outcomes)} claims were missed.", sep="\n")
+        return int(bool(missed))
+    folder = options.out or Path(f"runs/batteries/{name}-{options.seed}")
+    trials = TRIALS[name] if options.trials is None else options.trials
+    plan = Plan(folder, trials, options.seed, options.workers)
+    settings = {"battery": name, "cases": cases, "quick": options.quick}
+    results = run_trials(job, plan, settings, f"Running the {name}")
+    outcomes = [Outcome(**o) for result in results.finished.values() for o in result["outcomes"]]
+    failed = failures(outcomes)
+    print(table(outcomes, failed, "claim" if name == "pairs" else "case"), end="\n\n")
+    print(*failed, f"{len(failed):,} of {len(outcomes):,} claims failed. {results}", sep="\n")
+    return int(bool(failed or results.failed))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -13,7 +13,7 @@ from ris_lightning.experiments.runner import Plan, run_trials
 from ris_lightning.reporting.terminal import table_text
 
 BATTERIES = {"invariances": invariances, "pairs": pairs}
-TRIALS = {"invariances": 80, "pairs": 6}
+TRIALS = {"invariances": 120, "pairs": 6}
 
 
 def trial(battery: str, cases: list[str], quick: bool, seed: int) -> dict[str, Any]:

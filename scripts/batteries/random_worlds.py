@@ -19,7 +19,9 @@ def draw_world(features: Iterable[str], rng: Generator) -> World:
     for name in features:
         world = FEATURES[name](world, rng)
     # The variance of an episode's weight grows with its steps, so long ones need closer policies.
-    share = min(1, 1.2 / np.sqrt(_steps_that_count(world)))
+    # Without a time limit, a few very long episodes would also give the weights a heavy tail.
+    distance = 1.2 if world.limit else 0.8
+    share = min(1, distance / np.sqrt(_steps_that_count(world)))
     logger = normalised(plain.logger ** (1 - share) * world.logger**share)
     target = normalised(plain.logger ** (1 - share) * world.target**share)
     return _with_few_cuts(replace(world, logger=logger, target=target))

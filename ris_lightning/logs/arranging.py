@@ -11,7 +11,9 @@ from ris_lightning.logs.cells import blanks, joint_codes, parse_numbers
 from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.flags import Flags, padded_width, padding
 from ris_lightning.logs.table import Table, canonical
-from ris_lightning.logs.times import holds_times, step_readings, time_readings
+from ris_lightning.logs.times.choice import with_wraps
+from ris_lightning.logs.times.readings import holds_times, time_readings
+from ris_lightning.logs.times.steps import chosen_steps, step_readings
 from ris_lightning.origin import Ending
 
 TIME_NAMES = re.compile(r"(.*_)?(time|timestamp|date|datetime|ts|t|step|year|month|week|day)")
@@ -38,29 +40,25 @@ class Arrangement:
 
 
 def arrange(table: Table, marks: Marks) -> Arrangement:
-    readings = [None] if marks.step is None else step_readings(table, marks.step)
-    ids = _ids(table, marks, readings[0])
-    rows, starts = _sorted(ids, readings[0], marks.flags)
-    others = (_at(_sorted(ids, other, marks.flags)[0], table) for other in readings[1:])
-    if any((other != _at(rows, table)).any() for other in others):
-        assert marks.step is not None
-        row = int(np.argmax(readings[0] != readings[1]))
-        table.reject(
-            marks.step, row,
-            f"{marks.step[row]!r} could be day-first or month-first, and that changes the order of "
-            "the steps. Write the dates as YYYY-MM-DD.",
-        )  # fmt: skip
+    steps = None
+    if marks.step is None:
+        ids = _ids(table, marks, None)
+    else:
+        readings = step_readings(table, marks.step)
+        ids = _ids(table, marks, readings[0].times.to_numpy())
+        steps = chosen_steps(table, marks.step, readings, ids)
+    rows, starts = _sorted(ids, steps, marks.flags)
     if table.skipped is not None:
         rows, starts = _without(table.skipped[_at(rows, table)], rows, starts)
     if marks.step is not None:
-        _check_repeats(table, marks, readings[0], rows, starts)
+        _check_repeats(table, marks, steps, rows, starts)
     else:
         _note_shared_ids(table, ids, marks)
     counted = starts
     if marks.flags is not None:
         rows, starts, counted = _split_at_flags(table, marks, rows, starts)
     if marks.step is not None:
-        _check_gaps(table, marks, readings[0], rows, counted)
+        _check_gaps(table, marks, steps, rows, counted)
     closing = _last_of(starts) if rows is None else rows[_last_of(starts)]
     rows, starts = _without_final_observations(table, marks, rows, starts)
     offsets = np.r_[np.flatnonzero(starts), len(starts)]
@@ -231,7 +229,7 @@ def note_backward_time(find: ColumnFinder, offsets: Array) -> None:
         dated = holds_times(column)
         if not (dated or TIME_NAMES.fullmatch(canonical(name))) or not within.any():
             continue
-        readings = time_readings(column) if dated else [column.cast(pl.Float64, strict=False)]
+        readings = _times(column, offsets) if dated else [column.cast(pl.Float64, strict=False)]
         moves = [np.diff(r.to_numpy())[within] for r in readings if not r.has_nulls()]
         back = min((int((move < 0).sum()) for move in moves), default=0)
         # A number that only sounds like a time may be a duration, which rises as often as it falls.
@@ -241,3 +239,9 @@ def note_backward_time(find: ColumnFinder, offsets: Array) -> None:
                 f"taken for the steps' order. If it orders them, pass --step {name}.",
                 doubtful=True,
             )
+
+
+def _times(column: pl.Series, offsets: Array) -> list[pl.Series]:
+    whole = [reading for reading in time_readings(column) if not reading.times.has_nulls()]
+    ids = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    return [reading.times for reading in with_wraps(whole, ids)]

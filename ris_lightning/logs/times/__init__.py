@@ -1,0 +1,1 @@
+"""Columns of dates and times: the ways to read one, and the choice among them."""

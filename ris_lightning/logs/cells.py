@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array, dense_codes, pair_codes
+from ris_lightning.logs.spellings import TRUTH_VALUES, label_text, note_lost_digits
 from ris_lightning.logs.table import Table
 
 # "1,234" and "1.234" can each be a decimal or a whole number with a thousands mark.
@@ -15,8 +16,6 @@ DECIMAL = {
     ",": r"^[+-]?([\d.]*\d)?,\d+([eE][+-]?\d+)?%?$",
     ".": r"^[+-]?([\d,]*\d)?\.\d+([eE][+-]?\d+)?%?$",
 }
-NEVER_LABELS = ["nan", "inf", "-inf", "#n/a", "<na>"]
-MISSING_AMONG_NUMBERS = ["na", "n/a", "null", "none", "-", "?", "."]
 
 
 def _text(column: pl.Series) -> pl.Series:
@@ -87,9 +86,7 @@ def parse_numbers(table: Table, column: pl.Series) -> pl.Series:
     stray = text.str.contains(other, literal=True) & ~text.str.contains(GROUPED[other])
     if mark == ".":  # beside decimal points, "1,234" may be a stray decimal comma
         stray |= text.str.contains(r"^[+-]?\d+,\d{3}$") & (table.delimiter == ";")
-    spelled = (
-        ungrouped.str.replace(",", ".").str.to_lowercase().replace({"true": "1", "false": "0"})
-    )
+    spelled = ungrouped.str.replace(",", ".").str.to_lowercase().replace(TRUTH_VALUES)
     values = spelled.str.strip_suffix("%").cast(pl.Float64, strict=False)
     values = values / (1 + 99 * text.str.ends_with("%").cast(pl.Float64))
     return values.set(stray.fill_null(False), None)
@@ -117,10 +114,13 @@ def label_codes(table: Table, column: pl.Series) -> tuple[Array, pl.Series]:
     require_filled(table, column)
     if column.dtype.is_float():
         values = numbers(table, column)
-        if (values == np.rint(values)).all() and np.abs(values).max() < 2**53:
+        largest = np.abs(values).max()
+        if largest > 2 ** (24 if column.dtype == pl.Float32 else 53):
+            note_lost_digits(table, column.name, f"{largest:.0f}")
+        if (values == np.rint(values)).all() and largest < 2**63:
             column = column.cast(pl.Int64)
     if not column.dtype.is_integer():
-        column = _label_text(table, column)
+        column = label_text(table, _text(column))
     if column.dtype.is_integer():
         values = column.to_numpy()
         if int(values.max()) - int(values.min()) < 2**62 and values.dtype.kind == "i":
@@ -153,36 +153,3 @@ def joint_labels(table: Table, columns: list[pl.Series]) -> tuple[Array, tuple[s
     example[codes] = np.arange(len(codes))
     parts = (names.cast(pl.String).gather(own[example]).to_list() for own, names in coded)
     return codes, tuple(map("|".join, zip(*parts, strict=True)))
-
-
-def _label_text(table: Table, column: pl.Series) -> pl.Series:
-    """Trimmed labels, as integers if that is what they all spell."""
-    text = _text(column).str.normalize("NFC").str.replace(r"^(-?\d+)[.,]0+$", "${1}")
-    integers = text.cast(pl.Int64, strict=False)
-    if not integers.has_nulls() and (integers.cast(pl.String) == text).all():
-        return integers
-    lowered = text.str.to_lowercase()
-    if lowered.is_in(["true", "false"]).all() and text.n_unique() > lowered.n_unique():
-        return lowered
-    missing = lowered.is_in(NEVER_LABELS) | (text == "NaT")
-    marks = lowered.is_in(MISSING_AMONG_NUMBERS)
-    if (marks | integers.is_not_null()).all() and not marks.all():
-        missing |= marks
-    if missing.any():
-        row = missing.arg_true()[0]
-        table.reject(column, row, f"{text[row]!r} marks a missing value. Fill it in.")
-    _note_lookalikes(table, column.name, text)
-    return text
-
-
-def _note_lookalikes(table: Table, name: str, text: pl.Series) -> None:
-    """A mistyped label is a state or action of its own, which can move an estimate far."""
-    labels = text.unique(maintain_order=True)
-    plain = labels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|[.,;:!]+$", "")
-    if (repeats := ~plain.is_first_distinct()).any():
-        first, second = labels.filter(plain == plain.filter(repeats)[0])[:2]
-        here, there = (table.place((text == label).arg_true()[0]) for label in (first, second))
-        table.note(
-            f"Warning: {table.source}, column {name!r}: {first!r} ({here}) and {second!r} "
-            f"({there}) look alike, but count as different. If they are the same, spell them so."
-        )

@@ -9,6 +9,7 @@ import polars as pl
 
 from ris_lightning.errors import InputError, require, suggest
 from ris_lightning.labels import NUMBER
+from ris_lightning.logs.keyed_labels import keyed_labels
 from ris_lightning.logs.table import Table, canonical
 
 Names = str | Sequence[str] | None
@@ -52,6 +53,7 @@ class ColumnFinder:
         self.table, self.has_flags = table, has_flags
         self.keys = [canonical(column.name) for column in table.columns]
         self.used: set[int] = set()
+        self.action_keys: set[str] = set()
 
     def many(self, role: str, names: Names, *, required: bool = False) -> list[pl.Series]:
         """The columns that the user named for `role`, or else those with its usual name."""
@@ -71,7 +73,17 @@ class ColumnFinder:
                     raise self._missing(role, name)
                 places += [place for place in found if place not in places]
         self.used.update(places)
-        return [self.table.cells(place) for place in places]
+        columns = [self.table.cells(place) for place in places]
+        return self._actions(role, columns) if role in ("action", "target_action") else columns
+
+    def _actions(self, role: str, columns: list[pl.Series]) -> list[pl.Series]:
+        labels = keyed_labels(columns, self.action_keys)
+        if labels is None:
+            return columns
+        if role == "action":
+            self.action_keys = {column.name.partition(".")[2] for column in columns}
+            self.table.note(f"{labels.name!r} holds objects, whose keys are read as the action.")
+        return [labels]
 
     def one(self, role: str, name: str | None, *, required: bool = False) -> pl.Series | None:
         found = self.many(role, None if name is None else [name], required=required)

@@ -19,6 +19,8 @@ def array_columns(name: str, values: Any) -> list[pl.Series]:
         return flattened(values.alias(name))
     if isinstance(values, list | tuple):
         return _list_columns(name, list(values))
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        return _list_columns(name, values.tolist())  # a masked cell is blank
     array = np.asarray(values)
     require(array.ndim > 0, f"{name!r} needs one value for each step, not a single value.")
     if array.ndim > 1:
@@ -74,13 +76,18 @@ def _list_columns(name: str, cells: list[Any], depth: int = 0) -> list[pl.Series
             parts = {f"{name}.{key}": [c.get(key) if c else None for c in cells] for key in keys}
     if parts is not None:
         return [c for inner, part in parts.items() for c in _list_columns(inner, part, depth + 1)]
-    if kinds in ({float}, {int, float}):
+    if kinds == {float} or (kinds == {int, float} and not any(map(_is_long, cells))):
         return [pl.Series(name, cells, pl.Float64, strict=False)]
     if kinds == {int} and all(abs(cell or 0) < 2**63 for cell in cells):
         return [pl.Series(name, cells, pl.Int64)]
     if all_are(datetime.timedelta):
         return [pl.Series(name, cells, pl.Duration("us"))]
     return [pl.Series(name, [None if cell is None else str(cell) for cell in cells], pl.String)]
+
+
+def _is_long(cell: Any) -> bool:
+    """Whether a float would round it, and so might merge two ids."""
+    return type(cell) is int and abs(cell) > 2**53
 
 
 def flattened(column: pl.Series) -> list[pl.Series]:

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import gymnasium
+import h5py
 import minari
 import numpy as np
 import pandas as pd
@@ -221,4 +222,15 @@ def test_a_minari_dataset_that_would_run_code_is_refused(minari_dataset):
     del metadata["action_space"]
     path.write_text(json.dumps(metadata))
     with pytest.raises(ValueError, match="lacks the spaces"):
+        read_log(minari_dataset[0])
+
+
+def test_a_minari_dataset_is_read_whole_and_from_its_own_files(minari_dataset):
+    with h5py.File(minari_dataset[0] / "data/main_data.hdf5", "a") as store:
+        store["episode_3"] = store["episode_2"]
+    with pytest.raises(ValueError, match="holds 4 episodes"):
+        read_log(minari_dataset[0])
+    with h5py.File(minari_dataset[0] / "data/main_data.hdf5", "a") as store:
+        store["episode_0/infos/risk"] = h5py.ExternalLink("other.h5", "risk")
+    with pytest.raises(ValueError, match="a link to another file"):
         read_log(minari_dataset[0])

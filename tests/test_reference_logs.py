@@ -9,6 +9,8 @@ A = 6.759295
 OFFERS = "--episode customer --step week --state segment --action offer --reward profit"
 OFFERS += " --target-prob new_plan"
 TRIAL = "--state available --obs steps_before"
+TREATED = "--action treated --reward score --target-action everyone"
+ITEMS = "--action item_id --reward click --target-action best"
 SHEETS = "dollars.csv", "joined.csv", "log.csv.xz", "log.csv.zip", "log.xlsx"
 CASES = {
     "padded-episodes/log.csv": (A, "padding"),
@@ -38,6 +40,9 @@ CASES = {
     "all-ones-propensity/rllib_logp_zero.json": (A, "action_prob is used"),
     f"trial-false-unreliable/log.csv {TRIAL}": (10.466061, ""),
     "whole-number-doses/log.csv --one-step": (2.105995, "continuous"),
+    f"top-coded/log.csv --one-step --obs visits {TREATED}": (3.426560, "dummy"),
+    "action-as-object/log.jsonl --one-step": (1.506126, "keys are read as the action"),
+    f"item-ids/log.csv --one-step --state member {ITEMS}": (0.816055, ""),
 }
 
 
@@ -58,6 +63,11 @@ def test_a_log_gives_its_answer_and_says_what_was_done(ris, shared, command):
     else:
         expected = pytest.approx(expected, abs=2e-6) if isinstance(expected, float) else expected
         assert values(report, "ris")["wpdis"] == expected
+
+
+def test_arrays_for_each_episode(shared):
+    log = read_log(shared / "cases/logs/arrays-an-episode/log.h5")
+    assert (len(log), log.steps, log.returns().mean()) == (20, 80, pytest.approx(6.38, abs=0.005))
 
 
 def test_rays_own_output(ris, shared):

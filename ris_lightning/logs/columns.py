@@ -59,7 +59,8 @@ class ColumnFinder:
         """The columns that the user named for `role`, or else those with its usual name."""
         if names is None:
             places = self._matching("obs_*") if role == "obs" else []
-            places = places or self._matching(role)
+            if not places or self.table.aliases.get(role):  # a library's own come beside them
+                places += [place for place in self._matching(role) if place not in places]
             if self.table.aliases.get(role) == "":
                 places = []
             if required and not places:
@@ -68,7 +69,7 @@ class ColumnFinder:
             whole = isinstance(names, str) and canonical(names) in self.keys  # may hold a comma
             places = []
             for name in [names] if isinstance(names, str) and whole else listed(names):
-                found = self._matching(canonical(name))
+                found = self._matching(canonical(name)) or self._constant(name)
                 if not found:
                     raise self._missing(role, name)
                 places += [place for place in found if place not in places]
@@ -104,6 +105,7 @@ class ColumnFinder:
     def peek(self, name: str) -> pl.Series | None:
         """The column of just that name, if it has no other part yet."""
         key = name if name in self.keys else self.table.aliases.get(name)
+        self._require_readable([name, key or name])
         place = self.keys.index(key) if key in self.keys else None
         return None if place is None or place in self.used else self.table.cells(place)
 
@@ -123,6 +125,7 @@ class ColumnFinder:
         """Places of the exact name; else of name_0, name_1, ...; else of the glob; else of an
         object's fields; else of the name that the log's library has for it."""
         vector = re.compile(rf"{re.escape(pattern)}(_\d+)+")
+        every = self.keys + list(map(canonical, self.table.withheld))
         places: list[int] = []
         tests: tuple[Callable[[str], object], ...] = (
             pattern.__eq__,
@@ -132,10 +135,11 @@ class ColumnFinder:
             lambda key: fnmatchcase(re.sub("[./]", "_", key), re.sub("[./]", "_", pattern)),
         )
         for test in tests:
-            places = places or [place for place, key in enumerate(self.keys) if test(key)]
+            places = places or [place for place, key in enumerate(every) if test(key)]
         if not places and (alias := self.table.aliases.get(pattern)):
             return self._matching(alias)
-        keys = [self.keys[place] for place in places]
+        keys = [every[place] for place in places]
+        self._require_readable(keys)
         for key in keys:
             require(
                 keys.count(key) == 1,
@@ -144,6 +148,20 @@ class ColumnFinder:
         if len({re.sub(r"\d+", "", key) for key in keys}) == 1:  # obs_2 comes before obs_10
             places.sort(key=lambda place: [int(n) for n in re.findall(r"\d+", self.keys[place])])
         return places
+
+    def _require_readable(self, keys: list[str]) -> None:
+        for name, reason in self.table.withheld.items():
+            require(canonical(name) not in keys, f"{self.table.source}: {name!r} {reason}")
+
+    def _constant(self, name: str) -> list[int]:
+        """The place of a new column, if a folder above the log is called name=value."""
+        for key, value in self.table.constants.items():
+            if canonical(key) == canonical(name):
+                column = pl.repeat(value, len(self.table), dtype=pl.String, eager=True)
+                self.table.columns.append(column.alias(key))
+                self.keys.append(canonical(key))
+                return [len(self.keys) - 1]
+        return []
 
     def _missing(self, role: str, name: str) -> InputError:
         names = [column.name for column in self.table.columns]

@@ -2,118 +2,176 @@
 
 import glob
 import os
-import re
 import sys
 from collections.abc import Collection, Iterator
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import takewhile
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
-from ris_lightning.errors import require
+from ris_lightning.errors import InputError, require
+from ris_lightning.logs.file_names import in_order, is_side_file, may_be_prose, partitions
 from ris_lightning.logs.formats.arrays import read_mapping
-from ris_lightning.logs.formats.content import Content, is_marker
-from ris_lightning.logs.formats.detection import read_content
+from ris_lightning.logs.formats.content import Content
+from ris_lightning.logs.formats.detection import files_within, read_content
 from ris_lightning.logs.formats.minari_dataset import is_minari, read_minari
 from ris_lightning.logs.formats.rllib import settle_rllib
-from ris_lightning.logs.table import Table, canonical, check_size
+from ris_lightning.logs.joining import joined_tables
+from ris_lightning.logs.library_layouts import note_foreign_columns
+from ris_lightning.logs.table import Table, canonical, mostly_shared, some
+from ris_lightning.progress import hushed
 
 STANDARD_INPUT = "-"
+
+
+class _Found(NamedTuple):
+    path: Path
+    relative: PurePath  # below the folder or glob that was given; empty for a file that was named
+
+
+@dataclass
+class _Part:
+    """One file, which may be inside an archive."""
+
+    content: Content
+    relative: PurePath
+    folders: dict[str, str | None] = field(default_factory=dict)  # all such as day=3 above it
+    table: Table | None = None
 
 
 def open_table(source: Any, expected: Collection[str]) -> Table:
     """`source` is a mapping of arrays, a frame, or one or more files, folders or globs."""
     paths = list(source) if isinstance(source, list | tuple) else [source]
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        return read_mapping(source)
-    name = ", ".join(map(str, paths[:3])) + (", ..." if len(paths) > 3 else "")
-    passed_over: list[Path] = []
-    found = [file for path in paths for file in _files(os.fspath(path), passed_over)]
-    files = list({file.resolve(): file for file in found}.values())  # each counts once
-    tables = [table for file in files for table in _tables(file, expected)]
-    require(tables, f"{name} holds no data files, and is not a Minari dataset.")
-    table = tables[0] if len(tables) == 1 else _joined(name, tables)
-    if passed_over:
-        shown = ", ".join(path.name for path in passed_over[:5])
-        table.note(f"{len(passed_over)} file(s) that hold no data are skipped: {shown}.")
-    settle_rllib(table)
+    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
+        table = _read_files([os.fspath(path) for path in paths], expected)
+        settle_rllib(table)
+    else:
+        table = read_mapping(source)
+    note_foreign_columns(table, expected)
     return table
 
 
-def _natural(path: Path) -> list[Any]:
-    """part-2 comes before part-10."""
-    return [int(p) if at % 2 else p for at, p in enumerate(re.split(r"([0-9]+)", str(path)))]
+def _read_files(paths: list[str], expected: Collection[str]) -> Table:
+    name = ", ".join(paths[:3]) + (", ..." if len(paths) > 3 else "")
+    skipped: list[PurePath] = []
+    found = [file for path in paths for file in _files(path, skipped)]
+    files = {file.path.resolve(): file for file in found}.values()  # each counts once
+    parts = [part for file in files for part in _parts(file, expected, skipped)]
+    _read_undecided(parts, expected)
+    skipped += [part.relative for part in parts if part.table is None]
+    tables = [part.table for part in parts if part.table is not None]
+    left = f" It has only {some(map(str, skipped))}." if skipped else ""
+    require(tables, f"{name} holds no data files, and is not a Minari dataset.{left}")
+    constants = _add_partitions([part for part in parts if part.table is not None])
+    table = tables[0] if len(tables) == 1 else joined_tables(name, tables)
+    table.constants = constants
+    if skipped:
+        # Checksums and markers come last, so that they cannot hide a file that matters.
+        skipped.sort(key=lambda path: path.suffix in ("", ".crc") or path.name.startswith("."))
+        table.note(
+            f"{len(skipped):,} file(s) are empty or seem to be no part of the log, and are "
+            f"skipped: {some(map(str, skipped))}."
+        )
+    return table
 
 
-def _files(given: str, passed_over: list[Path]) -> Iterator[Path]:
+def _files(given: str, skipped: list[PurePath]) -> Iterator[_Found]:
     path = Path(given)
     if given == STANDARD_INPUT or (path.exists() and (not path.is_dir() or is_minari(path))):
-        yield path
+        yield _Found(path, PurePath())
         return
     if path.is_dir():
-        found = {file: file.relative_to(path) for file in path.rglob("*") if not file.is_dir()}
+        root = path
+        found = {file: file.relative_to(path) for file in _walk(path)}
     else:
         matches = glob.glob(given, recursive=True)  # noqa: PTH207 (the pattern may be absolute)
         require(matches, f"{given} does not exist.")
-        found = {Path(match): Path(Path(match).name) for match in matches}
-    for file in sorted(found, key=_natural):
-        if is_marker(found[file]) or (file.is_file() and not file.stat().st_size):
-            passed_over.append(file)
+        root = Path(*takewhile(lambda part: glob.escape(part) == part, path.parts))
+        found = {
+            file: file.relative_to(match.parent)
+            for match in map(Path, matches)
+            for file in (_walk(match) if match.is_dir() and not is_minari(match) else [match])
+        }
+    for file in in_order(found):
+        if is_side_file(found[file]) or (file.is_file() and not file.stat().st_size):
+            skipped.append(file.relative_to(root))
         else:
-            yield from _files(str(file), passed_over) if file.is_dir() else [file]
+            yield _Found(file, file.relative_to(root))
 
 
-def _tables(path: Path, expected: Collection[str]) -> list[Table]:
+def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Unlike `rglob`, it enters linked folders, and fails on one that it may not read."""
+    if folder.resolve() in above:
+        return
+    for path in folder.iterdir():
+        yield from _walk(path, (*above, folder.resolve())) if path.is_dir() else [path]
+
+
+def _parts(file: _Found, expected: Collection[str], skipped: list[PurePath]) -> Iterator[_Part]:
+    """A file that may be prose is left unread for now."""
+    path = file.path
+    folders = partitions(path.parent)
     if str(path) == STANDARD_INPUT:
-        return list(read_content(Content("standard input", sys.stdin.buffer.read()), expected))
-    if path.is_dir():
-        return [read_minari(path)]
-    held = path if path.is_file() else path.read_bytes()  # a pipe can be read only once
-    tables = list(read_content(Content(str(path), held), expected))
-    for key, value in (part.split("=", 1) for part in path.parent.parts if "=" in part):
-        for table in tables:  # Hive's folders stand for columns
-            if all(column.name != key for column in table.columns):
-                table.columns.append(pl.repeat(value, len(table), eager=True).alias(key))
-    return tables
+        content = Content("standard input", sys.stdin.buffer.read())
+    elif path.is_dir():
+        yield _Part(Content(str(path), path), file.relative, folders, read_minari(path))
+        return
+    else:  # a pipe can be read only once
+        content = Content(str(path), path if path.is_file() else path.read_bytes())
+    for inner, within in files_within(content, skipped):
+        relative = file.relative / within
+        part = _Part(inner, relative, folders | partitions(within.parent))
+        if not may_be_prose(relative):
+            part.table = read_content(inner, expected)
+            part.content = Content(inner.name, b"")  # so that its bytes are freed
+        yield part
 
 
-def _joined(name: str, tables: list[Table]) -> Table:
-    first = tables[0]
-    keyed = [{canonical(column.name): column for column in table.columns} for table in tables]
-    for table, columns in zip(tables, keyed, strict=True):
-        odd = sorted(columns.keys() ^ keyed[0].keys())
-        require(
-            not odd or (table.own_layout and table.aliases == first.aliases),
-            f"{first.source} and {table.source} have different columns: only one of them has "
-            f"{', '.join(map(repr, odd[:8]))}. Give only the log's files, as with a glob.",
-        )
-        require(len(columns) == len(table.columns), f"{table.source} repeats a column's name.")
-    starts = np.cumsum([0, *map(len, tables)]).tolist()
-    check_size(name, rows=starts[-1])
-    lines = [np.arange(1, len(t) + 1) if t.lines is None else t.lines for t in tables]
-    joined = Table(
-        name,
-        [
-            _stacked([part[key] for part in keyed])
-            for key in keyed[0]
-            if all(key in p for p in keyed)
-        ],
-        None if all(table.lines is None for table in tables) else np.concatenate(lines),
-        next((table.delimiter for table in tables if table.delimiter), None),
-        first.own_layout,
-        first.aliases,
-        parts=[(start, table.source) for start, table in zip(starts, tables, strict=False)],
-        notes=[note for table in tables for note in table.notes],
-    )
-    joined.note(f"{len(tables):,} files are read as one log.")
-    return joined
+def _read_undecided(parts: list[_Part], expected: Collection[str]) -> None:
+    """Such a file is part of the log if it has the log's columns."""
+    first = next((part.table for part in parts if part.table is not None), None)
+    known = set(expected) if first is None else _names(first)
+    for part in parts:
+        if part.table is not None:
+            continue
+        try:
+            with hushed():
+                table = read_content(part.content, expected)
+        except InputError:
+            heading = canonical(part.content.head.decode(errors="ignore").partition("\n")[0])
+            if first is None or all(name.partition(".")[0] in heading for name in known):
+                raise
+            continue
+        own = _names(table)
+        if len(own & known) > 1 and (first is None or mostly_shared(own, known)):
+            notes = table.notes
+            table.notes = []
+            for note in notes:
+                table.note(*note)
+            part.table = table
 
 
-def _stacked(parts: list[pl.Series]) -> pl.Series:
-    if len({part.dtype for part in parts}) > 1:
-        numeric = all(part.dtype.is_numeric() for part in parts)
-        whole = all(part.dtype.is_integer() for part in parts)
-        common = pl.Int64 if whole else pl.Float64 if numeric else pl.String
-        parts = [part.cast(common) for part in parts]
-    return pl.concat(parts)
+def _names(table: Table) -> set[str]:
+    return {canonical(column.name) for column in table.columns}
+
+
+def _add_partitions(parts: list[_Part]) -> dict[str, str | None]:
+    """A folder such as day=3 is a column if it is below what was given, or differs between the
+    files. Any other merely lies above the log, and is returned."""
+    constants = {}
+    for key in dict.fromkeys(key for part in parts for key in part.folders):
+        values = {part.folders.get(key, "") for part in parts}
+        below = any(key in partitions(part.relative.parent) for part in parts)
+        if len(values) == 1 and not below:
+            constants[key] = values.pop()
+            continue
+        for part in parts:
+            assert part.table is not None
+            if canonical(key) not in _names(part.table):
+                column = pl.repeat(
+                    part.folders.get(key), len(part.table), dtype=pl.String, eager=True
+                )
+                part.table.columns.append(column.alias(key))
+    return constants

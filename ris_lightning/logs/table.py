@@ -2,6 +2,7 @@
 
 import re
 from bisect import bisect_right
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -15,6 +16,7 @@ from ris_lightning.progress import notice
 MOST_ROWS = 200_000_000
 MOST_COLUMNS = 20_000
 MOST_BYTES = 16 * 2**30
+MOST_SHOWN = 8
 
 
 def canonical(name: str) -> str:
@@ -36,6 +38,8 @@ class Table:
     skipped: Array | None = None  # marks the rows that belong to no episode
     order: Array | None = None  # once set, `cells` and `place` go by these rows
     notes: list[Note] = field(default_factory=list)
+    withheld: dict[str, str] = field(default_factory=dict)  # columns that cannot be read, and why
+    constants: dict[str, str | None] = field(default_factory=dict)  # columns only if they are named
 
     def __post_init__(self) -> None:
         require(self.columns and len(self.columns[0]), f"{self.source} has no rows of data.")
@@ -74,6 +78,25 @@ class Table:
         if Note(text, doubtful) not in self.notes:
             notice(f"Warning: {text}" if doubtful else text)
             self.notes.append(Note(text, doubtful))
+
+    def withhold(self, reasons: dict[str, str], doubtful: bool = False) -> None:
+        """Name columns that the file has but that cannot be read. Asking for one is an error."""
+        self.withheld |= reasons
+        if reasons:
+            name, reason = next(iter(reasons.items()))
+            self.note(f"Left out of {self.source}: {some(reasons)}. {name!r} {reason}", doubtful)
+
+
+def mostly_shared(names: set[str], known: set[str]) -> bool:
+    """Whether a table with these columns is likely to be more of the one with the known ones."""
+    return len(names & known) >= 0.75 * len(known)
+
+
+def some(names: Iterable[str]) -> str:
+    """The first few, for a message."""
+    distinct = list(dict.fromkeys(names))
+    more = f" and {len(distinct) - MOST_SHOWN:,} more" if len(distinct) > MOST_SHOWN else ""
+    return ", ".join(map(repr, distinct[:MOST_SHOWN])) + more
 
 
 def check_size(source: str, rows: int = 0, columns: int = 0, size: int = 0) -> None:

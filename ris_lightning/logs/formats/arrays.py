@@ -1,4 +1,4 @@
-"""Named arrays: a mapping, a data frame, an NPZ or an HDF5 file."""
+"""Named arrays: a mapping, a data frame, or the arrays of an NPZ or HDF5 file."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -11,11 +11,14 @@ from ris_lightning.errors import require
 from ris_lightning.files import check_format
 from ris_lightning.logs.flattening import array_columns
 from ris_lightning.logs.formats.content import Content
-from ris_lightning.logs.table import Table, check_size
+from ris_lightning.logs.formats.episode_arrays import EpisodeArrays, by_episode, stacked
+from ris_lightning.logs.table import Table, some
 
 FORMAT = 1
 FORMAT_KEY = "ris_lightning_format"
 D4RL_NAMES = {"obs": "observations", "action": "actions", "reward": "rewards"}
+DESCRIPTION = "metadata/"  # where D4RL keeps its policy's weights
+D3RLPY_HEADER = ("columns", "num_episodes", "version")
 
 
 def read_mapping(source: Any, name: str = "the log") -> Table:
@@ -31,7 +34,8 @@ def read_mapping(source: Any, name: str = "the log") -> Table:
         hasattr(source, "items"),
         f"A log is a path, a data frame or a mapping of arrays, not {type(source).__name__}.",
     )
-    entries = [entry for entry in _leaves(source) if not entry[0].startswith("metadata/")]
+    leaves = list(_leaves(source))
+    entries = [entry for entry in leaves if not entry[0].startswith(DESCRIPTION)]
     steps = next((len(values) for _, values in entries if not _is_lone(values)), 0)
     columns = [
         column
@@ -39,7 +43,13 @@ def read_mapping(source: Any, name: str = "the log") -> Table:
         for column in array_columns(key, [values] * steps if _is_lone(values) else values)
     ]
     table = Table(name, columns)
+    if len(entries) < len(leaves):
+        table.note(f"What is under {DESCRIPTION!r} describes the log, and is left out.")
     arrays = dict(entries)
+    if arrays.keys() >= {"episode_terminals", "terminals"} and "timeouts" not in arrays:
+        # d3rlpy 1 marks every end, and not the time limits alone.
+        ends, true_ends = (np.ravel(arrays[key]) != 0 for key in ("episode_terminals", "terminals"))
+        table.columns.append(pl.Series("timeouts", ends & ~true_ends))
     if arrays.keys() >= set(D4RL_NAMES.values()):
         table.aliases = {**D4RL_NAMES, "behavior_logp": "infos/action_log_probs"}
         if any(c.name == "observations" and not c.dtype.is_float() for c in columns):
@@ -61,19 +71,54 @@ def _is_lone(values: Any) -> bool:
     return isinstance(values, str | bytes) or not sized
 
 
-def _per_step(name: str, arrays: dict[str, Any]) -> Table:
+def read_arrays(name: str, arrays: dict[str, Any], expected: Collection[str]) -> Table:
     """In a file, a lone value or a stray array describes the file, and not its steps."""
+    arrays = {key: array for key, array in arrays.items() if key != FORMAT_KEY}
+    described = [DESCRIPTION for key in arrays if key.startswith(DESCRIPTION)]
+    arrays = {key: array for key, array in arrays.items() if not key.startswith(DESCRIPTION)}
+    if found := by_episode(arrays, expected):
+        table = _from_episodes(name, found[0])
+        rest = [key for key in found[1] if key not in D3RLPY_HEADER]
+    else:
+        table, rest = _from_columns(name, arrays)
+    if left := [*rest, *described]:
+        table.note(f"These lack a value for each step, and are left out: {some(left)}.")
+    return table
+
+
+def _from_episodes(name: str, episodes: EpisodeArrays) -> Table:
+    arrays, longer = stacked(name, episodes)
+    table = read_mapping(arrays, name)
+    table.aliases = table.aliases or dict(D4RL_NAMES)
+    if longer:
+        table.note(f"Each episode's final observation is dropped from {some(longer)}.")
+    return table
+
+
+def _from_columns(name: str, arrays: dict[str, Any]) -> tuple[Table, list[str]]:
+    """The table, and the names of the arrays that are no columns of it."""
     lengths = {key: len(array) for key, array in arrays.items() if array.ndim}
     require(lengths, f"{name} has no arrays.")
     usual = Counter(lengths.values()).most_common(1)[0][0]
     steps = lengths.get("rewards", lengths.get("reward", usual))
     table = read_mapping({key: arrays[key][()] for key, n in lengths.items() if n == steps}, name)
-    if stray := [k for k, n in lengths.items() if n != steps and not k.startswith("metadata/")]:
-        table.note(f"{len(stray)} array(s) lack {steps:,} rows and are left out: {stray[:8]}.")
-    return table
+    # With about a row a step, as with final observations, an array was meant as a column.
+    near = {key: n for key, n in lengths.items() if n != steps and 0.9 * steps <= n <= 2 * steps}
+    withhold_arrays(
+        table, {key: f"has {n:,} rows, and the log {steps:,}." for key, n in near.items()}
+    )
+    return table, [key for key in arrays if lengths.get(key) != steps and key not in near]
 
 
-def read_npz(content: Content, _expected: Collection[str]) -> Table:
+def withhold_arrays(table: Table, reasons: dict[str, str], doubtful: bool = False) -> None:
+    """One that has D4RL's name for a part is still asked for as that part."""
+    table.withhold(reasons, doubtful)
+    names = {column.name for column in table.columns} | {key.split("/")[0] for key in reasons}
+    if not table.aliases and names & set(D4RL_NAMES.values()) and reasons:
+        table.aliases = dict(D4RL_NAMES)
+
+
+def read_npz(content: Content, expected: Collection[str]) -> Table:
     found = {}
     with content.open() as file, np.load(file, allow_pickle=False) as arrays:
         check_format(arrays.get(FORMAT_KEY, FORMAT), FORMAT, content.name)
@@ -87,25 +132,4 @@ def read_npz(content: Content, _expected: Collection[str]) -> Table:
                     "Save it as an array of numbers or strings.",
                 )
                 raise
-    return _per_step(content.name, found)
-
-
-def read_hdf5(content: Content, _expected: Collection[str]) -> Table:
-    import h5py
-
-    found: dict[str, Any] = {}
-
-    def keep(name: str, item: Any) -> None:
-        require(
-            "pandas_type" not in item.attrs,
-            f"{content.name} is a pandas HDF store, which may hold pickles. Save it as Parquet.",
-        )
-        # A data set may point into other files, which the user did not name.
-        if isinstance(item, h5py.Dataset) and item.shape and not (item.external or item.is_virtual):
-            found[name] = item
-
-    with content.open() as file, h5py.File(file, "r") as store:
-        require("episode_0" not in store, f"{content.name} is Minari's: give the dataset's folder.")
-        store.visititems(keep)
-        check_size(f"{content.name}, unpacked,", size=sum(item.nbytes for item in found.values()))
-        return _per_step(content.name, found)
+    return read_arrays(content.name, found, expected)

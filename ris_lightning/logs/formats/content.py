@@ -5,15 +5,17 @@ import gzip
 import io
 import lzma
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath
 from typing import IO, Any
 
 from ris_lightning.errors import require
 from ris_lightning.logs import table
-from ris_lightning.logs.table import check_size
+from ris_lightning.logs.file_names import in_order, is_side_file
+from ris_lightning.logs.table import check_size, some
 
 STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -22,7 +24,6 @@ STREAMS: dict[bytes, Callable[..., Any]] = {
 }
 CHUNK, TRIAL_BYTES = 2**24, 2**28
 MOST_LAYERS = 3
-MARKER_SUFFIXES = (".crc", ".md", ".log", ".yaml", ".yml", ".lock", ".tmp")
 
 
 @dataclass
@@ -53,34 +54,34 @@ class Content:
             return []
         with self.open() as file, zipfile.ZipFile(file) as archive:
             check_size(f"{self.name}, unpacked,", size=sum(m.file_size for m in archive.infolist()))
-            return [member.filename for member in archive.infolist() if not member.is_dir()]
-
-
-def is_marker(relative: PurePosixPath | Path) -> bool:
-    """Whether a file only sits beside the data, as _SUCCESS and README do."""
-    hidden = any(part.startswith(("_", ".", "~$")) for part in relative.parts)
-    described = relative.stem.upper() in ("README", "LICENSE", "LICENCE")
-    return hidden or described or relative.suffix.lower() in MARKER_SUFFIXES
+            names = [member.filename for member in archive.infolist() if not member.is_dir()]
+        twice = [str(path) for path, count in Counter(map(PurePath, names)).items() if count > 1]
+        require(not twice, f"{self.name} holds more than one file named {some(twice)}.")
+        return names
 
 
 def unpacked(
-    content: Content, is_format: Callable[[Content], bool], layers: int = 0
-) -> Iterator[Content]:
-    """The files inside, unless the content is a format of its own."""
+    content: Content, is_format: Callable[[Content], bool], skipped: list[PurePath], layers: int = 0
+) -> Iterator[tuple[Content, PurePath]]:
+    """The files inside and their paths there, unless the content is a format of its own."""
     require(layers <= MOST_LAYERS, f"{content.name} is compressed too many times over.")
     for magic, opener in STREAMS.items():
         if content.head.startswith(magic):
             inner = Content(content.name, _expanded(content, opener))
-            yield from unpacked(inner, is_format, layers + 1)
+            yield from unpacked(inner, is_format, skipped, layers + 1)
             return
     if not content.members or is_format(content):
-        yield content
+        yield content, PurePath()
         return
+    members = {PurePath(member): member for member in content.members}
     with content.open() as file, zipfile.ZipFile(file) as archive:
-        for member in content.members:
-            if not is_marker(PurePosixPath(member)):
-                inner = Content(f"{content.name}/{member}", archive.read(member))
-                yield from unpacked(inner, is_format, layers + 1)
+        for path in in_order(members):
+            if is_side_file(path) or not archive.getinfo(members[path]).file_size:
+                skipped.append(path)
+                continue
+            inner = Content(f"{content.name}/{members[path]}", archive.read(members[path]))
+            for found, within in unpacked(inner, is_format, skipped, layers + 1):
+                yield found, path / within
 
 
 class _Trickle(io.RawIOBase):

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.errors import InputError
+from ris_lightning.labels import NUMBER
 from ris_lightning.logs.table import Table, canonical, check_size
 
 DELIMITERS = ",;\t| "
@@ -82,10 +83,23 @@ def read_delimited(path: str, text: str, expected: Collection[str]) -> Table:
     for column in columns:
         if repeated.any():
             repeated &= column.str.strip_chars().str.strip_prefix("\ufeff") == column.name
-    if not repeated.any():
-        return Table(path, columns, lines, delimiter)
-    table = Table(
-        path, [c.filter(~repeated) for c in columns], lines[~repeated.to_numpy()], delimiter
-    )
-    table.note(f"{repeated.sum():,} repeat(s) of the header are dropped.")
+    if repeated.any():
+        columns = [column.filter(~repeated) for column in columns]
+        lines = lines[~repeated.to_numpy()]
+    table = Table(path, columns, lines, delimiter)
+    if repeated.any():
+        table.note(f"{repeated.sum():,} repeat(s) of the header are dropped.")
+    above = [line.split(delimiter) for line in islice(_lines(text), header_line)]
+    note_titles(table, above, len(names))
     return table
+
+
+def note_titles(table: Table, above: list[list[str]], width: int) -> None:
+    """`above` holds the cells of each row that comes before the header."""
+    rows = [cells for row in above if (cells := [c.strip() for c in row if c.strip()])]
+    if not rows:
+        return
+    full = (row for row in rows if len(row) == width and not row[0].startswith("#"))
+    like_data = any(NUMBER.fullmatch(cell) for row in full for cell in row)
+    advice = " Some look like data. If they are, move the header to the top." if like_data else ""
+    table.note(f"{len(rows):,} row(s) above the header are skipped.{advice}", doubtful=like_data)

@@ -5,17 +5,20 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from pathlib import PurePath
 
 import polars as pl
 
 from ris_lightning.errors import InputError, first_line, require
-from ris_lightning.logs.formats.arrays import read_hdf5, read_npz
-from ris_lightning.logs.formats.columnar import read_feather, read_parquet, read_workbook
+from ris_lightning.logs.formats.arrays import read_npz
+from ris_lightning.logs.formats.columnar import read_feather, read_parquet
 from ris_lightning.logs.formats.content import Content, unpacked
 from ris_lightning.logs.formats.delimited import read_delimited
+from ris_lightning.logs.formats.hdf5 import read_hdf5
 from ris_lightning.logs.formats.json_records import read_json
 from ris_lightning.logs.formats.text import read_text
+from ris_lightning.logs.formats.workbook import read_workbook
 from ris_lightning.logs.table import Table
 
 Reader = Callable[[Content, Collection[str]], Table]
@@ -90,12 +93,22 @@ def _read(content: Content, expected: Collection[str]) -> Table:
     return table
 
 
-def read_content(content: Content, expected: Collection[str]) -> Iterator[Table]:
-    """One table, or one for each file in an archive."""
+def files_within(content: Content, skipped: list[PurePath]) -> Iterator[tuple[Content, PurePath]]:
+    """The file itself, or each file in an archive with its path there."""
     require(content.head, f"{content.name} is empty.")
+    with _naming_damage(content):
+        yield from unpacked(content, _is_format, skipped)
+
+
+def read_content(content: Content, expected: Collection[str]) -> Table:
+    with _naming_damage(content):
+        return _read(content, expected)
+
+
+@contextmanager
+def _naming_damage(content: Content) -> Iterator[None]:
     try:
-        for inner in unpacked(content, _is_format):
-            yield _read(inner, expected)
+        yield
     except (InputError, PermissionError):
         raise
     except DAMAGE as error:

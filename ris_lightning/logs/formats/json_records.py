@@ -10,13 +10,41 @@ from ris_lightning.errors import InputError, require
 from ris_lightning.logs.flattening import array_columns
 from ris_lightning.logs.formats.arrays import read_mapping
 from ris_lightning.logs.formats.rllib import is_rllib, rllib_table
-from ris_lightning.logs.table import Table, canonical
+from ris_lightning.logs.table import Table, canonical, some
 
 Record = dict[str, Any]
+PANDAS_KEYS = ("columns", "index", "data")
+
+
+class _Decoder(json.JSONDecoder):
+    """Remembers each key that one object gives different values, of which only the last is kept."""
+
+    def __init__(self) -> None:
+        super().__init__(object_pairs_hook=self._object)
+        self.repeated: list[str] = []
+
+    def _object(self, pairs: list[tuple[str, Any]]) -> Record:
+        record = dict(pairs)
+        if len(record) < len(pairs):
+            self.repeated += [key for key, value in pairs if repr(value) != repr(record[key])]
+        return record
 
 
 def read_json(name: str, text: str, expected: Collection[str]) -> Table:
-    records, lines = _records(name, text)
+    decoder = _Decoder()
+    table = _table(name, *_records(name, text, decoder), expected)
+    if decoder.repeated:
+        table.note(
+            f"Objects in {name} repeat {some(decoder.repeated)}, and only the last value is read. "
+            "Give each value a key of its own.",
+            doubtful=True,
+        )
+    return table
+
+
+def _table(
+    name: str, records: list[Record], lines: list[int] | None, expected: Collection[str]
+) -> Table:
     first = records[0]
     require(
         not first.keys() & {"_label_cost", "_label_probability", "_labelIndex"},
@@ -24,20 +52,29 @@ def read_json(name: str, text: str, expected: Collection[str]) -> Table:
     )
     if is_rllib(first):
         return rllib_table(name, records, lines or [1] * len(records))
-    if inner := _steps_within(first, expected):
-        records, lines = _exploded(name, records, inner), None
-    elif len(records) == 1 and (columns := _as_columns(first)):
+    # A record with no steps cannot show where the others keep theirs.
+    telling = next((record for record in records if [] not in record.values()), first)
+    if inner := _steps_within(first, expected) or _steps_within(telling, expected):
+        table = _from_rows(name, _exploded(name, records, inner), None)
+        if empty := sum(not record[inner] for record in records):
+            table.note(f"{empty:,} record(s) have no steps in {inner!r}, and are dropped.")
+        return table
+    if len(records) == 1 and (columns := _as_columns(name, first)):
         return read_mapping(columns, name)
+    return _from_rows(name, records, lines)
+
+
+def _from_rows(name: str, records: list[Record], lines: list[int] | None) -> Table:
     keys = dict.fromkeys(key for record in records for key in record)
     found = [c for key in keys for c in array_columns(key, [row.get(key) for row in records])]
     return Table(name, found, None if lines is None else np.array(lines))
 
 
-def _records(name: str, text: str) -> tuple[list[Record], list[int] | None]:
+def _records(name: str, text: str, decoder: _Decoder) -> tuple[list[Record], list[int] | None]:
     """The objects, and their lines if each has its own."""
     lines = text.rstrip().split("\n")
     try:
-        whole = json.loads(text)
+        whole = decoder.decode(text)
     except (ValueError, RecursionError) as error:
         if text.lstrip().startswith("[") or lines[0].strip() == "{":
             raise _invalid(name, getattr(error, "lineno", 1), len(lines), error) from error
@@ -53,7 +90,7 @@ def _records(name: str, text: str) -> tuple[list[Record], list[int] | None]:
         if not line.strip():
             continue
         try:
-            records.append(json.loads(line))
+            records.append(decoder.decode(line))
         except (ValueError, RecursionError) as error:
             raise _invalid(name, number, len(lines), error) from error
         require(
@@ -93,16 +130,27 @@ def _exploded(name: str, records: list[Record], inner: str) -> list[Record]:
         shared = {key: value for key, value in record.items() if key != inner}
         if len(records) > 1:
             shared.setdefault("episode", number)
-        rows += [shared | step for step in steps]
+        for step in steps:
+            # Where a step has a field of the same name, the record's is kept beside it.
+            both = (key for key in shared.keys() & step.keys() if key in record)
+            rows.append(shared | step | {f"record.{key}": shared[key] for key in sorted(both)})
     return rows
 
 
-def _as_columns(record: Record) -> Record | None:
+def _as_columns(name: str, record: Record) -> Record | None:
     """One object can hold a whole table, in any of the ways that pandas writes one."""
     if isinstance(record.get("columns"), list) and isinstance(record.get("data"), list):
-        return dict(zip(record["columns"], map(list, zip(*record["data"]))))  # noqa: B905
+        names = record["columns"]
+        require(len(set(map(str, names))) == len(names), f"{name} repeats a column's name.")
+        for number, row in enumerate(record["data"], 1):
+            require(
+                isinstance(row, list) and len(row) == len(names),
+                f"{name}: row {number} of 'data' does not have {len(names)} values.",
+            )
+        rest = {key: str(value) for key, value in record.items() if key not in PANDAS_KEYS}
+        return rest | {key: [row[at] for row in record["data"]] for at, key in enumerate(names)}
     if record and all(isinstance(value, dict) for value in record.values()):
-        rows = next(iter(record.values()))
+        rows = dict.fromkeys(row for value in record.values() for row in value)
         return {key: [value.get(row) for row in rows] for key, value in record.items()}
     lists = sum(isinstance(value, list) for value in record.values())
     return record if lists > len(record) / 2 else None

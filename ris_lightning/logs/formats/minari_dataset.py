@@ -8,7 +8,8 @@ import numpy as np
 
 from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.logs.flattening import array_columns
-from ris_lightning.logs.table import Table, check_size
+from ris_lightning.logs.formats.hdf5 import self_contained_names
+from ris_lightning.logs.table import Table, check_size, some
 
 
 def is_minari(folder: Path) -> bool:
@@ -53,7 +54,10 @@ def read_minari(folder: Path) -> Table:
         if all(len(flag) == len(e.rewards) for flag, e in zip(flags, episodes, strict=True)):
             arrays[ours] = np.concatenate(flags)
     columns = [column for name, array in arrays.items() for column in array_columns(name, array)]
-    return Table(str(folder), columns, own_layout=True)
+    table = Table(str(folder), columns, own_layout=True)
+    if infos := [key for episode in episodes for key in episode.infos or ()]:
+        table.note(f"The episodes' infos are not read: {some(infos)}.")
+    return table
 
 
 def _episodes(data: Path) -> list[Any]:
@@ -64,6 +68,14 @@ def _episodes(data: Path) -> list[Any]:
         "names. Save the dataset again with its observation and action spaces.",
     )
     check_size(str(data), rows=metadata.get("total_steps", 0))
+    store = data / "main_data.hdf5"
+    names = self_contained_names(store) if store.is_file() else {p.name for p in data.iterdir()}
+    stored = sum(name.removeprefix("episode_").isdecimal() for name in names)
+    require(
+        stored <= metadata["total_episodes"],
+        f"{data} holds {stored:,} episodes, but metadata.json counts only "
+        f"{metadata['total_episodes']:,}. Correct its total_episodes.",
+    )
     from minari import MinariDataset
 
     return list(MinariDataset(data).iterate_episodes())

@@ -37,6 +37,7 @@ def is_rllib(record: dict[str, Any]) -> bool:
 def rllib_table(name: str, batches: list[dict[str, Any]], batch_lines: list[int]) -> Table:
     cells: dict[str, list[Any]] = {}
     lines: list[int] = []
+    others: dict[str, str] = {}
     for line, wrapped in zip(batch_lines, batches, strict=True):
         where = f"{name}, line {line}"
         batch = _single_agent(wrapped, where)
@@ -48,6 +49,8 @@ def rllib_table(name: str, batches: list[dict[str, Any]], batch_lines: list[int]
                 )
                 earlier = cells.setdefault(key, [])
                 earlier += [None] * (len(lines) - len(earlier)) + values
+            elif key not in ("type", "count", "new_obs"):
+                others[key] = f"is not a list with a value for each step, on line {line}."
         lines += [line] * steps
     require(
         len(set(map(str, cells.get("agent_index", ())))) < 2,
@@ -55,7 +58,9 @@ def rllib_table(name: str, batches: list[dict[str, Any]], batch_lines: list[int]
     )
     cells = {key: values + [None] * (len(lines) - len(values)) for key, values in cells.items()}
     columns = [column for key, values in cells.items() for column in array_columns(key, values)]
-    return Table(name, columns, np.array(lines), own_layout=True, aliases=dict(NAMES))
+    table = Table(name, columns, np.array(lines), own_layout=True, aliases=dict(NAMES))
+    table.withhold(others)
+    return table
 
 
 def _single_agent(batch: dict[str, Any], where: str) -> dict[str, Any]:

@@ -92,5 +92,5 @@ def _note_reordering(table: Table, name: str, chosen: Candidate, ids: Array) -> 
     table.note(
         f"{name!r} has no {missing}, and sorting by it changes the order of the rows. That is "
         f"wrong for any episode that lasts over a {period}: if one does, add the {missing}.",
-        doubtful=together and not chosen.falls,
+        doubtful=bool(together) and not chosen.falls,
     )

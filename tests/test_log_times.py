@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
+import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -40,6 +41,9 @@ CERTAIN = {
     "SAS": ["31DEC2023:23:00:00", "01JAN2024:01:00:00"],
     "Oracle": ["31-DEC-99 11.00.00.000000 AM", "31-DEC-99 01.00.00.000000 PM"],
     "joined files": ["2024-01-30", "31/01/2024", "2024-02-13T10:00"],
+    "durations": ["0:10:00", "25:00:00", "100:00:00"],
+    "weekdays": ["Mon 23:00", "Tue 09:00", "Wed 08:00"],
+    "days before an event": ["day -10", "day -2", "day 0", "day 1"],
     "words that start like a month": ["decision 9", "decision 10"],
 }
 
@@ -59,6 +63,7 @@ LIKELY = {
     "day-month-year": ["31.01.24", "01.02.24"],
     "times that pass midnight": ["23:55", "00:10"],
     "month-day across New Year": ["Dec 31 23:00:00", "Jan  1 01:00:00"],
+    "weekday across a weekend": ["Sun 23:00", "Monday 09:00"],
     "day-month": ["30-Jan", "02-Feb"],
 }
 
@@ -90,6 +95,8 @@ def test_a_long_day_is_not_taken_for_a_night():
         (["2024-12-01", "13/01/2024"], "year-day-month"),
         (["13/01/2024", "01/14/2024"], "not a date like the others"),
         (["2024-01-31 09:00", "10:00"], "'10:00' is not a date like the others"),
+        (["59:50", "00:10"], "'59:50' is not a date"),
+        (["-00:10", "-00:05"], "'-00:10' is not a date"),
         (["2024-01-31", "2024-02-30"], "'2024-02-30' is not a date"),
     ],
 )
@@ -100,7 +107,16 @@ def test_times_with_no_clear_order_are_refused(steps, phrase):
 
 def test_times_of_day_that_may_span_days_are_doubtful():
     log = read(["09:00", "17:00", "08:00"])
-    assert [note.doubtful for note in log.origin.notes if "has no date" in note.text] == [True]
+    assert [note.doubtful for note in log.origin.notes if "no full date" in note.text] == [True]
+
+
+@pytest.mark.parametrize(
+    ("day", "zone", "doubtful"), [("05", "", True), ("06", "", False), ("05", "Z", False)]
+)
+def test_local_times_on_the_night_that_clocks_go_back_are_doubtful(day, zone, doubtful):
+    steps = [f"2023-11-{day} {clock}:00{zone}" for clock in ("00:30", "01:50", "01:10")]
+    for column in (steps, pl.Series(steps).str.to_datetime()):
+        assert ("clocks may have gone back" in notes(read(column))) == doubtful
 
 
 def test_an_unused_clock_that_passes_midnight_does_not_run_backwards():

@@ -9,7 +9,7 @@ from ris_lightning.logs.table import Table, canonical, some
 
 BOOKKEEPING = re.compile(
     r"(next|new|prev)_.*|obs(_.*)?|(agent|env)_(id|index)|unroll_id|weights|action_dist_inputs|vf_preds"
-    r"|advantages|value_targets|values_bootstrapped|action_logp|episode_terminals"
+    r"|q_values|advantages|value_targets|values_bootstrapped|action_logp|episode_terminals"
 )
 
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.logs.times.parts import DAY
-from ris_lightning.logs.times.readings import Reading
+from ris_lightning.logs.times.readings import WEEK, Reading
 
 # Days that are taken for years stretch a log several hundredfold. Years that are taken for days
 # shrink a monthly series only by its number of years.
@@ -42,7 +42,8 @@ def _wrapped(reading: Reading, ids: Array) -> Reading:
     times = starts + (frame["time"] - starts) % reading.period
     if reading.period == DAY:
         return Reading(times, "times that pass midnight", DAY)
-    return Reading(times, f"{reading.form} across New Year", reading.period)
+    turn = "a weekend" if reading.period == WEEK else "New Year"
+    return Reading(times, f"{reading.form} across {turn}", reading.period)
 
 
 def candidate(reading: Reading, ids: Array) -> Candidate:

@@ -11,6 +11,7 @@ MONTHS = (
     "jan(?:uary)?", "feb(?:ruary)?", "mar(?:ch)?", "apr(?:il)?", "may", "june?", "july?",
     "aug(?:ust)?", "sep(?:t|tember)?", "oct(?:ober)?", "nov(?:ember)?", "dec(?:ember)?",
 )  # fmt: skip
+WEEKDAY = r"(?i)\b(mon|tue|wed|thu|fri|sat|sun)(?:s|nes|rs?|ur)?(?:day)?\b"
 REGION = (
     r"\[?\b((?:Africa|America|Antarctica|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian|Pacific"
     r"|US)/[\w/+-]+)\]?"
@@ -19,7 +20,7 @@ WHOLE_DATE = r"^(\W*(?:#?\d+[-/.,'\s]+){2}\d+)[.,]? +"
 # In order, these leave numbers, a clock with colons and a zone. A month's name becomes #1 to #12.
 RESPELLINGS = (
     (rf"{REGION}|\([^)]*\)", " "),
-    (r"(?i)\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?|at|of)\b", " "),
+    (rf"{WEEKDAY}|\b(?:at|of)\b", " "),
     (r"(?i)(\d)(?:st|nd|rd|th)\b", "$1"),
     (r"^(\d{4})(\d\d)(\d\d)([T_,\s]|$)", "$1-$2-$3$4"),
     (r"(\d)(?:[Tt_]|[年月日년월일])", "$1 "),
@@ -36,7 +37,7 @@ RESPELLINGS = (
 )
 CLOCK = (
     r"^(?<before>|.*?\D)(?<hour>\d{1,3}):(?<minute>[0-5]?\d)(?::(?<second>[0-6]?\d))?"
-    r"(?:[.,:](?<fraction>\d+))?(?:\s*(?i:(?<half>[ap])\.?m\b\.?)|\b|(?<glued>[A-Za-z]))"
+    r"(?:[.,:](?<fraction>\d+))?(?:\s*(?i:(?<half>[ap])\.? ?m\b\.?)|\b|(?<glued>[A-Za-z]))"
     r"(?<after>.*)$"
 )
 OFFSET = r"(?:^|[\sA-Za-z])(?<sign>[+-])(?<hours>\d\d?):?(?<minutes>\d\d)?\b"
@@ -45,15 +46,23 @@ ZONE_NAME = r"[A-Za-z]{1,5}"
 
 def time_parts(text: pl.Series) -> pl.DataFrame:
     """For each cell: its `date` as numbers with spaces between, and that date's `shape`; its
-    `clock`, less any offset from UTC; the `zone` of that clock; and whether it is `timed`.
+    `clock`, less any offset from UTC; the `zone` of that clock; whether it is `timed`; and whether
+    its hours are `overlong` for a day.
 
-    A shape has Y for four digits, M for a month's name, and n for any other number.
+    A shape has Y for four digits, M for a month's name, and n for any other number. A weekday
+    with no date has the shape W.
     """
     plain = _respelled(text)
     frame = plain.str.extract_groups(CLOCK).struct.unnest()
     after = frame["glued"].fill_null("") + frame["after"]
     tails = _once_each(after.fill_null(""), _tail_parts)
     dates = _once_each(frame["before"].fill_null(plain) + " " + tails["rest"], _date_parts)
+    if (undated := dates["shape"] == "").any():
+        weekday = text.str.extract(WEEKDAY).str.to_lowercase().set(~undated, None)
+        dates = dates.with_columns(
+            date=weekday.fill_null(dates["date"]),
+            shape=dates["shape"].set(weekday.is_not_null(), "W"),
+        )
     return frame.with_columns(*tails, *dates, region=text.str.extract(REGION)).select(
         "date",
         "shape",
@@ -62,6 +71,7 @@ def time_parts(text: pl.Series) -> pl.DataFrame:
         .then(pl.coalesce("region", "zone", pl.lit("")))
         .otherwise(pl.lit("UTC")),
         timed=pl.col("hour").is_not_null(),
+        overlong=_number("hour") > 24,
     )
 
 
@@ -111,4 +121,9 @@ def _clock() -> pl.Expr:
     hour = pl.max_horizontal(hour, _number("hour") * (_number("hour") > 12))
     fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False)
     seconds = 60 * _number("minute") + _number("second")
-    return hour * HOUR + seconds * SECOND + fraction.fill_null(0)
+    # 59:50 may be minutes and seconds, which start again each hour. 59:50:00 is a duration.
+    is_clock = (_number("hour") <= 24) | pl.col("second").is_not_null()
+    is_negative = pl.col("before").eq_missing("-")
+    return pl.when(is_clock & ~is_negative).then(
+        hour * HOUR + seconds * SECOND + fraction.fill_null(0)
+    )

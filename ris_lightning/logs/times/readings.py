@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ris_lightning.logs.times.parts import DAY, HOUR, MONTHS, time_parts
+from ris_lightning.logs.times.parts import DAY, MONTHS, time_parts
 from ris_lightning.logs.times.zones import in_utc
 
 MONTH = f"(?:{'|'.join(MONTHS)})"
@@ -17,6 +17,7 @@ LOOKS_LIKE_TIME = re.compile(
     re.IGNORECASE,
 )
 ISO_FORMS = ("%Y-%m-%d", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f%#z", "%Y-%m-%d %H:%M")
+ZONED = re.compile(r":.*[-+A-Za-z]")
 # For each shape of date, the orders that its fields may have, with the most usual first.
 FIELD_ORDERS = {
     "Y n n": ("Ymd",),
@@ -34,16 +35,21 @@ FIELD_ORDERS = {
     "M n": ("my", "md"),
     "n M": ("dm", "ym"),
     "n n": ("dm", "md"),
+    "W": ("w",),
     "": ("",),
 }
-FIELD_NAMES = {"y": "year", "m": "month", "d": "day"}
+FIELD_NAMES = {"y": "year", "m": "month", "d": "day", "w": "weekday"}
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+WEEK = 7 * DAY
 LEAP_YEAR = 366 * DAY
+PERIOD_NAMES = {DAY: "day", WEEK: "week", LEAP_YEAR: "year"}
 
 
 class Reading(NamedTuple):
     times: pl.Series  # integers, with null where a cell does not fit; microseconds, if from text
     form: str = ""  # as "day-month-year"
     period: int | None = None  # after which times with no date, or no year, repeat
+    local: bool = False  # whether the text names no zone
 
 
 def holds_times(column: pl.Series) -> bool:
@@ -61,7 +67,7 @@ def time_readings(column: pl.Series) -> list[Reading]:
         return [Reading(column.to_physical().cast(pl.Int64))]
     text = column.str.strip_chars()
     if (times := _iso_times(text)) is not None:
-        return [Reading(times, "year-month-day")]
+        return [Reading(times, "year-month-day", local=not ZONED.search(text[0]))]
     cells = text.fill_null("").unique(maintain_order=True)
     readings = _text_readings(time_parts(cells))
     fitting = [reading for reading in readings if not reading.times.has_nulls()]
@@ -94,6 +100,7 @@ def _iso_times(text: pl.Series) -> pl.Series | None:
 def _text_readings(parts: pl.DataFrame) -> list[Reading]:
     """Dates of one shape share one order. Joined files may each bring a shape of their own."""
     shapes = [s for s in parts["shape"].unique(maintain_order=True) if s in FIELD_ORDERS]
+    local = (parts["zone"] == "").all()
     readings = []
     for choice in product(*(_fitting_orders(parts, shape, shapes).items() for shape in shapes)):
         orders = [order for order, _ in choice]
@@ -102,11 +109,11 @@ def _text_readings(parts: pl.DataFrame) -> list[Reading]:
             if _period(order) == _period(orders[0]):  # else the two cannot be compared
                 days = days.fill_null(own)
         period = _period(orders[0]) if orders else None
-        if period == DAY and (parts["clock"] > 38 * HOUR).any():
-            period = None  # no clock in any zone shows this: it is the time that has passed
+        if period == DAY and parts["overlong"].any():
+            period = None  # these are durations
         form = " and ".join(dict.fromkeys(map(_spelled, orders)))
-        local = days * DAY + parts["clock"]
-        readings += [Reading(times, form, period) for times in in_utc(local, parts["zone"])]
+        meanings = in_utc(days * DAY + parts["clock"], parts["zone"])
+        readings += [Reading(times, form, period, local) for times in meanings]
     return readings
 
 
@@ -128,6 +135,8 @@ def _days(order: str) -> pl.Expr:
     if not order:
         return pl.when("timed").then(pl.lit(0, pl.Int64))
     date = pl.col("date")
+    if order == "w":
+        return date.replace_strict(WEEKDAYS, range(7), return_dtype=pl.Int64)
     fields = {
         key: date.str.split(" ").list.get(at, null_on_oob=True) for at, key in enumerate(order)
     }
@@ -143,7 +152,7 @@ def _days(order: str) -> pl.Expr:
 def _period(order: str) -> int | None:
     if "y" in order.lower():
         return None
-    return LEAP_YEAR if order else DAY
+    return {"": DAY, "w": WEEK}.get(order, LEAP_YEAR)
 
 
 def _spelled(order: str) -> str:

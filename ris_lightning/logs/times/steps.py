@@ -10,7 +10,10 @@ from ris_lightning.logs.cells import numbers, parse_numbers, require_filled
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.times.choice import Candidate, candidate, plausible, with_wraps
 from ris_lightning.logs.times.parts import DAY
-from ris_lightning.logs.times.readings import Reading, holds_times, time_readings
+from ris_lightning.logs.times.readings import PERIOD_NAMES, Reading, holds_times, time_readings
+
+MINUS = r"^(\D*\s)-(\d)"  # as in "day -2", but not "visit-2"
+CHANGE_MONTHS = (3, 4, 9, 10, 11)  # in which clocks go back, on a Sunday before dawn
 
 
 def step_readings(table: Table, column: pl.Series) -> list[Reading]:
@@ -37,20 +40,29 @@ def _step_numbers(table: Table, column: pl.Series) -> Array:
         if not (whole_numbers := text.cast(pl.Int64, strict=False)).has_nulls():
             return whole_numbers.to_numpy()
         # As in "visit 2" or "2021-Q3": the same words around one number, or a year and a part.
+        signs = 1 - 2 * text.str.contains(MINUS).cast(pl.Int64)
+        text = text.str.replace(MINUS, "$1$2")
         same_words = text.str.replace_all(r"\d+", "#").n_unique() == 1
         if same_words and parse_numbers(table, column).has_nulls():
             found = text.str.extract_groups(r"^\D*(?:(\d{4})\D+)?(\d{1,9})\D*$").struct.unnest()
             year, part = (group.cast(pl.Int64) for group in found)
             if not part.has_nulls():
-                return (year.fill_null(0) * 10**9 + part).to_numpy()
+                return (year.fill_null(0) * 10**9 + signs * part).to_numpy()
     return numbers(table, column, hint=" A step is a number, a date or a time.")
 
 
 def chosen_steps(table: Table, column: pl.Series, readings: list[Reading], ids: Array) -> Array:
     """Where readings order the steps differently, the choice is said, or the log is refused."""
     readings = with_wraps(readings, ids)
-    if len(readings) == 1:
-        return readings[0].times.to_numpy()
+    chosen = readings[0] if len(readings) == 1 else _choose(table, column, readings, ids)
+    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone is None:
+        _note_clock_change(table, column, ids)
+    elif chosen.form and not chosen.period and chosen.local:
+        _note_clock_change(table, chosen.times.cast(pl.Datetime("us")).alias(column.name), ids)
+    return chosen.times.to_numpy()
+
+
+def _choose(table: Table, column: pl.Series, readings: list[Reading], ids: Array) -> Reading:
     candidates = [candidate(reading, ids) for reading in readings]
     chosen, *others = plausible(candidates)
     if rival := _rival(chosen, others):
@@ -62,7 +74,7 @@ def chosen_steps(table: Table, column: pl.Series, readings: list[Reading], ids: 
         )
     if chosen.reading.period and not chosen.rises:
         _note_reordering(table, column.name, chosen, ids)
-    return chosen.reading.times.to_numpy()
+    return chosen.reading
 
 
 def _rival(chosen: Candidate, others: list[Candidate]) -> Candidate | None:
@@ -87,10 +99,27 @@ def _reject(table: Table, column: pl.Series, one: Candidate, other: Candidate) -
 
 def _note_reordering(table: Table, name: str, chosen: Candidate, ids: Array) -> None:
     """The rows may have been in order already, in episodes that last over a day, or a year."""
-    missing, period = ("date", "day") if chosen.reading.period == DAY else ("year", "year")
+    period = PERIOD_NAMES[chosen.reading.period or DAY]
     together = np.count_nonzero(np.diff(ids)) < len(np.unique(ids))  # so the rows are not shuffled
     table.note(
-        f"{name!r} has no {missing}, and sorting by it changes the order of the rows. That is "
-        f"wrong for any episode that lasts over a {period}: if one does, add the {missing}.",
+        f"{name!r} has no full date, and sorting by it changes the order of the rows. That is "
+        f"wrong for any episode that lasts over a {period}: if one does, add the dates.",
         doubtful=bool(together) and not chosen.falls,
     )
+
+
+def _note_clock_change(table: Table, times: pl.Series, ids: Array) -> None:
+    """Local times with no zone repeat an hour when summer time ends."""
+    rows = np.argsort(ids, kind="stable")
+    moves = np.diff(times.to_numpy()[rows])
+    back = (moves < np.timedelta64(0, "s")) & (np.diff(ids[rows]) == 0)
+    if not back.any() or moves[back].min() < np.timedelta64(-1, "h"):
+        return
+    when = times.gather(rows[1:][back]).dt
+    if ((when.weekday() == 7) & (when.hour() < 4) & when.month().is_in(CHANGE_MONTHS)).all():
+        table.note(
+            f"The rows are in the order of {times.name!r} except around "
+            f"{table.place(int(rows[1:][back][0]))}, where the clocks may have gone back. They "
+            "are sorted as written. If these are local times, add their offsets from UTC.",
+            doubtful=True,
+        )

@@ -121,6 +121,8 @@ def test_an_action_may_be_an_objects_key():
 def test_a_blank_in_an_actions_usual_fields_is_still_a_fault():
     with pytest.raises(ValueError, match=r"'action\.y': the cell is empty"):
         one_step(action=[{"x": 1, "y": 1}, {"x": 1}])
+    with pytest.raises(ValueError, match=r"'action\.[ab]'"):
+        one_step(action=[{"a": 1}, {"b": 1}, {"a": "n/a"}])
 
 
 def test_ids_whose_popularity_has_a_hump_are_not_amounts():

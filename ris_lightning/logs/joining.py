@@ -31,7 +31,7 @@ def joined_tables(name: str, tables: list[Table]) -> Table:
         first.own_layout,
         first.aliases,
         parts=[(start, table.source) for start, table in zip(starts, tables, strict=False)],
-        notes=[note for table in tables for note in table.notes],
+        notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
     )
     joined.note(f"{len(tables):,} files are read as one log.")
     for table in tables:

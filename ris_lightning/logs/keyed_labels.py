@@ -5,8 +5,10 @@ from collections.abc import Collection
 import polars as pl
 
 from ris_lightning.logs.cells import blanks
+from ris_lightning.logs.spellings import MISSING_AMONG_NUMBERS, NEVER_LABELS
 
 SET = ["1", "true", "True"]
+NO_VALUES = NEVER_LABELS + MISSING_AMONG_NUMBERS
 MOST_KEYED_AMOUNTS = 50  # with more, the values are amounts, and a blank is a fault
 
 
@@ -25,6 +27,8 @@ def keyed_labels(fields: list[pl.Series], known: Collection[str] = ()) -> pl.Ser
     words = []
     for field, (_, _, key) in sorted(zip(fields, names, strict=True), key=lambda pair: pair[1]):
         value = field.cast(pl.String).str.strip_suffix(".0")
+        if value.filter(~absent[field.name]).str.to_lowercase().is_in(NO_VALUES).any():
+            return None
         word = pl.when(value.is_in(SET)).then(pl.lit(key)).otherwise(f"{key}=" + value)
         words.append(pl.when(~absent[field.name]).then(word))
     joined = pl.select(pl.concat_str(words, separator="+", ignore_nulls=True)).to_series()

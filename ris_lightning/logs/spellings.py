@@ -20,12 +20,12 @@ def label_text(table: Table, text: pl.Series) -> pl.Series:
     written = text.unique(maintain_order=True)
     labels = _unified(table, written)
     _reject_missing(table, text, written, labels)
-    _note_merged(table, text, written, labels)
     if not labels.equals(written):
+        _note_merged(table, text, written, labels)
         text = text.replace_strict(written, labels)
-    if (whole := _integers(text)) is not None:
-        return whole
-    labels = labels.unique(maintain_order=True)
+        labels = labels.unique(maintain_order=True)
+        if (whole := _integers(text)) is not None:
+            return whole
     _note_lookalikes(table, text, labels)
     _note_rounded(table, labels)
     return text
@@ -39,6 +39,8 @@ def _integers(text: pl.Series) -> pl.Series | None:
 
 def _unified(table: Table, written: pl.Series) -> pl.Series:
     """A label for each spelling. Programs write one value as 1, 1.0, True or TRUE."""
+    if not written.str.contains(f"(?i)^(true|false)$|{ZERO_FRACTION}").any():
+        return written
     lowered = written.str.to_lowercase()
     truths = lowered.is_in(list(TRUTH_VALUES))
     if truths.all():
@@ -102,15 +104,21 @@ def _note_lookalikes(table: Table, text: pl.Series, labels: pl.Series) -> None:
     """A mistyped label is a state or action of its own, which can move an estimate far."""
     plain = labels.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s|[.,;:!]+$", "")
     plain = plain.replace(TRUTH_VALUES | {"yes": "1", "no": "0"})
-    grouped = plain.str.contains(r"^-?[1-9]\d{0,2}(,\d{3})+$")
-    plain = plain.str.replace_all(",", "").zip_with(grouped, plain)
-    # A hash such as 12e345 is no number.
-    keys = _values(plain).zip_with(~plain.str.contains("e"), plain).fill_null(plain)
-    if pair := _first_pair(table, text, labels, keys):
+    if pair := _first_pair(table, text, labels, _by_value(plain)):
         table.note(
             f"Warning: {pair} look alike, but count as different. If they are the same, spell "
             "them so."
         )
+
+
+def _by_value(plain: pl.Series) -> pl.Series:
+    """With one spelling for 7 and 007, or for 1000 and 1,000. A hash such as 12e3 is no number."""
+    numeric = plain.str.contains(r"^[-+]?[\d.,]+$")
+    if not numeric.any():
+        return plain
+    grouped = plain.str.contains(r"^-?[1-9]\d{0,2}(,\d{3})+$")
+    plain = plain.str.replace_all(",", "").zip_with(grouped, plain)
+    return _values(plain).zip_with(numeric, plain).fill_null(plain)
 
 
 def _note_rounded(table: Table, labels: pl.Series) -> None:

@@ -143,6 +143,13 @@ def test_rotated_files_are_all_read_oldest_first_and_the_rest_are_named(keep):
         read_log(keep(files | {"events.log": HEADER + "1,0,3\n1,0"}))
 
 
+def test_a_log_file_is_known_by_its_columns():
+    files = {"a.csv": HEADER + "1,0,1\n", "b.log": HEADER + "2,0,2\n", "c.log": "started\n"}
+    assert read_log(saved(files)).rewards.tolist() == [1, 2]
+    with pytest.raises(ValueError, match=r"b\.log, line 3"):
+        read_log(saved({"b.log": HEADER + "2,0,2\n2,0"}))
+
+
 def test_two_files_of_one_name_in_a_zip_are_refused():
     with pytest.raises(ValueError, match=r"more than one file named 'a\.csv'"):
         read_log(zipped({"a.csv": HEADER + "1,0,1\n", "./a.csv": HEADER + "2,0,1\n"}))
@@ -159,6 +166,8 @@ def test_a_folder_above_the_log_is_a_column_only_if_it_is_named():
     folder = saved({"log.csv": HEADER + "1,0,1\n1,1,2\n"}, "step=100/v=2/day=3")
     for source in (folder, f"{folder}/log.csv", f"{folder}/*.csv"):
         assert read_log(source).origin.spare == ()
+    other = saved({"log.csv": HEADER + "2,0,1\n"})
+    assert read_log([folder, other]).origin.spare == ()
     assert read_log(folder, state="day").state_labels == ("3",)
 
 
@@ -242,7 +251,7 @@ def test_json_columns_of_unequal_length_are_refused(table, phrase):
 
 def test_what_rllib_batches_hold_besides_is_named():
     batch = {"type": "SampleBatch", "obs": [[0.5]], "actions": [0], "rewards": [1], "risk": [1]}
-    first = batch | {"eps_id": [1], "extra": "packed", "shift": [2]}
+    first = batch | {"eps_id": [1], "extra": "packed", "shift": [2], "action_prob": [0.5]}
     files = {"a.json": json.dumps(first), "b.json": json.dumps(batch | {"eps_id": [2]})}
     said = notes(read_log(saved(files)))
-    assert all(f"'{key}'" in said for key in ("extra", "shift", "risk"))
+    assert all(f"'{key}'" in said for key in ("extra", "shift", "risk", "action_prob"))

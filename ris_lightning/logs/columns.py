@@ -18,6 +18,7 @@ USUAL_NAMES = (
     "episode", "step", "state", "obs_0", "action", "action_0", "reward", "target_prob",
     "target_logp", "behavior_prob", "behavior_logp", "q", "v", "done",
 )  # fmt: skip
+OPTIONAL = ("behavior_prob", "behavior_logp", "q", "v")  # the answer is right without them
 DECIMAL = re.compile(r"-?\d*\.\d+")
 SEQUENTIAL = re.compile(
     r"^(t|(time_?)?step|stage|turn|ends?|last|finished)$|^(next|new)_(obs|state)|_(next|step)$"
@@ -52,6 +53,8 @@ class ColumnFinder:
     def __init__(self, table: Table, has_flags: bool = True) -> None:
         self.table, self.has_flags = table, has_flags
         self.keys = [canonical(column.name) for column in table.columns]
+        spared = {*OPTIONAL, *map(table.aliases.get, OPTIONAL)}
+        self.withheld = [name for name in table.withheld if canonical(name) not in spared]
         self.used: set[int] = set()
         self.action_keys: set[str] = set()
 
@@ -125,7 +128,7 @@ class ColumnFinder:
         """Places of the exact name; else of name_0, name_1, ...; else of the glob; else of an
         object's fields; else of the name that the log's library has for it."""
         vector = re.compile(rf"{re.escape(pattern)}(_\d+)+")
-        every = self.keys + list(map(canonical, self.table.withheld))
+        every = self.keys + list(map(canonical, self.withheld))
         places: list[int] = []
         tests: tuple[Callable[[str], object], ...] = (
             pattern.__eq__,
@@ -150,7 +153,8 @@ class ColumnFinder:
         return places
 
     def _require_readable(self, keys: list[str]) -> None:
-        for name, reason in self.table.withheld.items():
+        for name in self.withheld:
+            reason = self.table.withheld[name]
             require(canonical(name) not in keys, f"{self.table.source}: {name!r} {reason}")
 
     def _constant(self, name: str) -> list[int]:

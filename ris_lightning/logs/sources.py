@@ -4,8 +4,9 @@ import glob
 import os
 import sys
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import islice, takewhile
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from ris_lightning.logs.table import Table, canonical, mostly_shared, some
 from ris_lightning.progress import hushed
 
 STANDARD_INPUT = "-"
+LINES_TRIED = 200
 
 
 class _Found(NamedTuple):
@@ -130,27 +132,27 @@ def _parts(file: _Found, expected: Collection[str], skipped: list[PurePath]) -> 
 
 
 def _read_undecided(parts: list[_Part], expected: Collection[str]) -> None:
-    """Such a file is part of the log if it has the log's columns."""
-    first = next((part.table for part in parts if part.table is not None), None)
-    known = set(expected) if first is None else _names(first)
+    """Such a file is part of the log if its rotated copies are, or if it has the log's columns."""
+    read = [part.table for part in parts if part.table is not None]
+    known = _names(read[0]) if read else None
     for part in parts:
         if part.table is not None:
             continue
-        try:
-            with hushed():
-                table = read_content(part.content, expected)
-        except InputError:
-            heading = canonical(part.content.head.decode(errors="ignore").partition("\n")[0])
-            if first is None or all(name.partition(".")[0] in heading for name in known):
-                raise
-            continue
-        own = _names(table)
-        if len(own & known) > 1 and (first is None or mostly_shared(own, known)):
-            notes = table.notes
-            table.notes = []
-            for note in notes:
-                table.note(*note)
-            part.table = table
+        rotated = any(table.source.startswith(f"{part.content.name}.") for table in read)
+        if rotated or _has_columns(part.content, known, expected):
+            part.table = read_content(part.content, expected)
+
+
+def _has_columns(content: Content, known: set[str] | None, expected: Collection[str]) -> bool:
+    """Judged by the first lines, so that a fault further down is not taken for prose."""
+    with content.open() as file:
+        top = b"".join(islice(file, LINES_TRIED))
+    for trial in (Content(content.name, top), content):
+        with suppress(InputError), hushed():
+            own = _names(read_content(trial, expected))
+            return mostly_shared(own, known) if known else len(own.intersection(expected)) > 1
+    words = canonical(top.decode(errors="ignore").partition("\n")[0])
+    return all(name in words for name in known or ("action", "reward"))
 
 
 def _names(table: Table) -> set[str]:
@@ -162,10 +164,11 @@ def _add_partitions(parts: list[_Part]) -> dict[str, str | None]:
     files. Any other merely lies above the log, and is returned."""
     constants = {}
     for key in dict.fromkeys(key for part in parts for key in part.folders):
-        values = {part.folders.get(key, "") for part in parts}
+        values = {part.folders[key] for part in parts if key in part.folders}
         below = any(key in partitions(part.relative.parent) for part in parts)
         if len(values) == 1 and not below:
-            constants[key] = values.pop()
+            if all(key in part.folders for part in parts):
+                constants[key] = values.pop()
             continue
         for part in parts:
             assert part.table is not None

@@ -1,9 +1,10 @@
 """What a log says besides the arrays that the estimators read."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -37,6 +38,30 @@ class Feature(NamedTuple):
         return self.column if self.level is None else f"{self.column}={self.level}"
 
 
+class Column(ABC):
+    """One column of the user's table, with the type that it had there."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> Self: ...
+
+    @abstractmethod
+    def to_numpy(self) -> Array: ...
+
+    @abstractmethod
+    def to_pandas(self) -> Any: ...
+
+    @abstractmethod
+    def to_polars(self) -> Any: ...
+
+    def holding(self, numbers: Array) -> Self:
+        """These floats in the type of this column, which is numeric. NaN is a blank."""
+        raise NotImplementedError
+
+    def as_text(self) -> "Column":
+        """The cells as they were written, if their type is only a guess. Otherwise, itself."""
+        return self
+
+
 class Distribution(NamedTuple):
     """Every action's probability at each step, in the order that its author chose.
 
@@ -62,10 +87,15 @@ class Origin:
     rows: Array | None = None  # (N,) each step's row in the table; None if they are the same
     state: tuple[str, ...] = ()  # the names of the columns in each part
     action: tuple[str, ...] = ()
+    step: tuple[str, ...] = ()
     spare: tuple[str, ...] = ()
     id_parts: tuple[str, ...] = ()  # id columns that several episodes share
     features: tuple[Feature, ...] = ()
     columns: Mapping[str, Array] = field(default_factory=dict)  # in the table's order
+    headers: tuple[str, ...] = ()  # of all that a policy may read, from left to right
+    typed: Mapping[str, Column] = field(default_factory=dict)  # `columns`, in their own types
+    number_types: Mapping[str, Column] = field(default_factory=dict)  # of features; they are empty
+    index: Any = None  # the labels of the table's rows, if it came from pandas
     distributions: Mapping[str, Distribution] = field(default_factory=dict)  # by policy's role
     endings: Array | None = None  # (m,) of Ending, if the log has flags
     clusters: Array | None = None  # (m,) codes, if the user named them

@@ -14,11 +14,12 @@ from ris_lightning.logs.arranging import Arrangement, Marks, arrange, note_backw
 from ris_lightning.logs.cells import joint_codes, joint_labels, numbers
 from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Names
 from ris_lightning.logs.flags import read_flags
-from ris_lightning.logs.kept_columns import KeptColumns
+from ris_lightning.logs.kept_columns import kept_columns
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.observations import read_observations
 from ris_lightning.logs.policy_columns import policy_in_columns
 from ris_lightning.logs.rewards import read_rewards
+from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.logs.sources import open_table
 from ris_lightning.origin import Distribution, Feature, Origin
 from ris_lightning.progress import notice
@@ -75,7 +76,7 @@ def read_with_targets(
     reward = find.needed(
         *(("outcome", layout.outcome) if layout.outcome else ("reward", layout.reward))
     )
-    arranged, step_columns, id_parts = _arranged(find, layout, reward)
+    arranged, step_columns, ids, id_parts = _arranged(find, layout, reward)
     table.order = arranged.order
     rewards = read_rewards(table, reward, arranged, layout.outcome is not None)
     by_label = any(each.target_probs or each.behavior_probs for each in (layout, *targets))
@@ -99,20 +100,22 @@ def read_with_targets(
         notice(f"Columns not used: {', '.join(map(repr, unused[:12]))}{more}")
         if not step_columns and not layout.one_step:
             note_backward_time(find, arranged.offsets)
-    encoded = {feature.column for feature in names["features"] if feature.name != feature.column}
-    kept = {*names["state"], *step_columns, *id_parts, *encoded, *unused}
+    groups = [] if clusters is None else [c.name for c in find.many("cluster", layout.cluster)]
+    kept = {*names["state"], *step_columns, *ids, *groups, *unused}
     origin = Origin(
         shape=(len(arranged.offsets) - 1, len(rewards)),
         table_rows=len(table),
         rows=arranged.order,
         spare=() if table.own_layout else tuple(unused),
-        columns=KeptColumns([c for c in table.columns if c.name in kept], bool(table.delimiter)),
+        step=tuple(step_columns),
+        index=pandas_index(source),
         distributions=distributions,
         endings=arranged.endings,
         clusters=clusters,
         id_parts=tuple(id_parts),
         notes=tuple(table.notes),
         **names,
+        **kept_columns(source, table, kept, names["features"], fields.get("observations")),
     )
     episodes = Episodes(offsets=arranged.offsets, rewards=rewards, **fields, origin=origin)
     scored: dict[str, Any] = {
@@ -132,11 +135,11 @@ def read_with_targets(
 
 def _arranged(
     find: ColumnFinder, layout: Layout, reward: pl.Series
-) -> tuple[Arrangement, list[str], list[str]]:
-    """The arrangement, the name of any step column, and those of ids that episodes share."""
+) -> tuple[Arrangement, list[str], list[str], list[str]]:
+    """The arrangement, and the names of any step column, of the ids, and of the shared ids."""
     table = find.table
     if layout.one_step:
-        return Arrangement(np.arange(len(table) + 1)), [], []
+        return Arrangement(np.arange(len(table) + 1)), [], [], []
     find.reserve(layout.named())
     flags = read_flags(find, layout.done, layout.truncated)
     ids = find.many("episode", layout.episode, required=flags is None)
@@ -146,7 +149,8 @@ def _arranged(
     if not ids:
         table.note(f"The log has no episode ids. Its flags make {len(arranged.offsets) - 1:,}.")
     repeated = len(ids) > 1 or (flags and ids and ids[0].n_unique() < len(arranged.offsets) - 1)
-    return arranged, [] if step is None else [step.name], [c.name for c in ids if repeated]
+    id_names = [column.name for column in ids]
+    return arranged, [] if step is None else [step.name], id_names, id_names if repeated else []
 
 
 def _clusters(find: ColumnFinder, layout: Layout, offsets: Array) -> Array | None:

@@ -1,30 +1,22 @@
 """Any policy as something that acts in situations which the log does not hold."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ris_lightning.arrays import Array, draw_categories
-from ris_lightning.episodes import Episodes, features_of, labels_of
+from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, first_line
-from ris_lightning.origin import Origin
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.clone import Clone
 from ris_lightning.policies.network import GaussianPolicy
+from ris_lightning.policies.situations import Moment, Situations
 from ris_lightning.progress import hushed
 from ris_lightning.scores import Amounts, Choices, Scores
+from ris_lightning.units import sample_rows
 
 ROWS_COMPARED = 200
-
-
-class Moment(NamedTuple):
-    """Several episodes, at one step of theirs."""
-
-    observations: Array | None
-    states: Array | None
-    time: int | Array
-    starts: Array  # the logged episode that each began as
 
 
 class Actor(Protocol):
@@ -37,14 +29,14 @@ class Actor(Protocol):
 @dataclass(frozen=True)
 class _Sampling:
     policy: GaussianPolicy | Clone
-    episodes: Episodes
+    situations: Situations
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
         return self.policy.noise(rng, count)
 
     def act(self, moment: Moment, noise: Array) -> Array:
         if isinstance(clone := self.policy, Clone):
-            return clone.amounts(_made_up(self.episodes, moment), noise)
+            return clone.amounts(self.situations.as_log(moment), noise)
         inputs = moment.states if self.policy.reads_states else moment.observations
         assert inputs is not None
         return self.policy.act(inputs, noise)
@@ -55,9 +47,13 @@ class _Asking:
     """Scores the policy on a made-up log. At a first step, the real log has its answers."""
 
     policy: Policy | None
-    episodes: Episodes
+    situations: Situations
     scores: Scores
     deterministic: bool
+
+    @property
+    def episodes(self) -> Episodes:
+        return self.situations.log
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
         return rng.random(count) if self.episodes.discrete else rng.normal(size=self._shape(count))
@@ -74,7 +70,10 @@ class _Asking:
 
     def answers(self, moment: Moment) -> Array:
         assert self.policy is not None
-        made_up = _made_up(self.episodes, moment)
+        if self.policy.reads_columns:
+            made_up = self.situations.as_table(moment)
+        else:
+            made_up = self.situations.as_log(moment)
         try:
             with hushed():
                 scores = self.policy.score(made_up)
@@ -86,29 +85,6 @@ class _Asking:
         if self.deterministic and isinstance(scores, Choices):
             scores = scores.likeliest(made_up)
         return _answers(scores, slice(None))
-
-
-def _made_up(log: Episodes, moment: Moment) -> Episodes:
-    """The moment as one-step episodes, under the log's own names."""
-    count = len(moment.starts)
-    origin = Origin(
-        shape=(count, count),
-        table_rows=count,
-        state=log.origin.state if log.origin else (),
-        action=log.origin.action if log.origin else (),
-        features=features_of(log),
-        columns={"step": np.broadcast_to(moment.time, count)},
-    )
-    return Episodes(
-        offsets=np.arange(count + 1),
-        actions=log.actions[:1].repeat(count, axis=0),
-        rewards=np.zeros(count),
-        states=moment.states,
-        observations=moment.observations,
-        state_labels=log.state_labels,
-        action_labels=labels_of(log.actions, log.action_labels) if log.discrete else None,
-        origin=origin,
-    )
 
 
 def _answers(scores: Scores, steps: Array | slice) -> Array:
@@ -126,15 +102,16 @@ def actor_of(
     if isinstance(policy, Clone) and policy.wiring.features.history:
         return None
     if isinstance(policy, GaussianPolicy | Clone) and not episodes.discrete:
-        return _Sampling(policy, episodes)
+        return _Sampling(policy, Situations(episodes))
     if not isinstance(scores, Choices | Amounts):
         return None
-    actor = _Asking(policy, episodes, scores, deterministic)
     if episodes.steps == len(episodes):
-        return actor
+        return _Asking(policy, Situations(episodes), scores, deterministic)
     if policy is None:
         return None
-    rows = np.linspace(episodes.steps - 1, 1, min(ROWS_COMPARED, episodes.steps - 1)).astype(int)
+    with hushed():
+        actor = _Asking(policy.settled(episodes), Situations(episodes), scores, deterministic)
+    rows = np.arange(episodes.steps)[sample_rows(episodes.steps, ROWS_COMPARED)]
     seen, states = (c if c is None else c[rows] for c in (episodes.observations, episodes.states))
     try:
         again = actor.answers(Moment(seen, states, episodes.times[rows], rows))

@@ -23,6 +23,25 @@ def checked_chances(answers: Array, author: str, most: float = 1) -> Array:
     return values
 
 
+def same_answers(first: Any, second: Any) -> bool:
+    """Up to the rounding that a model's batches can bring."""
+    first, second = map(np.asarray, (first, second))
+    if first.shape != second.shape or not first.dtype.kind == second.dtype.kind == "f":
+        return np.array_equal(first, second)
+    return np.allclose(first, second, rtol=1e-3, atol=1e-6)
+
+
+def action_headers(episodes: Episodes, answers: Any) -> tuple[str, ...] | None:
+    """The headers of a frame of probabilities, if they name the log's actions."""
+    if not episodes.discrete or len(getattr(answers, "columns", ())) < 2:
+        return None
+    headers = as_labels(answers.columns)
+    if headers == tuple(map(str, range(len(headers)))):  # pandas numbers unnamed columns
+        return None
+    logged = labels_of(episodes.actions, episodes.action_labels)
+    return headers if places_in(headers, logged).max() >= 0 else None
+
+
 def read_answers(
     episodes: Episodes, answers: Array, author: str, labels: tuple[str, ...] | None = None
 ) -> Scores:

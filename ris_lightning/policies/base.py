@@ -24,6 +24,15 @@ class Policy(ABC):
         """(N,) log-probability, or log-density, of each logged action."""
         return self.score(episodes).log_prob
 
+    @property
+    def reads_columns(self) -> bool:
+        """Whether it reads the table's own columns, rather than the features made of them."""
+        return False
+
+    def settled(self, episodes: Episodes) -> "Policy":
+        """The policy, bound to read any other steps in the way that it reads these."""
+        return self
+
 
 class ActingPolicy(Policy):
     """A policy whose whole distribution is known, so that it can act and be averaged over."""

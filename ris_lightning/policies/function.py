@@ -1,18 +1,27 @@
 """Policies given as Python functions."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from ris_lightning.arrays import Array, safe_log
-from ris_lightning.episodes import Episodes, named_columns
-from ris_lightning.errors import InputError, require
+from ris_lightning.episodes import Episodes
+from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.labels import spelled
-from ris_lightning.policies.answers import checked_chances, read_answers
+from ris_lightning.policies.answers import (
+    action_headers,
+    checked_chances,
+    read_answers,
+    same_answers,
+)
 from ris_lightning.policies.base import Policy
+from ris_lightning.policies.columns import feature_columns, named_columns, untyped_columns
+from ris_lightning.policies.dates import Columns, as_text, ask_with_dates
+from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
 
 IGNORES_INPUTS = (
@@ -31,6 +40,38 @@ def plain_inputs(episodes: Episodes) -> Array:
     return spelled(episodes.states, episodes.state_labels)
 
 
+class Reading(Enum):
+    """The types in which a function gets its columns."""
+
+    TYPED = auto()
+    DATES_AS_TEXT = auto()
+    UNTYPED = auto()
+
+
+class _Truths(np.ndarray[Any, Any]):
+    """Booleans whose sum counts them. NumPy's sum is `or`, and version 0.2 gave them as floats."""
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        def plain(given: Any) -> Any:
+            return np.asarray(given) if isinstance(given, _Truths) else given
+
+        inputs = tuple(map(plain, inputs))
+        if "out" in options:
+            options["out"] = tuple(map(plain, options["out"]))
+        if ufunc is np.add and method == "__call__" and self.dtype == bool:
+            inputs = (np.multiply(inputs[0], 1), inputs[1])
+        return getattr(ufunc, method)(*inputs, **options)
+
+
+def _arrays(episodes: Episodes, columns: Columns) -> dict[str, Array]:
+    arrays = {name: column.to_numpy() for name, column in columns.items()}
+    for name in feature_columns(episodes):
+        if arrays[name].dtype == bool:
+            arrays[name] = arrays[name].view(_Truths)
+    # The function may change what it gets, and Polars lends its memory only to be read.
+    return {name: a if a.flags.writeable else a.copy() for name, a in arrays.items()}
+
+
 @dataclass(frozen=True)
 class FunctionPolicy(Policy):
     """f(inputs) gives actions or rows of probabilities, and f(inputs, actions) gives the logged
@@ -39,22 +80,64 @@ class FunctionPolicy(Policy):
     function: Callable[..., Any]
     takes: tuple[str, ...]  # of "inputs", "actions" and "columns"
     by_keyword: tuple[str, ...] = ()
+    reading: Reading | None = None  # None until it is settled
 
-    def answers(self, episodes: Episodes, order: Array | slice = slice(None)) -> Array:
+    @property
+    def reads_columns(self) -> bool:
+        return "columns" in self.takes
+
+    def settled(self, episodes: Episodes) -> "FunctionPolicy":
+        return replace(self, reading=self._ask(episodes)[1]) if self.reads_columns else self
+
+    def _ask(self, episodes: Episodes) -> tuple[Any, Reading, str | None]:
+        """Its answers, the reading of the columns that it understood, and any doubt of that."""
+        if self.reading is not None or not self.reads_columns:
+            reading = self.reading or Reading.TYPED
+            return self._call(episodes, self._columns(episodes, reading)), reading, None
+        try:
+            asked = ask_with_dates(
+                lambda columns: self._call(episodes, _arrays(episodes, columns)),
+                named_columns(episodes),
+            )
+        except Exception as error:  # it may have been written for version 0.2
+            try:
+                answers = self._call(episodes, untyped_columns(episodes))
+            except Exception:
+                raise error from None
+            notice(
+                f"The policy function fails on the table's own types ({first_line(error)}), so it "
+                "gets the features as floats, and times without their zones."
+            )
+            return answers, Reading.UNTYPED, None
+        return asked.answers, Reading.DATES_AS_TEXT if asked.as_text else Reading.TYPED, asked.doubt
+
+    def _columns(self, episodes: Episodes, reading: Reading) -> Mapping[str, Array]:
+        if not self.reads_columns:
+            return {}
+        if reading is Reading.UNTYPED:
+            return untyped_columns(episodes)
+        columns = named_columns(episodes)
+        return _arrays(episodes, columns if reading is Reading.TYPED else as_text(columns))
+
+    def _call(
+        self, episodes: Episodes, columns: Mapping[str, Array], order: Array | slice = slice(None)
+    ) -> Any:
         given: dict[str, Any] = {}
         if "inputs" in self.takes:
             given["inputs"] = plain_inputs(episodes)[order]
         if "actions" in self.takes:
             given["actions"] = spelled(episodes.actions, episodes.action_labels)[order]
         if "columns" in self.takes:
-            given["columns"] = {n: column[order] for n, column in named_columns(episodes).items()}
+            given["columns"] = {n: column[order] for n, column in columns.items()}
         keywords = {name: given.pop(name) for name in self.by_keyword}
-        return np.asarray(self.function(*given.values(), **keywords))
+        return self.function(*given.values(), **keywords)
 
     def score(self, episodes: Episodes) -> Scores:
-        answers = self.answers(episodes)
+        given, reading, doubt = self._ask(episodes)
+        answers = np.asarray(given)
         if "actions" not in self.takes:
-            scores = read_answers(episodes, answers, "The policy function")
+            labels = action_headers(episodes, given)
+            scores = read_answers(episodes, answers, "The policy function", labels)
         else:
             require(
                 answers.shape == (episodes.steps,),
@@ -64,19 +147,17 @@ class FunctionPolicy(Policy):
             scores = Scores(
                 log_prob=safe_log(checked_chances(answers, "The policy function", most))
             )
-        follows = self._follows_inputs(episodes, answers)
-        return scores if follows else replace(scores, doubt=IGNORES_INPUTS)
+        follows = self._follows_inputs(episodes, answers, reading)
+        return replace(scores, doubt=doubt if follows else IGNORES_INPUTS)
 
-    def _follows_inputs(self, episodes: Episodes, answers: Array) -> bool:
+    def _follows_inputs(self, episodes: Episodes, answers: Array, reading: Reading) -> bool:
         """Ask again in the table's order. That matters only if it is not the steps' order."""
         rows = None if episodes.origin is None else episodes.origin.rows
         if rows is None or (rows[1:] > rows[:-1]).all():
             return True
         order = np.argsort(rows, kind="stable")
-        again = self.answers(episodes, order)
-        if again.shape != answers.shape or answers.dtype.kind != "f":
-            return np.array_equal(again, answers[order])
-        return np.allclose(again, answers[order], rtol=1e-3, atol=1e-6)
+        again = self._call(episodes, self._columns(episodes, reading), order)
+        return same_answers(again, answers[order])
 
 
 def function_policy(function: Callable[..., Any]) -> FunctionPolicy:

@@ -11,6 +11,7 @@ from ris_lightning.errors import InputError
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.clone import Clone
 from ris_lightning.policies.network import GaussianPolicy, NetworkPolicy
+from ris_lightning.policies.predictor import PredictorPolicy
 from ris_lightning.progress import notice
 from ris_lightning.scores import Amounts, Choices, Scores, column_scores, require_possible
 
@@ -34,7 +35,7 @@ def score(
     deterministic: bool = False,
 ) -> ScoredLog:
     """A policy takes the place of the log's columns for it."""
-    if deterministic and isinstance(target, GaussianPolicy | Clone):
+    if deterministic and isinstance(target, GaussianPolicy | Clone | PredictorPolicy):
         target = target.deterministic()
     of_target = _from_columns(episodes, "target") if target is None else target.score(episodes)
     if of_target is None:

@@ -11,6 +11,10 @@ from ris_lightning.arrays import Array
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 TRUTH_VALUES = {"true": "1", "false": "0"}
+# A number with its sign, a run of letters, or a symbol such as + or <.
+WORD = re.compile(r"-?\d+(?:\.\d+)?|[^\W\d_]+|[^\w\s.,;:!'\"]")
+BETWEEN_WORDS = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=\w)-(?=\w)")
+LETTERS_FOR_SLIPS = (4, 9)  # the shortest words in which one slip, and two, leave no other word
 
 
 def as_labels(values: Iterable[Any]) -> tuple[str, ...]:
@@ -33,6 +37,38 @@ def places_in(known: Sequence[str], labels: Sequence[str]) -> Array:
     free = set(known) - set(labels)
     loose = {_meaning(label): place for label, place in exact.items() if label in free}
     return np.array([exact.get(label, loose.get(_meaning(label), -1)) for label in labels])
+
+
+def looks_misspelt(label: str, right: str) -> bool:
+    """Whether they differ only in case and spacing, or by a slip in one word. Labels that differ
+    in a number or a short tag, as dose_2 or arm_b, are meant to."""
+    ours, theirs = (
+        WORD.findall(BETWEEN_WORDS.sub(" ", text).casefold()) for text in (label, right)
+    )
+    numbers = [[word for word in words if not word.isalpha()] for words in (ours, theirs)]
+    if numbers[0] != numbers[1]:
+        return False
+    if "".join(ours) == "".join(theirs):
+        return True
+    if len(ours) != len(theirs):
+        return False
+    different = [pair for pair in zip(ours, theirs, strict=True) if pair[0] != pair[1]]
+    first, second = different[0]
+    slips = sum(max(len(first), len(second)) >= letters for letters in LETTERS_FOR_SLIPS)
+    return len(different) == 1 and _within_slips(first, second, slips)
+
+
+def _within_slips(first: str, second: str, slips: int) -> bool:
+    """A slip adds, drops or changes a letter, or swaps two (the Damerau-Levenshtein distance)."""
+    while first and first[:1] == second[:1]:
+        first = first[1:]
+        second = second[1:]
+    if first == second or not slips:
+        return first == second
+    rests = [(first[1:], second), (first, second[1:]), (first[1:], second[1:])]
+    if first[:2] == second[:2][::-1]:
+        rests.append((first[2:], second[2:]))
+    return any(_within_slips(*rest, slips - 1) for rest in rests)
 
 
 def sorted_labels(labels: Sequence[str]) -> list[str]:

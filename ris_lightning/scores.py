@@ -1,6 +1,7 @@
 """What a policy says of each logged step, as plain arrays. Later stages see only these."""
 
 from dataclasses import dataclass, replace
+from itertools import islice, product
 from typing import Protocol, Self
 
 import numpy as np
@@ -8,9 +9,11 @@ import numpy as np
 from ris_lightning.arrays import Array, safe_log
 from ris_lightning.episodes import Episodes, labels_of, locate
 from ris_lightning.errors import InputError, require
-from ris_lightning.labels import NUMBER, places_in, sorted_labels
+from ris_lightning.labels import NUMBER, looks_misspelt, places_in, sorted_labels
 from ris_lightning.origin import Distribution
 from ris_lightning.progress import notice
+
+MOST_SPELLINGS_COMPARED = 20_000  # pairs of labels
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,7 +52,10 @@ class Choices(Scores):
         return replace(self, log_prob=self.log_prob[rows], row_of=self.row_of[rows])
 
     def likeliest(self, episodes: Episodes) -> "Choices":
-        table = 1.0 * (self.table.argmax(axis=1)[:, None] == np.arange(len(self.labels)))
+        """A tie goes to the first action in sorted order, as it does in a classifier."""
+        order = places_in(self.labels, sorted_labels(self.labels))
+        best = order[self.table[:, order].argmax(axis=1)]
+        table = 1.0 * (best[:, None] == np.arange(len(self.labels)))
         return replace(self, table=table, log_prob=_of_taken(table, self.row_of, episodes))
 
 
@@ -136,22 +142,55 @@ def choices(episodes: Episodes, given: Distribution) -> Choices:
     places = places_in(own, logged)
     used = given.table.any(axis=0)
     unlogged = [place for place in np.flatnonzero(used).tolist() if place not in places]
-    left_out = {logged[code].casefold() for code in np.flatnonzero(places < 0)}
-    misspelt = any(own[place].casefold() in left_out for place in unlogged)
     require(
-        places.max() >= 0 and not misspelt,
+        places.max() >= 0,
         f"The policy's actions are {_few(own)}, but the log's are {_few(logged)}. "
         "Spell them the same way.",
     )
     order, table = np.r_[places, unlogged].astype(np.int64), given.table
     if not np.array_equal(order, np.arange(table.shape[1])):
         table = table[:, order] * (order >= 0)
+    labels = (*logged, *(own[place] for place in unlogged))
+    _require_right_spelling(table, labels, len(logged))
     return Choices(
         log_prob=_of_taken(table, given.row_of, episodes),
         table=table,
-        labels=(*logged, *(own[place] for place in unlogged)),
+        labels=labels,
         row_of=given.row_of,
     )
+
+
+def _require_right_spelling(table: Array, labels: tuple[str, ...], logged: int) -> None:
+    """The log's actions come first. A slip takes the right label's place, so a policy that
+    weighs both in one situation means both."""
+    pairs = product(range(logged, len(labels)), range(logged))
+    for new, known in islice(pairs, MOST_SPELLINGS_COMPARED):
+        if looks_misspelt(labels[new], labels[known]):
+            require(
+                (table[:, new] * table[:, known]).any(),
+                f"The policy has the action {labels[new]!r}, and the log has {labels[known]!r}. "
+                "Spell them the same way or, if it is a new action, give it a more distinct name.",
+            )
+
+
+def note_unlogged_actions(episodes: Episodes, scores: Scores) -> None:
+    if not isinstance(scores, Choices):
+        return
+    logged = labels_of(episodes.actions, episodes.action_labels)
+    used = np.flatnonzero(scores.table[:, len(logged) :].any(axis=0))
+    if new := tuple(scores.labels[len(logged) + place] for place in used):
+        notice(
+            f"The target takes {_few(new)}, which the log lacks. Its actions are {_few(logged)}."
+        )
+
+
+def note_ties(scores: Choices) -> None:
+    tied = (scores.table == scores.table.max(axis=1, keepdims=True)).sum(axis=1) > 1
+    if steps := int((tied if scores.row_of is None else tied[scores.row_of]).sum()):
+        notice(
+            f"The target's likeliest actions tie at {steps:,} step(s). It takes the first of them "
+            f"in this order: {_few(tuple(sorted_labels(scores.labels)))}."
+        )
 
 
 def labels_by_position(logged: tuple[str, ...], width: int) -> tuple[str, ...]:

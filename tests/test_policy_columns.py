@@ -156,6 +156,18 @@ def test_functions_written_for_float_features_keep_their_answers(capsys):
     assert "as floats" in capsys.readouterr().err
 
 
+def test_a_function_that_needs_dates_as_numbers_or_without_zones_gets_them():
+    frame = in_steps(customers())
+    april = pd.Timestamp("2024-04-01")
+    by_day = chances(
+        log_of(frame, obs="day"), lambda *, columns: columns["day"] >= april.value / 1e3
+    )
+    assert list(by_day) == list(frame["day"] >= april)
+    log = log_of(frame, "parquet", obs="seen")
+    in_utc = chances(log, lambda *, columns: pd.to_datetime(columns["seen"]) >= april)
+    assert list(in_utc) == list(frame["seen"] >= april.tz_localize("UTC"))
+
+
 def test_numeric_features_are_held_once_and_follow_the_observations():
     log = log_of(customers().fillna({"my age": 0}), "csv", obs="my age,visits,member")
     assert not {"my age", "visits", "member"} & {*log.origin.columns, *log.origin.typed}

@@ -1,16 +1,14 @@
 """A policy's answers for every step, as users' code gives them: actions or probabilities."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array, safe_log
+from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, labels_of
-from ris_lightning.errors import InputError, require
+from ris_lightning.errors import require
 from ris_lightning.labels import as_labels, coded, places_in
 from ris_lightning.origin import Distribution
-from ris_lightning.policies.base import Policy
 from ris_lightning.scores import Scores, amounts, choices
 
 
@@ -64,6 +62,9 @@ def read_answers(
 
 
 def _sure_of(episodes: Episodes, actions: Array, author: str) -> Distribution:
+    if actions.dtype == object:
+        blank = [cell is None or str(cell) in ("nan", "<NA>") for cell in actions]
+        require(not any(blank), f"{author} gave a blank where an action is needed.")
     codes, labels = coded(actions)
     if actions.dtype.kind == "f":
         logged = labels_of(episodes.actions, episodes.action_labels)
@@ -74,46 +75,3 @@ def _sure_of(episodes: Episodes, actions: Array, author: str) -> Distribution:
             "probabilities, give a column for each action.",
         )
     return Distribution(np.eye(len(labels)), labels, codes)
-
-
-@dataclass(frozen=True, eq=False)
-class RowPolicy(Policy):
-    """Answers that were worked out beforehand, one for each row of the log's table."""
-
-    answers: Array
-    labels: tuple[str, ...] | None = None
-
-    def score(self, episodes: Episodes) -> Scores:
-        origin, answers = episodes.origin, self.answers
-        rows = episodes.steps if origin is None else origin.table_rows
-        require(
-            answers.ndim in (1, 2) and len(answers) == rows,
-            "A policy is a file, a table, a function, a model, or an array with a row for each of "
-            f"the log's {rows:,} rows. This array has shape {answers.shape}.",
-        )
-        answers = answers if origin is None else answers[origin.source_rows()]
-        if answers.ndim == 2 or answers.dtype.kind != "f":
-            _require_plain_meaning(answers)
-            return read_answers(episodes, answers, "The policy's array", self.labels)
-        most = 1 if episodes.discrete else np.inf
-        return Scores(log_prob=safe_log(checked_chances(answers, "The policy's array", most)))
-
-
-def _require_plain_meaning(answers: Array) -> None:
-    if answers.ndim == 1 and answers.dtype.kind in "biu" and np.isin(answers, (0, 1)).all():
-        raise InputError(
-            "An array of 0 and 1 could hold the policy's actions, or whether it agrees with the "
-            "logged ones. Give actions as a column with target_action, or as text with "
-            ".astype(str); give the logged actions' probabilities with .astype(float)."
-        )
-
-
-def row_policy(given: Any) -> RowPolicy:
-    """From an array, a list, a series, or a frame with a column for each action."""
-    try:
-        answers = np.asarray(given)
-    except ValueError as error:
-        raise InputError("A policy's array needs rows of one length.") from error
-    if answers.dtype == object and answers.ndim == 1 and len(answers) and np.ndim(answers[0]):
-        return row_policy(answers.tolist())
-    return RowPolicy(answers, as_labels(given.columns) if hasattr(given, "columns") else None)

@@ -41,7 +41,7 @@ def named_columns(episodes: Episodes, names: Iterable[str] | None = None) -> dic
     return found
 
 
-def untyped_columns(episodes: Episodes) -> dict[str, Array]:
+def untyped_columns(episodes: Episodes, dates_as_floats: bool) -> dict[str, Array]:
     """As version 0.2 gave them: a feature as floats, unless it is text or has blanks."""
     origin = episodes.origin
     places = feature_places(episodes)
@@ -49,7 +49,7 @@ def untyped_columns(episodes: Episodes) -> dict[str, Array]:
     found = {}
     for name in column_names(episodes):
         plain = Feature(name) in places and name not in encoded
-        if origin and name in origin.columns and not plain:
+        if origin and name in origin.columns and not (plain and dates_as_floats):
             found[name] = origin.column(name)
         else:
             found[name] = _own_array(episodes, name, places)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
@@ -12,6 +13,7 @@ from ris_lightning.arrays import Array, safe_log
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.labels import spelled
+from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.policies.answers import (
     action_headers,
     checked_chances,
@@ -21,6 +23,7 @@ from ris_lightning.policies.answers import (
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.columns import feature_columns, named_columns, untyped_columns
 from ris_lightning.policies.dates import Columns, as_text, ask_with_dates
+from ris_lightning.policies.indexes import reordered_by_function
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
 
@@ -29,6 +32,10 @@ IGNORES_INPUTS = (
     "order, so each step may have got another row's answer. If the function reads your own frame, "
     "pass its result instead: an array with a row for each of the table's rows is read in the "
     "table's own order."
+)
+REORDERS_ROWS = (
+    "The policy function's answers have an index that is out of order, so each step may have got "
+    "another row's answer. Return them in the order of the inputs, as with .sort_index()."
 )
 
 
@@ -45,7 +52,8 @@ class Reading(Enum):
 
     TYPED = auto()
     DATES_AS_TEXT = auto()
-    UNTYPED = auto()
+    UNTYPED = auto()  # features as floats and times without zones, but dates as dates
+    FLOATS = auto()  # even dates, if they are features
 
 
 class _Truths(np.ndarray[Any, Any]):
@@ -68,8 +76,7 @@ def _arrays(episodes: Episodes, columns: Columns) -> dict[str, Array]:
     for name in feature_columns(episodes):
         if arrays[name].dtype == bool:
             arrays[name] = arrays[name].view(_Truths)
-    # The function may change what it gets, and Polars lends its memory only to be read.
-    return {name: a if a.flags.writeable else a.copy() for name, a in arrays.items()}
+    return arrays
 
 
 @dataclass(frozen=True)
@@ -100,22 +107,22 @@ class FunctionPolicy(Policy):
                 named_columns(episodes),
             )
         except Exception as error:  # it may have been written for version 0.2
-            try:
-                answers = self._call(episodes, untyped_columns(episodes))
-            except Exception:
-                raise error from None
-            notice(
-                f"The policy function fails on the table's own types ({first_line(error)}), so it "
-                "gets the features as floats, and times without their zones."
-            )
-            return answers, Reading.UNTYPED, None
+            for reading in (Reading.UNTYPED, Reading.FLOATS):
+                with suppress(Exception):
+                    answers = self._call(episodes, self._columns(episodes, reading))
+                    notice(
+                        f"The policy function fails on the table's own types ({first_line(error)})"
+                        ", so it gets the features as floats, and times in UTC."
+                    )
+                    return answers, reading, None
+            raise
         return asked.answers, Reading.DATES_AS_TEXT if asked.as_text else Reading.TYPED, asked.doubt
 
     def _columns(self, episodes: Episodes, reading: Reading) -> Mapping[str, Array]:
         if not self.reads_columns:
             return {}
-        if reading is Reading.UNTYPED:
-            return untyped_columns(episodes)
+        if reading in (Reading.UNTYPED, Reading.FLOATS):
+            return untyped_columns(episodes, dates_as_floats=reading is Reading.FLOATS)
         columns = named_columns(episodes)
         return _arrays(episodes, columns if reading is Reading.TYPED else as_text(columns))
 
@@ -128,7 +135,8 @@ class FunctionPolicy(Policy):
         if "actions" in self.takes:
             given["actions"] = spelled(episodes.actions, episodes.action_labels)[order]
         if "columns" in self.takes:
-            given["columns"] = {n: column[order] for n, column in columns.items()}
+            # The function may change what it gets, and Polars lends its memory only to be read.
+            given["columns"] = {n: np.require(c[order], None, "W") for n, c in columns.items()}
         keywords = {name: given.pop(name) for name in self.by_keyword}
         return self.function(*given.values(), **keywords)
 
@@ -147,8 +155,11 @@ class FunctionPolicy(Policy):
             scores = Scores(
                 log_prob=safe_log(checked_chances(answers, "The policy function", most))
             )
-        follows = self._follows_inputs(episodes, answers, reading)
-        return replace(scores, doubt=doubt if follows else IGNORES_INPUTS)
+        if reordered_by_function(episodes, pandas_index(given), answers):
+            doubt = REORDERS_ROWS
+        elif not self._follows_inputs(episodes, answers, reading):
+            doubt = IGNORES_INPUTS
+        return replace(scores, doubt=doubt)
 
     def _follows_inputs(self, episodes: Episodes, answers: Array, reading: Reading) -> bool:
         """Ask again in the table's order. That matters only if it is not the steps' order."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ris_lightning.errors import InputError, require
-from ris_lightning.policies.answers import row_policy
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.function import function_policy
 from ris_lightning.policies.predictor import PredictorPolicy, is_predictor
+from ris_lightning.policies.rows import row_policy
 from ris_lightning.policies.sb3 import from_model, is_live_model, read_zip
 from ris_lightning.policies.sb3_statistics import read_statistics
 from ris_lightning.policies.storage import read_policy

@@ -13,7 +13,15 @@ from ris_lightning.policies.clone import Clone
 from ris_lightning.policies.network import GaussianPolicy, NetworkPolicy
 from ris_lightning.policies.predictor import PredictorPolicy
 from ris_lightning.progress import notice
-from ris_lightning.scores import Amounts, Choices, Scores, column_scores, require_possible
+from ris_lightning.scores import (
+    Amounts,
+    Choices,
+    Scores,
+    column_scores,
+    note_ties,
+    note_unlogged_actions,
+    require_possible,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +54,11 @@ def score(
         )
     mode = "sampled" if isinstance(target, NetworkPolicy | Clone) and target.samples else None
     if deterministic:
-        of_target, mode = _likeliest(episodes, of_target), "deterministic"
+        if isinstance(of_target, Choices):
+            note_ties(of_target)
+        of_target = _likeliest(episodes, of_target)
+        mode = "deterministic"
+    note_unlogged_actions(episodes, of_target)
     columns: dict[str, Any] = {}
     if of_target.log_prob is not episodes.target_logp:
         columns["target_logp"] = of_target.log_prob

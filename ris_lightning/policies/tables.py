@@ -13,10 +13,12 @@ from ris_lightning.labels import as_labels, places_in
 from ris_lightning.logs.cells import joint_labels
 from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.policy_columns import SUM_TOLERANCE, labels_in_names, probability_matrix
+from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.table import Table, canonical
-from ris_lightning.policies.answers import RowPolicy
 from ris_lightning.policies.base import Policy
+from ris_lightning.policies.indexes import table_positions
+from ris_lightning.policies.rows import RowPolicy
 from ris_lightning.policies.tabular import TabularPolicy
 from ris_lightning.scores import Scores
 
@@ -29,7 +31,7 @@ def read_policy_table(source: Any) -> Policy:
     keys = {canonical(column.name) for column in table.columns}
     if keys >= {"state", "action"} and ("prob" in keys or len(keys) == 2):
         return _tabular(table, ("state",), ("action",), None)
-    return UnboundTable(table)
+    return UnboundTable(table, pandas_index(source))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class UnboundTable(Policy):
     """A table whose headers take their meaning from the log that it meets."""
 
     table: Table
+    index: Any = None  # pandas' labels of the rows
 
     def score(self, episodes: Episodes) -> Scores:
         table, origin = self.table, episodes.origin
@@ -48,9 +51,16 @@ class UnboundTable(Policy):
 
         state, action = named("state"), named("action")
         logged = labels_of(episodes.actions, episodes.action_labels) if episodes.discrete else ()
-        if not state and len(table) == (origin.table_rows if origin else episodes.steps):
-            labels = labels_in_names([column.name for column in table.columns], logged)
-            return RowPolicy(probability_matrix(table, table.columns), labels).score(episodes)
+        # A frame may also answer for more rows than the log kept, since its index tells which.
+        spare_rows = len(table) - table_positions(episodes)[1]
+        indexed = self.index is not None and (spare_rows > 0 or None not in self.index.names)
+        if not state and (indexed or not spare_rows):
+            levels = (
+                () if self.index is None else [str(n) for n in self.index.names if n is not None]
+            )
+            columns = [column for column in table.columns if column.name not in levels]
+            labels = labels_in_names([column.name for column in columns], logged)
+            return RowPolicy(probability_matrix(table, columns), labels, self.index).score(episodes)
         require(
             state,
             f"{table.source}: a policy table needs a column 'state', or the columns that --state "

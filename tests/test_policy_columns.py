@@ -134,13 +134,38 @@ def test_a_text_files_dates_come_in_the_form_that_the_policy_understands(late):
     assert scores.doubt is None
 
 
+@pytest.mark.parametrize("code", ["03", 3])
+def test_each_column_of_a_text_file_gets_the_type_that_the_policy_compares_it_with(code):
+    def rule(*, columns):
+        return (columns["code"] == code) | np.array([day[5:7] == "04" for day in columns["day"]])
+
+    frame = in_steps(customers()).assign(code=lambda f: "0" + f["visits"].astype(str))
+    scores = load_policy(rule).score(log_of(frame, "csv", obs="code"))
+    expected = (frame["visits"] == 3) | (frame["day"].dt.month == 4)
+    assert list(scores.probabilities()[:, 1]) == list(expected) and scores.doubt is None
+
+
+def test_truth_values_and_dates_outlast_json_and_lists():
+    frame = in_steps(customers())[["episode", "week", "member", "day", "action", "reward"]]
+    frame.astype({"day": str}).to_json("log.jsonl", orient="records", lines=True)
+    for source in ("log.jsonl", frame.to_dict("list")):
+        found = frame_given(read_log(source, step="week", obs="member"), ["day", "member"])
+        assert_frame_equal(found, frame[["day", "member"]])
+
+
 def test_a_policy_that_reads_both_forms_of_a_date_differently_is_doubted():
     def rule(*, columns):
         later = columns["day"] > np.sort(columns["day"])[ROWS // 2]
         return later if columns["day"].dtype == object else ~later
 
     policy = load_policy(rule)
-    assert "as dates or as text" in policy.score(log_of(customers(), "csv")).doubt
+    assert "if it gets 'day' as text" in policy.score(log_of(customers(), "csv")).doubt
+
+
+def test_a_policy_that_draws_its_actions_is_not_doubted_for_that():
+    rng = np.random.default_rng(0)
+    policy = load_policy(lambda *, columns: rng.integers(2, size=len(columns["day"])))
+    assert policy.score(log_of(in_steps(customers()), "csv")).doubt is None
 
 
 def test_functions_written_for_float_features_keep_their_answers(capsys):
@@ -173,6 +198,8 @@ def test_numeric_features_are_held_once_and_follow_the_observations():
     assert not {"my age", "visits", "member"} & {*log.origin.columns, *log.origin.typed}
     moved = replace(log, observations=log.observations + np.array([0, 0.5, 0]))
     assert list(frame_given(moved, ["visits"])["visits"]) == list(moved.observations[:, 1])
+    with pytest.raises(ValueError, match="reads the column 'visits'"):
+        frame_given(replace(log, observations=log.observations[:, :1]), ["visits"])
 
 
 def pipeline():

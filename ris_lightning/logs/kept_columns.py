@@ -8,14 +8,21 @@ import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.logs.cells import parse_numbers
-from ris_lightning.logs.source_types import Categories, pandas_columns, stored_categories
+from ris_lightning.logs.source_types import (
+    Categories,
+    pandas_columns,
+    spells_values_out,
+    stored_categories,
+)
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.typed_columns import (
     PandasColumn,
     PolarsColumn,
+    delimited_column,
+    has_leading_zeros,
     plain_array,
+    spelt_column,
     typed_text,
-    written_dates,
 )
 from ris_lightning.origin import Column, Feature
 
@@ -40,24 +47,23 @@ class _Kept(Mapping[str, Kept]):
     def __contains__(self, name: object) -> bool:
         return name in self._cells
 
-    def _series(self, name: str) -> pl.Series:
-        column = self._cells[name]
-        return typed_text(column) if self._from_text and column.dtype == pl.String else column
-
 
 class KeptColumns(_Kept[Array]):
     """As NumPy's numbers and dates, or else as text."""
 
     def __getitem__(self, name: str) -> Array:
-        return plain_array(self._series(name))
+        column = self._cells[name]
+        written = self._from_text and column.dtype == pl.String
+        return plain_array(typed_text(column) if written else column)
 
 
 class TypedColumns(_Kept[Column]):
     """With the types that the source gave them."""
 
-    def __init__(self, cells: dict[str, pl.Series], table: Table, native: dict[str, Any]) -> None:
+    def __init__(self, cells: dict[str, pl.Series], table: Table, source: Any) -> None:
         super().__init__(cells, bool(table.delimiter))
-        self._native = {name: native[name].copy() for name in cells if name in native}
+        self._native = {name: own.copy() for name, own in pandas_columns(source, cells).items()}
+        self._spelt_out = spells_values_out(source, table)
         self._integers = {c.name: c.dtype for c in table.columns if c.dtype.is_integer()}
         categorical = [name for name, column in cells.items() if column.dtype == pl.Categorical]
         self._categories = stored_categories(table, categorical)
@@ -65,7 +71,7 @@ class TypedColumns(_Kept[Column]):
     def __getitem__(self, name: str) -> Column:
         if name in self._native:
             return PandasColumn(self._native[name])
-        column = self._series(name)
+        column = self._cells[name]
         if name in self._integers:
             return PolarsColumn(column.cast(self._integers[name]))
         if column.dtype == pl.Categorical:
@@ -73,8 +79,10 @@ class TypedColumns(_Kept[Column]):
             text = column.cast(pl.String)
             others = sorted(set(text.drop_nulls().unique()) - set(levels))
             return PolarsColumn(text.cast(pl.Enum([*levels, *others])), ordered)
-        if self._from_text and column.dtype == pl.String:
-            return written_dates(column) or PolarsColumn(column)
+        if column.dtype == pl.String and self._from_text:
+            return delimited_column(column)
+        if column.dtype == pl.String and self._spelt_out:
+            return spelt_column(column)
         return PolarsColumn(column)
 
 
@@ -109,7 +117,7 @@ def kept_columns(
     return {
         "headers": tuple(columns),
         "columns": KeptColumns(cells, bool(table.delimiter)),
-        "typed": TypedColumns(cells, table, native),
+        "typed": TypedColumns(cells, table, source),
         "number_types": number_types,
     }
 
@@ -121,6 +129,8 @@ def _number_type(table: Table, column: pl.Series, native: Any, numbers: Array) -
         first = typed_text(column.head(CELLS_TYPED)).drop_nulls()
         if first.dtype == pl.String and parse_numbers(table, column).is_null().all():
             return None  # dates or times, and not amounts such as $1,50
+        if first.dtype.is_integer() and has_leading_zeros(column):
+            return None
         dtype = first.dtype
         if dtype == pl.String or (dtype.is_integer() and (numbers % 1).any()):
             dtype = pl.Float64()

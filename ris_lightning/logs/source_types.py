@@ -42,12 +42,21 @@ def pandas_columns(source: Any, names: Collection[str]) -> dict[str, Any]:
     return found
 
 
+def _first_file(table: Table) -> Path:
+    return Path(table.parts[0][1] if table.parts else table.source)
+
+
+def spells_values_out(source: Any, table: Table) -> bool:
+    """Whether the table holds the source's dates and truth values as text."""
+    return isinstance(source, Mapping) or "json" in "".join(_first_file(table).suffixes).lower()
+
+
 def stored_categories(table: Table, names: Collection[str]) -> dict[str, Categories]:
     """Polars forgets the order of a Parquet or Feather file's categories, but pyarrow reads it.
 
     Whoever lacks pyarrow cannot have met that order in pandas either.
     """
-    path = Path(table.parts[0][1] if table.parts else table.source)
+    path = _first_file(table)
     if not names or find_spec("pyarrow") is None or not path.is_file():
         return {}
     import pyarrow as pa  # type: ignore[import-untyped]

@@ -66,6 +66,19 @@ class PolarsColumn(Column):
         return getattr(self.values.dtype, "time_zone", None)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WrittenValues(PolarsColumn):
+    """Numbers or truth values that their user may have kept as text, such as the code 007."""
+
+    text: pl.Series
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, values=self.values.gather(rows), text=self.text.gather(rows))
+
+    def as_text(self) -> Column:
+        return PolarsColumn(self.text)
+
+
 @dataclass(frozen=True, eq=False)
 class PandasColumn(Column):
     values: Any  # a Series
@@ -126,10 +139,35 @@ class WrittenDates(Column):
         return pd.Series(self.to_polars().cast(pl.Datetime("us")).to_numpy())
 
 
+def _trimmed(column: pl.Series) -> pl.Series:
+    text = column.str.strip_chars()
+    return text.set(text.is_in(BLANKS), None)
+
+
+def has_leading_zeros(column: pl.Series) -> bool:
+    return column.str.contains(r"^\s*0\d+\s*$").any()
+
+
+def delimited_column(column: pl.Series) -> Column:
+    """From a file in which every cell is text."""
+    typed = typed_text(column)
+    if typed.dtype == pl.String:
+        return _written_dates(typed) or PolarsColumn(typed)
+    if has_leading_zeros(column):
+        return WrittenValues(typed, text=_trimmed(column))
+    return PolarsColumn(typed)
+
+
+def spelt_column(text: pl.Series) -> Column:
+    """From JSON or a list, whose truth values and dates the table holds as text."""
+    if text.drop_nulls().is_in(["True", "False", "true", "false"]).all():
+        return WrittenValues(typed_text(text), text=text)
+    return _written_dates(text) or PolarsColumn(text)
+
+
 def typed_text(column: pl.Series) -> pl.Series:
     """Numbers and truth values, as a data frame's reader would find them in a text file."""
-    text = column.str.strip_chars()
-    text = text.set(text.is_in(BLANKS), None)
+    text = _trimmed(column)
     truths = text.str.to_lowercase().replace_strict({"true": True, "false": False}, default=None)
     for typed in (text.cast(pl.Int64, strict=False), text.cast(pl.Float64, strict=False), truths):
         if typed.null_count() == text.null_count():
@@ -137,7 +175,7 @@ def typed_text(column: pl.Series) -> pl.Series:
     return text
 
 
-def written_dates(text: pl.Series) -> WrittenDates | None:
+def _written_dates(text: pl.Series) -> WrittenDates | None:
     """None unless the whole column has one reading. Day-first or month-first is never guessed."""
     filled = text.drop_nulls()
     if filled.is_empty() or not filled.head(1).str.contains(r"\d{4}").all():

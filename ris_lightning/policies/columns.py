@@ -15,7 +15,10 @@ from ris_lightning.origin import Column, Feature
 def column_names(episodes: Episodes) -> list[str]:
     """The table's own, and then `state` and `step` if it has none of those names."""
     origin = episodes.origin
-    names = [*(origin.headers if origin else ()), *feature_columns(episodes)]
+    names = feature_columns(episodes)
+    if origin is not None:
+        held = {*names, *origin.typed}  # the user may have replaced the observations
+        names = [name for name in origin.headers if name in held] + names
     if episodes.states is not None and not (origin and origin.state):
         names.append("state")
     return list(dict.fromkeys([*names, "step"]))

@@ -22,7 +22,7 @@ from ris_lightning.policies.answers import (
 )
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.columns import feature_columns, named_columns, untyped_columns
-from ris_lightning.policies.dates import Columns, as_text, ask_with_dates
+from ris_lightning.policies.guessed_types import Asked, Columns, ask_in_its_types, with_text
 from ris_lightning.policies.indexes import reordered_by_function
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
@@ -51,7 +51,6 @@ class Reading(Enum):
     """The types in which a function gets its columns."""
 
     TYPED = auto()
-    DATES_AS_TEXT = auto()
     UNTYPED = auto()  # features as floats and times without zones, but dates as dates
     FLOATS = auto()  # even dates, if they are features
 
@@ -88,43 +87,42 @@ class FunctionPolicy(Policy):
     takes: tuple[str, ...]  # of "inputs", "actions" and "columns"
     by_keyword: tuple[str, ...] = ()
     reading: Reading | None = None  # None until it is settled
+    as_text: frozenset[str] = frozenset()
 
     @property
     def reads_columns(self) -> bool:
         return "columns" in self.takes
 
     def settled(self, episodes: Episodes) -> "FunctionPolicy":
-        return replace(self, reading=self._ask(episodes)[1]) if self.reads_columns else self
+        return self._ask(episodes)[0] if self.reads_columns else self
 
-    def _ask(self, episodes: Episodes) -> tuple[Any, Reading, str | None]:
-        """Its answers, the reading of the columns that it understood, and any doubt of that."""
+    def _ask(self, episodes: Episodes) -> tuple["FunctionPolicy", Asked]:
+        """The policy, settled on the types that it understood, and its answers."""
         if self.reading is not None or not self.reads_columns:
-            reading = self.reading or Reading.TYPED
-            return self._call(episodes, self._columns(episodes, reading)), reading, None
+            return self, Asked(self._call(episodes, self._columns(episodes)))
         try:
-            asked = ask_with_dates(
+            asked = ask_in_its_types(
                 lambda columns: self._call(episodes, _arrays(episodes, columns)),
                 named_columns(episodes),
             )
         except Exception as error:  # it may have been written for version 0.2
             for reading in (Reading.UNTYPED, Reading.FLOATS):
                 with suppress(Exception):
-                    answers = self._call(episodes, self._columns(episodes, reading))
+                    found = replace(self, reading=reading)._ask(episodes)
                     notice(
                         f"The policy function fails on the table's own types ({first_line(error)})"
                         ", so it gets the features as floats, and times in UTC."
                     )
-                    return answers, reading, None
+                    return found
             raise
-        return asked.answers, Reading.DATES_AS_TEXT if asked.as_text else Reading.TYPED, asked.doubt
+        return replace(self, reading=Reading.TYPED, as_text=asked.as_text), asked
 
-    def _columns(self, episodes: Episodes, reading: Reading) -> Mapping[str, Array]:
+    def _columns(self, episodes: Episodes) -> Mapping[str, Array]:
         if not self.reads_columns:
             return {}
-        if reading in (Reading.UNTYPED, Reading.FLOATS):
-            return untyped_columns(episodes, dates_as_floats=reading is Reading.FLOATS)
-        columns = named_columns(episodes)
-        return _arrays(episodes, columns if reading is Reading.TYPED else as_text(columns))
+        if self.reading is Reading.TYPED:
+            return _arrays(episodes, with_text(named_columns(episodes), self.as_text))
+        return untyped_columns(episodes, dates_as_floats=self.reading is Reading.FLOATS)
 
     def _call(
         self, episodes: Episodes, columns: Mapping[str, Array], order: Array | slice = slice(None)
@@ -141,7 +139,7 @@ class FunctionPolicy(Policy):
         return self.function(*given.values(), **keywords)
 
     def score(self, episodes: Episodes) -> Scores:
-        given, reading, doubt = self._ask(episodes)
+        settled, (given, _, doubt) = self._ask(episodes)
         answers = np.asarray(given)
         if "actions" not in self.takes:
             labels = action_headers(episodes, given)
@@ -157,17 +155,17 @@ class FunctionPolicy(Policy):
             )
         if reordered_by_function(episodes, pandas_index(given), answers):
             doubt = REORDERS_ROWS
-        elif not self._follows_inputs(episodes, answers, reading):
+        elif not settled._follows_inputs(episodes, answers):
             doubt = IGNORES_INPUTS
         return replace(scores, doubt=doubt)
 
-    def _follows_inputs(self, episodes: Episodes, answers: Array, reading: Reading) -> bool:
+    def _follows_inputs(self, episodes: Episodes, answers: Array) -> bool:
         """Ask again in the table's order. That matters only if it is not the steps' order."""
         rows = None if episodes.origin is None else episodes.origin.rows
         if rows is None or (rows[1:] > rows[:-1]).all():
             return True
         order = np.argsort(rows, kind="stable")
-        again = self._call(episodes, self._columns(episodes, reading), order)
+        again = self._call(episodes, self._columns(episodes), order)
         return same_answers(again, answers[order])
 
 

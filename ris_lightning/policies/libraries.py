@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ris_lightning.errors import require
 from ris_lightning.labels import as_labels, places_in
@@ -101,10 +102,8 @@ def _fitted_categories(model: Any, frame: Any) -> dict[str, list[Any] | None]:
         return {}
     places = {at for at, dtype in enumerate(frame.dtypes) if dtype.kind == "O"}
     if len(places) < len(lists):  # some categories are numbers
-        declared = booster.params.get("categorical_column") or booster.params.get(
-            "categorical_feature", ()
-        )
-        places.update(at for at in declared if isinstance(at, int))
+        for key in ("categorical_column", "categorical_feature"):
+            places.update(at for at in booster.params.get(key, ()) if isinstance(at, int))
     if len(places) != len(lists):
         return {}  # LightGBM then refuses the frame itself
     return dict(zip(frame.columns[sorted(places)], lists, strict=True))
@@ -117,6 +116,17 @@ def _xgboost_categories(booster: Any) -> dict[str, list[Any]]:
     except (AttributeError, ImportError, ValueError):
         return {}
     return {name: values.to_pylist() for name, values in stored or () if values is not None}
+
+
+def require_readable(model: Any, frame: pl.DataFrame) -> None:
+    """LightGBM ends the whole process if a Polars frame has any other type."""
+    plain = all(
+        dtype.is_integer() or dtype.is_float() or dtype == pl.Boolean for dtype in frame.dtypes
+    )
+    require(
+        plain or not any("lightgbm" in _library(reader) for reader in _readers(model)),
+        "it needs pandas to read columns that are not numbers",
+    )
 
 
 def predict(model: Any, inputs: Any) -> Any:

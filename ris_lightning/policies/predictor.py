@@ -17,8 +17,8 @@ from ris_lightning.policies import libraries
 from ris_lightning.policies.answers import action_headers, read_answers, same_answers
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.columns import column_names, feature_columns, named_columns
-from ris_lightning.policies.dates import Asked, Columns, as_text, ask_with_dates
 from ris_lightning.policies.function import plain_inputs
+from ris_lightning.policies.guessed_types import Asked, Columns, ask_in_its_types, with_text
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
 
@@ -33,7 +33,7 @@ def is_predictor(given: Any) -> bool:
 class PredictorPolicy(Policy):
     model: Any
     sure: bool = False  # whether it takes the one action that it predicts
-    dates_as_text: bool | None = None  # None until it is settled
+    as_text: frozenset[str] | None = None  # the columns that it wants so; None until it is settled
 
     @property
     def name(self) -> str:
@@ -48,7 +48,7 @@ class PredictorPolicy(Policy):
         return replace(self, sure=True)
 
     def settled(self, episodes: Episodes) -> "PredictorPolicy":
-        return replace(self, dates_as_text=self._ask(episodes, self._answer).as_text)
+        return replace(self, as_text=self._ask(episodes, self._answer).as_text)
 
     def score(self, episodes: Episodes) -> Scores:
         asked = self._ask(episodes, self._answer)
@@ -150,9 +150,9 @@ class PredictorPolicy(Policy):
         def ask(columns: Columns) -> Any:
             return _ask_with_frame(self.model, method, columns)
 
-        if self.dates_as_text is None:
-            return ask_with_dates(ask, columns)
-        return Asked(ask(as_text(columns) if self.dates_as_text else columns))
+        if self.as_text is None:
+            return ask_in_its_types(ask, columns)
+        return Asked(ask(with_text(columns, self.as_text)), self.as_text)
 
     def _ask_with_all(self, episodes: Episodes, method: Method) -> Asked | None:
         """A model that names no columns may still pick them by name. If so, order is no matter."""
@@ -199,7 +199,9 @@ def _is_one_probability(episodes: Episodes, answers: Array) -> bool:
 
 def _ask_with_frame(model: Any, method: Method, columns: Columns) -> Any:
     def polars_frame() -> pl.DataFrame:
-        return pl.DataFrame({name: column.to_polars() for name, column in columns.items()})
+        frame = pl.DataFrame({name: column.to_polars() for name, column in columns.items()})
+        libraries.require_readable(model, frame)
+        return frame
 
     if find_spec("pandas") is None:
         return method(polars_frame())

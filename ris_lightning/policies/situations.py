@@ -1,6 +1,5 @@
 """Simulated situations as a log, whose columns have the names and types of the real one."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -62,7 +61,7 @@ class Situations:
             state=real.state,
             action=real.action,
             features=features_of(log),
-            headers=_in_order(real.headers, [*typed, *real.number_types]),
+            headers=real.headers,
             columns=untyped,
             typed=typed,
             number_types=real.number_types,
@@ -119,7 +118,8 @@ class Situations:
         if origin is None:
             return {}
         found = {}
-        for name in (*origin.state, *feature_columns(log)):
+        states = () if log.states is None else origin.state
+        for name in (*states, *feature_columns(log)):
             if name in origin.typed and name not in origin.number_types:
                 logged = self._keys(name, log.observations, log.states)
                 keys, steps = np.unique(logged, return_index=True)
@@ -142,8 +142,3 @@ class Situations:
             return dummies.argmax(axis=1)
         beyond_numbers = FAR * (1 + dummies.argmax(axis=1))
         return np.where(dummies.max(axis=1) > 0.5, beyond_numbers, observations[:, number])
-
-
-def _in_order(headers: tuple[str, ...], names: Iterable[str]) -> tuple[str, ...]:
-    present = set(names)
-    return tuple(name for name in headers if name in present)

@@ -176,6 +176,10 @@ def test_functions_written_for_float_features_keep_their_answers(capsys):
     assert list(both) == list(frame["member"] & frame["adult"])
     many = chances(log, lambda *, columns: columns["visits"] * 10_000 > 45_000)
     assert list(many) == list(frame["visits"] > 4)
+    masked = chances(
+        log, lambda *, columns: np.add(0, 1, out=np.zeros(ROWS, int), where=columns["member"])
+    )
+    assert list(masked) == list(frame["member"])
     assert "as floats" not in capsys.readouterr().err
     assert list(chances(log, lambda *, columns: -columns["member"] < 0)) == list(frame["member"])
     assert "as floats" in capsys.readouterr().err

@@ -60,11 +60,12 @@ class _Truths(np.ndarray[Any, Any]):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         def plain(given: Any) -> Any:
+            if isinstance(given, tuple):
+                return tuple(map(plain, given))
             return np.asarray(given) if isinstance(given, _Truths) else given
 
-        inputs = tuple(map(plain, inputs))
-        if "out" in options:
-            options["out"] = tuple(map(plain, options["out"]))
+        inputs = plain(inputs)
+        options = {name: plain(option) for name, option in options.items()}
         if ufunc is np.add and method == "__call__" and self.dtype == bool:
             inputs = (np.multiply(inputs[0], 1), inputs[1])
         return getattr(ufunc, method)(*inputs, **options)

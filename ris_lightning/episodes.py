@@ -1,6 +1,6 @@
 """Logged episodes: flat per-step arrays, plus the offsets that cut them into episodes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,6 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.errors import InputError, require
-from ris_lightning.labels import spelled
 from ris_lightning.origin import Ending, Feature, Origin
 
 STEP_FIELDS = (
@@ -189,18 +188,6 @@ def features_of(episodes: Episodes) -> tuple[Feature, ...]:
     if episodes.origin is not None and len(episodes.origin.features) == width:
         return episodes.origin.features
     return tuple(Feature(f"obs_{place}") for place in range(width))
-
-
-def named_columns(episodes: Episodes, wanted: Collection[str] | None = None) -> dict[str, Array]:
-    """The state, features, step and unused columns, as the table has them, in the steps' order."""
-    origin, found = episodes.origin, {}
-    if episodes.states is not None and not (origin and origin.state):
-        found["state"] = spelled(episodes.states, episodes.state_labels)
-    for place, feature in enumerate(features_of(episodes)):
-        found[feature.column] = episodes.observations[:, place]  # type: ignore[index]
-    if origin is not None:
-        found |= {n: origin.column(n) for n in origin.columns if wanted is None or n in wanted}
-    return {"step": episodes.times, **found}
 
 
 def sums_to_go(episodes: Episodes, values: Array) -> Array:

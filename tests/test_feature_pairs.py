@@ -12,8 +12,6 @@ from batteries.simulation import simulate
 from batteries.world_features import FEATURES, TRAP
 from batteries.worlds import exact_value, visits
 
-pytestmark = pytest.mark.xfail(reason="the core has silent faults", strict=False)
-
 SEED = 0
 
 

@@ -12,8 +12,6 @@ from batteries.random_logs import draw_log
 from batteries.transformations import TRANSFORMATIONS
 from batteries.writing import WRITERS
 
-pytestmark = pytest.mark.xfail(reason="the core has silent faults", strict=False)
-
 LOGS = 12
 # These take several evaluations a log, or seldom depend on what the log holds.
 FEWER_LOGS = {"compare": 3, "compare with a behavior policy": 2, "compare with q and v": 4}

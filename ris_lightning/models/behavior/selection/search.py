@@ -23,7 +23,7 @@ from ris_lightning.models.behavior.selection.regression import (
 from ris_lightning.models.behavior.selection.score_test import minus_log_p
 from ris_lightning.models.variables import Variables
 from ris_lightning.scores import Scores
-from ris_lightning.thresholds import MIN_SAMPLE, TERM_SIGNIFICANCE
+from ris_lightning.thresholds import MIN_SAMPLE, PROOF_OF_MISFIT, TERM_SIGNIFICANCE
 
 POWERS = {"logarithm": 0.0, "cube root": 1 / 3}
 SLOW_TO_TEST = 50_000  # steps
@@ -117,10 +117,12 @@ def _with_best_power(
     designers = {name: model.designer.with_power(p, episodes) for name, p in POWERS.items()}
     likelihoods = {name: solve(own(episodes)).log_prob().sum() for name, own in designers.items()}
     name = max(likelihoods, key=likelihoods.__getitem__)
-    if likelihoods[name] < plain_fit.log_prob().sum():
+    # Far from 0 every power is nearly a line, and would win by chance half of the time.
+    if likelihoods[name] < plain_fit.log_prob().sum() + PROOF_OF_MISFIT:
         return grown
     model = replace(model, designer=designers[name])
     other = select_terms(model, model.design(episodes), _candidates(variables), None)
     other = other._replace(terms=(f"shape: {name}", *other.terms))
     design_effect = variables.units.design_effect(plain_fit.residuals()["mean"].slopes)
-    return max(grown, other, key=lambda each: penalised_likelihood(each.fit, design_effect))
+    plain, transformed = (penalised_likelihood(each.fit, design_effect) for each in (grown, other))
+    return other if transformed > plain + PROOF_OF_MISFIT else grown

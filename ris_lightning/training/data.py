@@ -23,6 +23,7 @@ from ris_lightning.policies.base import Policy
 from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import ScoredLog, score
 from ris_lightning.training.checkpoints import GuardedDataModule
+from ris_lightning.units import Units, shuffled_rows
 
 # A config may only name files. With a wider type, LightningCLI would read their text as YAML.
 if TYPE_CHECKING:
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
 else:
     Log, GivenPolicy = str | list[str] | None, str | None
 
-USUAL_EPISODES, USUAL_VALIDATION_EPISODES = 400, 80
-HELD_OUT_EVERY = 6  # 80 of 480
+USUAL_EPISODES = 400
+USUAL_VALIDATION_EPISODES = 80
 
 
 @dataclass(frozen=True)
@@ -64,15 +65,15 @@ class TrainingData:
     @classmethod
     def logged(
         cls, episodes: Episodes, gamma: float, seed: int, target: Policy | None = None,
-        behavior: Policy | None = None,
+        behavior: Policy | None = None, whole_clusters: bool = True,
     ) -> "TrainingData":  # fmt: skip
         size = len(episodes)
         require(size > 1, "Training holds episodes out for validation, so it needs two or more.")
         if episodes.origin is None:  # so that a policy given row by row can follow the shuffle
             origin = Origin(shape=(size, episodes.steps), table_rows=episodes.steps)
             episodes = replace(episodes, origin=origin)
-        order = np.random.default_rng(seed).permutation(size)
-        count = size - max(1, size // HELD_OUT_EVERY)
+        units = Units.of(episodes, seed) if whole_clusters else Units(episodes.offsets, None, seed)
+        order, count = units.validation_split(one_in=6)  # as 80 are of 480
         return cls(episodes.select(order), count, np.argsort(order), gamma, seed, target, behavior)
 
     @cached_property
@@ -107,7 +108,7 @@ class _Batches:
         per_shuffle = self.rows // self.size
         first, skip = divmod(done, per_shuffle)
         for shuffle in count(first):
-            order = np.random.default_rng(derive_seed(self.seed, 2, shuffle)).permutation(self.rows)
+            order = shuffled_rows(self.rows, self.seed, shuffle)
             yield from torch.from_numpy(order).split(self.size)[skip:per_shuffle]
             skip = 0
 
@@ -197,6 +198,7 @@ class EpisodesDataModule(GuardedDataModule):
         if self.task is not None and target_deterministic:
             self.task = replace(self.task, target=self.task.target.deterministic())
         self._log, self._deterministic, self._horizon = log, target_deterministic, horizon
+        self._whole_clusters = True
         self._columns: dict[str, Any] = columns or {}
         self.gamma, self.seed, self.batch_size, self._workers = gamma, seed, batch_size, workers
         self.sizes, self._truth_episodes = (episodes, validation_episodes), truth_episodes
@@ -225,7 +227,9 @@ class EpisodesDataModule(GuardedDataModule):
             episodes = given if isinstance(given, Episodes) else read_log(given, **self._columns)
             require_within_horizon(episodes, self._horizon)
             log = score(episodes, *policies, self._deterministic)
-            data = TrainingData.logged(log.episodes, self.gamma, self.seed, *policies)
+            data = TrainingData.logged(
+                log.episodes, self.gamma, self.seed, *policies, self._whole_clusters
+            )
             data = replace(data, horizon=self._horizon)
         return replace(data, deterministic=self._deterministic)
 
@@ -237,12 +241,29 @@ class EpisodesDataModule(GuardedDataModule):
         digest = hashlib.sha256(f"{self.data.fitted_count} {float(self.data.gamma)}".encode())
         digest.update(episodes.offsets.astype("<i8").tobytes())
         sums = [float(np.exp(c).sum()) for c in (episodes.target_logp,) if c is not None]
-        return {"digest": digest.hexdigest(), "sums": [float(episodes.rewards.sum()), *sums]}
+        return {
+            "digest": digest.hexdigest(),
+            "sums": [float(episodes.rewards.sum()), *sums],
+            "whole_clusters": self._whole_clusters,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not state_dict.get("whole_clusters") and self._has_clusters():
+            self._split_by_episode()
         ours = self.state_dict()
         require(
             ours["digest"] == state_dict["digest"]
             and np.allclose(ours["sums"], state_dict["sums"], 1e-9),
             "The checkpoint was trained on other episodes. Resume with the run's own settings.",
         )
+
+    def _has_clusters(self) -> bool:
+        origin = self.data.episodes.origin
+        return origin is not None and origin.clusters is not None
+
+    def _split_by_episode(self) -> None:
+        """As version 0.2 did, so that its runs resume. The module has already taken its rows."""
+        self._whole_clusters = False
+        del self.data
+        if self.trainer is not None:
+            self.trainer.lightning_module.setup("fit")

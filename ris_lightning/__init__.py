@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ris_lightning.episodes import Episodes
-    from ris_lightning.evaluation import compare, evaluate
+    from ris_lightning.evaluation import compare, evaluate, fit_behavior
     from ris_lightning.logs.reading import read_log
     from ris_lightning.policies.opening import load_policy
     from ris_lightning.reporting.comparison import Comparison
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BehaviorModule", "Comparison", "Episodes", "EpisodesDataModule", "RISCallback", "Report",
-    "compare", "evaluate", "load_policy", "read_log",
+    "compare", "evaluate", "fit_behavior", "load_policy", "read_log",
 ]  # fmt: skip
 
 # Each name loads on first use, so that only those who train wait for Lightning.
@@ -33,6 +33,7 @@ _HOMES = {
     "Report": "reporting.report",
     "compare": "evaluation",
     "evaluate": "evaluation",
+    "fit_behavior": "evaluation",
     "load_policy": "policies.opening",
     "read_log": "logs.reading",
 }

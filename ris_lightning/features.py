@@ -132,6 +132,14 @@ class Features:
         blanks = _blanks(theirs, values)
         if not by_name or (theirs == self.observed and not blanks):
             return values
+        levelled = [
+            {f.column for f in own if f.level is not None} for own in (theirs, self.observed)
+        ]
+        if changed := sorted((levelled[0] ^ levelled[1]) & set(ours)):
+            raise InputError(
+                f"The column {changed[0]!r} is labels in one of the fit and the log, and amounts "
+                "in the other. Give it the type that it had, or fit again."
+            )
         aligned = np.zeros((episodes.steps, len(self.observed)))  # a level that never occurs is 0
         for place, feature in enumerate(self.observed):
             if feature in theirs:

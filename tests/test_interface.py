@@ -34,6 +34,7 @@ SIGNATURES = {
     "target_probs=None, behavior_probs=None, done=None, truncated=None, outcome=None, "
     "cluster=None",
     "compare": "log, targets, behavior=None, **settings",
+    "fit_behavior": "log, *, fit=None, history=0, seed=0",
     "load_policy": "source, *, stats=None, epsilon=None, trust=False",
     "Episodes": "*, offsets, actions, rewards, states=None, observations=None, target_logp=None, "
     "behavior_logp=None, q=None, v=None, state_labels=None, action_labels=None, origin=None",

@@ -7,7 +7,7 @@ import pytest
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.neighbors import KNeighborsClassifier
 
-from ris_lightning import Episodes, evaluate
+from ris_lightning import Episodes, evaluate, fit_behavior, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.models.base import Fitted, Model, cross_fit
 from ris_lightning.models.behavior.choice import anchored_model, plain_model
@@ -77,6 +77,22 @@ def test_an_anchored_fit_is_a_policy_too(seed):
     model = MixtureModel(anchored_model(log, task.target, None), task.target)
     expected = model.solve(log).log_prob()[: log.offsets[5]]
     assert model.fit(log, np.ones(60)).predict(log.select(slice(5))) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["a product", "a normal dose", "a target that follows the step"])
+def test_a_fit_to_one_log_is_a_target_and_a_behavior_policy_on_another(name):
+    policy, other = fit_behavior(log_of(name)), log_of(name, seed=2)
+    as_target = evaluate(other, policy, q_fit="none")
+    assert as_target.verdict == "ok" and abs(as_target.lift.value) < 0.1 * other.returns().std()
+    found = evaluate(other, behavior=policy).estimates["ois"]["wis"].value
+    assert found == pytest.approx(SCENARIOS[name].truth, abs=0.15 * other.returns().std())
+
+
+def test_a_fit_refuses_a_column_that_has_changed_from_labels_to_amounts():
+    table = {"action": [0, 1, 1, 0, 1, 0], "reward": [0.0] * 6}
+    policy = fit_behavior(read_log(table | {"obs_day": list("abcabc")}, one_step=True))
+    with pytest.raises(ValueError, match="'obs_day' is labels in one"):
+        policy.log_prob(read_log(table | {"obs_day": np.arange(6.0)}, one_step=True))
 
 
 class Memory(Model, Fitted):

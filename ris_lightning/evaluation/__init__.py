@@ -1,8 +1,10 @@
-"""evaluate() and compare(). Their stages are in `stages.py`."""
+"""evaluate(), compare() and fit_behavior(). The stages are in `stages.py`."""
 
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
@@ -13,10 +15,12 @@ from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
 from ris_lightning.logs.reading import read_log
+from ris_lightning.policies.base import Policy
 from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import ScoredLog, score
 from ris_lightning.reporting.comparison import Comparison
 from ris_lightning.reporting.report import Report
+from ris_lightning.threads import one_thread
 
 
 def evaluate(
@@ -86,6 +90,28 @@ def compare(
     }
     episodes = log if isinstance(log, Episodes) else read_log(log)
     return comparison_of(episodes, policies, optional_policy(behavior), checked)
+
+
+def fit_behavior(
+    log: Episodes | str | os.PathLike[str] | Any,
+    *,
+    fit: str | None = None,
+    history: int = 0,
+    seed: int = 0,
+) -> Policy:
+    """Fit the behavior policy in closed form. It can be the target or the behavior of any log.
+
+    fit   "counts" or "linear". By default it is chosen from the data, and gains the terms that the
+          log asks for
+
+    Bad input raises ValueError.
+    """
+    require(fit in (None, "counts", "linear"), f"fit is counts or linear, not {fit!r}.")
+    episodes = log if isinstance(log, Episodes) else read_log(log)
+    with one_thread():
+        selection = LogContext.of(episodes, Settings(fit, history, seed=seed)).behavior.selection
+        assert selection is not None
+        return selection.model.fit(episodes, np.ones(len(episodes)))
 
 
 def report_on(

@@ -17,7 +17,7 @@ from ris_lightning.episodes import Episodes
 FOLDS = 5
 SUMMARY_STEPS = 20_000  # enough to find quantiles and scales
 # Keys below the user's seed, so that no draw repeats another, or the one that made a simulated log.
-_SHUFFLES, _RANKS, _STEPS = 2, 21, 22
+_SHUFFLES, _RANKS, _STEPS, _SIGNS = 2, 21, 22, 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +98,12 @@ class Units:
                 pair[0] = self._by_episode(half)
                 pair[1] = 1 - pair[0]
             yield counts.reshape(-1, self.episodes)
+
+    def signs(self, count: int) -> Array:
+        """(count, N) of −1 and 1, each the same throughout a unit, as for a wild bootstrap."""
+        rng = np.random.default_rng(derive_seed(self.seed, _SIGNS))
+        of_units = rng.choice(np.array([-1, 1], dtype=np.int8), (self.count, count))
+        return np.repeat(self._by_episode(of_units).T, np.diff(self.offsets), axis=1)
 
     def sample(self, steps: int, episodes: int = 1, among: Array | None = None) -> Array:
         """In rising order, the episodes of the fewest units that hold so many steps and episodes.

@@ -99,3 +99,33 @@ def test_five_clicks_get_a_caution_and_an_interval_that_is_possible(ris, shared)
     report = ris("evaluate", shared / "cases/logs/rare-clicks/log.csv", "--json").json()
     assert report["verdict"] == "caution"
     assert 0 <= report["recommended"]["low"] < report["recommended"]["high"] <= 1
+
+
+@pytest.mark.parametrize(
+    ("case", "flags", "expected"),
+    [
+        (
+            "one-group-a-cell",
+            "--one-step --state school --action small --target-action everyone --cluster classroom",
+            52.397619,
+        ),
+        (
+            "once-started",
+            "--episode id --step month --state already_on --action on_drug --target-action never",
+            3.810724,
+        ),
+        (
+            "keep-logged-action",
+            "--one-step --state risk --action treated --target-action rule",
+            1.263886,
+        ),
+    ],
+)
+def test_clusters_unreached_states_and_copied_actions(ris, shared, case, flags, expected):
+    path = shared / "cases/logs" / case / "log.csv"
+    report = ris("evaluate", path, *flags.split(), "--reward", "score", "--json").json()
+    assert report["estimates"]["ris"]["wpdis"]["value"] == pytest.approx(expected, abs=1e-6)
+    assert report["recommended"]["value"] == pytest.approx(expected, abs=0.005)
+    assert report["verdict"] == "ok"
+    if case == "one-group-a-cell":
+        assert report["recommended"]["high"] - expected == pytest.approx(1.1, abs=0.15)

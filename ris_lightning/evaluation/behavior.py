@@ -1,5 +1,6 @@
 """A behavior fit to one log, with all that follows from it whatever the target."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,6 +29,7 @@ RESAMPLING_BUDGET = 1e8
 RESAMPLE_BOUNDS = 40, 400
 FEWEST_EPISODES_A_PARAMETER = 20
 SMALL_LOG = 1_000  # episodes
+FEW_STEPS = 20_000  # for a table of counts, whose noise compounds over an episode
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,22 +52,26 @@ class FittedBehavior:
         log_prob = np.log(chances[np.arange(episodes.steps), variables.action.values])
         return cls(variables, settings, log_prob, select_correction(chances, variables))
 
-    @cached_property
-    def resamples(self) -> int:
-        """By default, resample only where an estimate is too far from linear in its episodes."""
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether estimates under it are so far from linear that influences would mislead."""
         episodes, fit = self.variables.episodes, self.fit
-        asked = self.settings.resamples
-        if asked is None:
-            if fit is None or self.variables.units.clusters is not None:
-                return 0
-            crowded = len(episodes) < min(fit.parameters() * FEWEST_EPISODES_A_PARAMETER, SMALL_LOG)
-            counted = isinstance(fit, CountFit) and is_sequential(episodes)
-            counted = counted and episodes.steps <= SMALL_LOG * FEWEST_EPISODES_A_PARAMETER
+        if fit is None or self.variables.units.clusters is not None:
+            return False
+        if isinstance(fit, CountFit) and is_sequential(episodes) and episodes.steps <= FEW_STEPS:
+            return True
+        crowded = len(episodes) < min(fit.parameters() * FEWEST_EPISODES_A_PARAMETER, SMALL_LOG)
+        return crowded or isinstance(fit, EpisodeMixture)
+
+    @property
+    def resamples(self) -> int:
+        """How many to draw, if any are: those asked for, or else those that are affordable."""
+        count = self.settings.resamples
+        if count is None:
             fewest, most = RESAMPLE_BOUNDS
-            asked = int(min(RESAMPLING_BUDGET / fit.cost, most))
-            if asked < fewest or not (crowded or counted or isinstance(fit, EpisodeMixture)):
-                return 0
-        return 0 if len(episodes) < 2 else 2 * int(np.ceil(asked / 2))
+            count = 0 if self.fit is None else int(min(RESAMPLING_BUDGET / self.fit.cost, most))
+            count = count if count >= fewest else 0
+        return 0 if len(self.variables.episodes) < 2 else 2 * math.ceil(count / 2)
 
     @cached_property
     def refits(self) -> Refits:

@@ -82,7 +82,7 @@ WEIGHT_CHECKS: Checks = {
     "fit": _fit,
     "effective_episodes": lambda e: check_effective_episodes(e.weighting.judged),
     "overlap": lambda e: check_overlap(e.weighting.overlap),
-    "tail": lambda e: check_tail(e.weighting.judged),
+    "tail": lambda e: check_tail(e.weighting.discounted),
     "mean_weight": lambda e: check_mean_weight(
         e.weighting.judged, e.context.units, e.weighting.overlap.lacks_actions
     ),

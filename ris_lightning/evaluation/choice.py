@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ris_lightning.checks.base import OK, UNRELIABLE, VERDICTS, Findings, passed
+from ris_lightning.episodes import countable, is_sequential
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.checking import Evidence
-from ris_lightning.evaluation.context import LogContext
+from ris_lightning.evaluation.weighting import Weighting
+from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.thresholds import CLEARLY_SMALLER, SMALL_SAMPLE
 
 
@@ -26,20 +28,33 @@ def _least_error(estimates: Sequence[Uncertain]) -> int:
     return best if trusted and errors[best] < CLEARLY_SMALLER * errors[0] else 0
 
 
-def best_estimator(found: Mapping[str, Uncertain], context: LogContext) -> str:
+def best_estimator(found: Mapping[str, Uncertain], weighting: Weighting) -> str:
     """Only estimators that move with a constant in the final reward are considered.
 
     `wpdis` does not if the episodes differ in length, and `wdr` then stands in for it.
     """
-    names = [name for name in ("wdr", "wpdis", "wis") if name in found]
+    context = weighting.ratios.context
+    usual_order = (
+        ("wpdis", "wdr", "wis") if _q_adds_only_noise(weighting) else ("wdr", "wpdis", "wis")
+    )
+    names = [name for name in usual_order if name in found]
     if "wdr" in found and np.ptp(context.episodes.lengths) > 0:
         names.remove("wpdis")
+    if weighting.judged is not weighting.whole:  # the verdict does not cover its weights
+        names.remove("wis")
     sampling = context.sampling
     bounds = sampling.bounds
     if not np.isfinite(bounds).all():
         bounds = context.returns.min(), context.returns.max()
     names = [name for name in names if sampling.contains(bounds, found[name].value)] or names
     return names[_least_error([found[name] for name in names])]
+
+
+def _q_adds_only_noise(weighting: Weighting) -> bool:
+    """Whether the fit has stratified on all that a Q function sees, leaving it only its folds."""
+    episodes = weighting.ratios.context.episodes
+    stratified = isinstance(weighting.fit, CountFit) and countable(episodes)
+    return stratified and not is_sequential(episodes)
 
 
 def recommend(candidates: Sequence[Candidate]) -> Candidate:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ris_lightning.arrays import Array
-from ris_lightning.checks.base import OK, UNRELIABLE, Finding, Findings
+from ris_lightning.checks.base import UNRELIABLE, Finding, Findings, Status
 from ris_lightning.checks.clusters import likeliest_cluster
 from ris_lightning.checks.copying import find_copies
 from ris_lightning.checks.target_column import vet_target_column
-from ris_lightning.checks.values import check_given_values
+from ris_lightning.checks.values import NO_GIVEN_VALUES, TOO_FEW_CLUSTERS_FOR_Q, check_given_values
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.sums import DOUBLY_ROBUST_ESTIMATORS
 from ris_lightning.estimators.uncertain import Uncertain
@@ -54,21 +54,20 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
     if context.settings.fit == "mlp":
         network_fits = fit_networks(log, context.settings)
     weightings, outcomes, estimates = _estimate(log, context, q_fit, network_fits)
-    lead = estimates["ris"][best_estimator(estimates["ris"], context)]
+    lead = estimates["ris"][best_estimator(estimates["ris"], weightings[0])]
     if column := likeliest_cluster(context.groupings, lead.influence):
         context = context.clustered_by[column]
         weightings, outcomes, estimates = _estimate(log, context, q_fit, network_fits)
 
     ris = weightings[0]
-    assert ris.behavior is not None
-    resamples = ris.behavior.resamples
+    resamples = ris.resamples
     candidates: list[Candidate] = []
     with working("Resampling and checking", context.is_slow):
         for weighting in weightings:
             found = with_draws(estimates[weighting.name], outcomes, weighting, resamples)
             estimates[weighting.name] = found
             values = _check_values(q_fit, outcomes, weighting, found)
-            estimator = best_estimator(_usable(found, values), context)
+            estimator = best_estimator(_usable(found, values), weighting)
             evidence = Evidence(context, log, outcomes, ris, weighting, estimator, found[estimator])
             findings = Findings({**run_checks(WEIGHT_CHECKS, evidence), "values": [values]})
             if weighting.trained and candidates:
@@ -100,15 +99,17 @@ def _check_values(
     q_fit: str, outcomes: Outcomes, weighting: Weighting, found: Mapping[str, Uncertain]
 ) -> Finding:
     """Our own v is the target's mean of q by construction. Poor weights cannot test a user's."""
+    if q_fit in ("counts", "linear", "mlp") and weighting.absorbs_clusters:
+        return TOO_FEW_CLUSTERS_FOR_Q
     sampling = weighting.ratios.context.sampling
     if q_fit != "columns" or weighting.judged.collapsed or weighting.overlap.lacks_actions:
-        return check_given_values(None, 0, sampling)
+        return NO_GIVEN_VALUES
     advantage = weighted_advantage(outcomes, weighting)
     return check_given_values(advantage, sampling.standard_error(found["wdr"]), sampling)
 
 
 def _usable(found: Mapping[str, Uncertain], values: Finding) -> Mapping[str, Uncertain]:
-    if values.verdict == OK:
+    if values.status is not Status.FAILED:
         return found
     return {name: each for name, each in found.items() if name not in DOUBLY_ROBUST_ESTIMATORS}
 

@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ris_lightning.arrays import Array
+from ris_lightning.arrays import Array, safe_log
 from ris_lightning.checks.copying import Copies
 from ris_lightning.checks.overlap import Overlap
 from ris_lightning.episodes import countable, is_sequential
+from ris_lightning.estimators.blocks import split_into_blocks
 from ris_lightning.estimators.contributions import Projection
 from ris_lightning.estimators.diagnostics import Diagnostics, EpisodeWeights
+from ris_lightning.estimators.weights import step_log_weights
 from ris_lightning.evaluation.behavior import FittedBehavior
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
@@ -21,6 +23,9 @@ from ris_lightning.models.behavior.selection.search import select_anchored
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.scores import is_whole
+from ris_lightning.thresholds import NOTABLE_INFLATION
+
+NOISE_PROBES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,20 @@ class Weighting:
         return EpisodeWeights.of(episodes.offsets, early)
 
     @cached_property
+    def discounted(self) -> EpisodeWeights:
+        """What an episode can add to an estimate: its steps' weights, by what each has at stake."""
+        if self.judged is self.whole:
+            return self.whole
+        context = self.ratios.context
+        episodes = context.episodes
+        firsts = episodes.offsets[:-1]
+        reward_sizes = np.sqrt(np.bincount(episodes.times, episodes.rewards**2) / len(episodes))
+        stakes = reward_sizes * context.settings.gamma ** np.arange(len(reward_sizes))
+        logs = step_log_weights(split_into_blocks(episodes.offsets), self.log_ratios)
+        logs += safe_log(stakes / stakes.sum())[episodes.times]
+        return EpisodeWeights.of(np.arange(len(firsts) + 1), np.logaddexp.reduceat(logs, firsts))
+
+    @cached_property
     def diagnostics(self) -> Diagnostics:
         """As the report gives them. The mean step ratio is of the two policies alone."""
         if self.log_ratios is self.policy_log_ratios:
@@ -96,12 +115,40 @@ class Weighting:
             self.policy_log_ratios, self.judged, self.fit, context.variables, context.judged_steps
         )
 
+    @cached_property
+    def absorbs_clusters(self) -> bool:
+        """Whether the fit would take much of the clusters' own noise for what it explains.
+
+        It does if few clusters share a parameter, as when each school has one treated class.
+        """
+        units = self.ratios.context.units
+        if self.fit is None or units.clusters is None or self.judged.collapsed:
+            return False
+        ratios = np.exp(self.policy_log_ratios - self.policy_log_ratios.max())
+        before = after = 0.0
+        for signs in units.signs(NOISE_PROBES):
+            noise = signs * ratios
+            totals = units.step_totals(np.array([noise, noise - self.fit.explained(noise)]))
+            before += totals[0] @ totals[0]
+            after += totals[1] @ totals[1]
+        return bool(before > NOTABLE_INFLATION * after)
+
+    @property
+    def resamples(self) -> int:
+        """By default, there are some only where influences would mislead."""
+        assert self.behavior is not None
+        asked = self.behavior.settings.resamples is not None
+        wanted = asked or self.behavior.is_nonlinear or self.absorbs_clusters
+        return self.behavior.resamples if wanted else 0
+
     @property
     def explained(self) -> Projection | None:
         """The part of an estimate's error that fitting the behavior policy cancels."""
         fit, copies = self.fit, self.ratios.copies
-        if fit is None or copies is None:
-            return None if fit is None else fit.explained
+        if fit is None or (self.absorbs_clusters and not self.resamples):
+            return None
+        if copies is None:
+            return fit.explained
         return lambda slopes: fit.explained(slopes * ~copies.steps)
 
 

@@ -96,7 +96,7 @@ class PaperTrial:
             first_half = np.arange(len(episodes)) < len(episodes) // 2
             horizon = Horizon(np.r_[np.ones(episodes.lengths.max() - 1), 0])
             log = TargetedEpisodes(episodes, self.task.target.score(episodes))
-            model = CountedQ(horizon, gamma=1.0, pool_rewards=True)
+            model = CountedQ(horizon, gamma=1.0, as_in_paper=True)
             q, v = model.fit(log, 1.0 * first_half).predict(log).T
             held_out = Outcomes(replace(episodes, q=q, v=v).select(~first_half))
             for name in ("ois", "ris"):

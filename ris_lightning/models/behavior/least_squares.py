@@ -1,7 +1,7 @@
 """A Gaussian behavior policy: the mean by least squares, the deviations from the residuals."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,8 @@ def _log_std(residuals: Array, weights: Array | None) -> Array:
     return 0.5 * np.log(np.maximum(variances, LEAST_VARIANCE))
 
 
-class _Gaussian(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Gaussian:
     whitening: Whitening
     combination: Array  # (columns, d) turns the columns into residuals
     log_std: Array

@@ -1,6 +1,7 @@
 """A softmax behavior policy, unpenalised unless the classes separate."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,7 +29,8 @@ class _Point(NamedTuple):
     curvature: tuple[Array, Array] | None = None  # a nearby Hessian's eigenvalues and vectors
 
 
-class _Logits(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Logits:
     whitening: Whitening
     parameters: Array
 

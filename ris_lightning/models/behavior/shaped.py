@@ -3,6 +3,7 @@
 For each dimension, action = mean(x) + exp(spread(x)) z, where z is a mixture of normals.
 """
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -133,7 +134,8 @@ def _spread_features(design: Design) -> Array:
     return np.empty((len(design.targets), 0)) if given is None else given
 
 
-class _Shape(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Shape:
     of_mean: Whitening
     of_spread: Whitening
     components: int
@@ -174,7 +176,7 @@ class ShapedFit(RegressionFit):
         self.cost = (4e5 + 100 * steps) * design.outputs * components
 
     def predictor(self) -> Predictor:
-        return self.shape._replace(solutions=tuple(each.solution for each in self.dimensions))
+        return replace(self.shape, solutions=tuple(each.solution for each in self.dimensions))
 
     def log_prob(self, multiplicity: Array | None = None) -> Array:
         points = [each.point for each in self.dimensions]

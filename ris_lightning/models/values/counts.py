@@ -48,11 +48,17 @@ def _mean_chances(chances: Array, times: Array, states: Array) -> Iterator[tuple
 
 @dataclass(frozen=True, eq=False)
 class _TabularQ(Fitted[TargetedEpisodes]):
-    """An unseen action has the mean value of its state, and an unseen state that of them all."""
+    """An action that the log lacks in a state has that state's mean value, and a new state the mean
+    of them all.
+
+    One that only this fit lacks also gains what it gains in other states. The fits of other folds
+    know its value, and `wdr` is biased by however much this one differs from theirs on average.
+    """
 
     coded: _CodedLog
     mdp: CountedMDP
     gamma: float
+    borrows: bool
 
     def predict(self, episodes: TargetedEpisodes) -> Array:
         log, target = episodes.episodes, episodes.target
@@ -83,12 +89,17 @@ class _TabularQ(Fitted[TargetedEpisodes]):
         state_visits = np.r_[np.bincount(state_of, mdp.visits), 0]
         size = len(state_visits)
         advantages = np.zeros((size, len(coded.actions) + 1))
+        shares = mdp.visits / state_visits[state_of].clip(min=1e-300)
+        contrasts = np.bincount(action_of, mdp.visits * (1 - shares)).clip(min=1e-9)
         q = mdp.rewards[Fate.FINAL]
         for time in reversed(range(len(going_on))):
             totals = np.bincount(state_of, mdp.visits * q, size)
             usual = np.full(size, totals.sum() / state_visits.sum())
             np.divide(totals, state_visits, out=usual, where=state_visits > 0)
             of_cells = np.where(mdp.visits > 0, q - usual[state_of], 0)
+            if self.borrows and not mdp.visits.all():
+                gains = np.bincount(action_of, mdp.visits * of_cells) / contrasts
+                of_cells = np.where(mdp.visits > 0, of_cells, gains[action_of])
             advantages[state_of, action_of] = of_cells
             yield time, usual, advantages
             v = usual + np.bincount(state_of, coded.chance * of_cells, size)
@@ -102,7 +113,7 @@ class _TabularQ(Fitted[TargetedEpisodes]):
 class CountedQ(Model[TargetedEpisodes]):
     horizon: Horizon
     gamma: float
-    pool_rewards: bool = False
+    as_in_paper: bool = False  # one mean reward a cell, and nothing borrowed from other states
 
     def fit(self, episodes: TargetedEpisodes, weights: Array) -> _TabularQ:
         return self._fitted(_CodedLog(episodes, self.horizon), weights)
@@ -113,5 +124,5 @@ class CountedQ(Model[TargetedEpisodes]):
 
     def _fitted(self, coded: _CodedLog, weights: Array) -> _TabularQ:
         step_weights = np.repeat(weights, coded.steps.episodes.lengths)
-        mdp = CountedMDP(coded.steps, step_weights, pool_rewards=self.pool_rewards)
-        return _TabularQ(coded, mdp, self.gamma)
+        mdp = CountedMDP(coded.steps, step_weights, pool_rewards=self.as_in_paper)
+        return _TabularQ(coded, mdp, self.gamma, borrows=not self.as_in_paper)

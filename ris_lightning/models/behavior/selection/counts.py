@@ -1,7 +1,7 @@
 """Growing a table of counts: split its contexts by whatever else the actions depend on."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,8 @@ MOST_BINS = 12
 FEWEST_STEPS_A_CELL = 25  # on average, for a variable to be crossed in full
 
 
-class _Split(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Split:
     """A variable in a few bins."""
 
     variable: Variable
@@ -35,7 +36,7 @@ class _Split(NamedTuple):
         # The commonest codes each get a bin, and the rest share one.
         counts = np.bincount(variable.values + 1, minlength=len(variable.labels) + 1)
         ranks = np.argsort(np.argsort(-counts, kind="stable"))
-        bin_of = ranks.clip(max=min(most, np.count_nonzero(counts)) - 1).astype(np.uint8)
+        bin_of = ranks.clip(max=min(most, int(np.count_nonzero(counts))) - 1).astype(np.uint8)
         return cls(variable, bin_of, bin_of[variable.values + 1])
 
     @property

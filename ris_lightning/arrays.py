@@ -27,17 +27,21 @@ def dense_codes(keys: Array) -> Array:
     if keys.max() > 4 * len(keys):
         return np.unique(keys, return_inverse=True)[1]
     seen = np.bincount(keys) > 0
-    return keys.astype(np.int64) if seen.all() else (np.cumsum(seen) - 1)[keys]
+    return keys.astype(np.int64, copy=False) if seen.all() else (np.cumsum(seen) - 1)[keys]
 
 
 def pair_codes(first: Array, second: Array) -> Array:
     """One dense code for each distinct pair of codes."""
-    return dense_codes(first.astype(np.int64) * (int(second.max()) + 1) + second)
+    keys = np.multiply(first, int(second.max()) + 1, dtype=np.int64)
+    keys += second
+    return dense_codes(keys)
 
 
 def within_groups(groups: Array, values: Array) -> Array:
     """Each value less the mean of its group. No code of a group may be skipped."""
-    return values - (np.bincount(groups, values) / np.bincount(groups))[groups]
+    centred = (-np.bincount(groups, values) / np.bincount(groups))[groups]
+    centred += values
+    return centred
 
 
 def one_hot(codes: Array, width: int) -> Array:

@@ -1,6 +1,7 @@
 """Logged episodes: flat per-step arrays, plus the offsets that cut them into episodes."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -109,7 +110,12 @@ class Episodes:
     @cached_property
     def times(self) -> Array:
         """(N,) each step's place in its episode."""
-        return np.arange(self.steps) - np.repeat(self.offsets[:-1], self.lengths)
+        if self.steps == len(self):
+            return np.zeros(self.steps, dtype=np.int64)
+        times = np.ones(self.steps, dtype=np.int64)
+        times[0] = 0
+        times[self.offsets[1:-1]] = 1 - self.lengths[:-1]
+        return times.cumsum(out=times)
 
     def returns(self, gamma: float = 1.0) -> Array:
         """(m,) discounted returns."""
@@ -125,9 +131,21 @@ class Episodes:
         return replace(self, offsets=offsets_of(self.lengths[chosen]), **picked)
 
 
+def with_columns(episodes: Episodes, **columns: Array | None) -> Episodes:
+    """As `replace`, but only the new columns are checked, and the steps' times are shared."""
+    changed = copy(episodes)
+    checked = {n: c if c is None else episodes._checked(n, c) for n, c in columns.items()}
+    for name, values in (checked | {"times": episodes.times}).items():
+        object.__setattr__(changed, name, values)
+    return changed
+
+
 def rows_of(episodes: Episodes, chosen: Array | slice) -> Array:
     """The rows of the chosen episodes, in the order chosen."""
-    starts, lengths = episodes.offsets[:-1][chosen], episodes.lengths[chosen]
+    starts = episodes.offsets[:-1][chosen]
+    if not is_sequential(episodes):
+        return starts
+    lengths = episodes.lengths[chosen]
     offsets = offsets_of(lengths)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
 
@@ -192,7 +210,7 @@ def features_of(episodes: Episodes) -> tuple[Feature, ...]:
 
 def sums_to_go(episodes: Episodes, values: Array) -> Array:
     """(N,) each step's value, plus those after it in its episode."""
-    if episodes.steps == len(episodes):
+    if not is_sequential(episodes):
         return values
     running = values.cumsum()
     sums = np.repeat(running[episodes.offsets[1:] - 1], episodes.lengths)

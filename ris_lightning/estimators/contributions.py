@@ -23,7 +23,7 @@ Projection = Callable[[Array], Array]  # a fit's `explained`
 class Contribution(NamedTuple):
     estimator: str
     of_episodes: Array  # (m,)
-    slopes: Callable[[], Array]  # (N,) the estimate's derivative in each log ρ_it
+    slopes: Callable[[], Array]  # (N,) the derivative in each log ρ_it, until the next is made
 
 
 class Linearised(NamedTuple):
@@ -65,7 +65,7 @@ def contributions(outcomes: Outcomes, log_ratios: Array, totals: Sums) -> Iterat
     log_mass = totals.log_mass[0]
     shares = step_log_weights(outcomes.blocks, log_ratios)
     final = shares[lasts]
-    shares -= log_mass[episodes.times]
+    shares -= _at_steps(episodes, log_mass)
     np.exp(shares, out=shares)  # w_it / Σ_j w_jt
 
     if len(log_mass) > 1:
@@ -78,21 +78,24 @@ def contributions(outcomes: Outcomes, log_ratios: Array, totals: Sums) -> Iterat
     scale = totals.discounts * np.exp(np.where(log_mass < np.inf, log_mass, 0)) / count
     earnings = _earnings(outcomes)
     for (name, earned, start), means in zip(earnings, totals.step_means[:, 0], strict=True):
-        terms = scale[episodes.times]
-        terms *= earned
-        terms *= shares
+        terms = earned * shares
+        terms *= _at_steps(episodes, scale)
         total = _by_episode(episodes, terms) + start / count
         yield Contribution(name, total, partial(sums_to_go, episodes, terms))
 
-        terms = (-means)[episodes.times]
-        terms += earned
+        np.subtract(earned, _at_steps(episodes, means), out=terms)
         terms *= shares
         if outcomes.gamma < 1:
-            terms *= totals.discounts[episodes.times]
+            terms *= _at_steps(episodes, totals.discounts)
         discounted_means = means * totals.discounts
-        terms[lasts] -= _after_the_end(final, episodes.lengths, discounted_means, log_mass)
+        if episodes.lengths.min() < len(means):
+            terms[lasts] -= _after_the_end(final, episodes.lengths, discounted_means, log_mass)
         total = _by_episode(episodes, terms) + (start + discounted_means.sum()) / count
         yield Contribution(f"w{name}", total, partial(sums_to_go, episodes, terms))
+
+
+def _at_steps(episodes: Episodes, by_time: Array) -> Array:
+    return by_time[episodes.times] if is_sequential(episodes) else by_time[:1]
 
 
 def _by_episode(episodes: Episodes, values: Array) -> Array:
@@ -112,10 +115,8 @@ def _earnings(outcomes: Outcomes) -> Iterator[tuple[str, Array, Array | float]]:
         yield "dr", residuals, outcomes.first_values
 
 
-def _after_the_end(final: Array, lengths: Array, means: Array, log_mass: Array) -> Array | float:
+def _after_the_end(final: Array, lengths: Array, means: Array, log_mass: Array) -> Array:
     """Σ_{t ≥ T_i} means_t w_i,last / Σ_j w_jt: a finished episode stays in the later sums."""
-    if lengths.min() == len(means):
-        return 0.0
     total = np.zeros(len(final))
     for sign in (1, -1):
         logs = safe_log((sign * means).clip(min=0)) - log_mass

@@ -18,17 +18,18 @@ def return_distribution(returns: Array, log_weights: Array) -> dict[str, dict[st
     weights /= weights.sum()
     below = weights.cumsum()
 
-    def tail(level: float) -> Array:
-        """Each episode's weight within the lowest `level`, or beyond it if that is the smaller."""
-        inside = (level - (below - weights)).clip(0, weights)
-        return inside if level <= 0.5 else weights - inside
+    def tail(level: float) -> tuple[slice, Array]:
+        """The episodes in the lowest `level`, or beyond it if fewer, and their weights."""
+        edge = min(int(np.searchsorted(below, level)), len(below) - 1)
+        rows = slice(edge + 1) if level <= 0.5 else slice(edge, None)
+        inside = (level - (below[rows] - weights[rows])).clip(0, weights[rows])
+        return rows, inside if level <= 0.5 else weights[rows] - inside
 
-    def is_supported(level: float) -> bool:
-        part = tail(level)
-        return bool(part.sum() ** 2 >= FEWEST_IN_A_TAIL * (part @ part))
-
-    levels = [level for level in QUANTILES if is_supported(level)]
-    return {
-        "quantiles": {str(q): float(returns[np.searchsorted(below, q - 1e-12)]) for q in levels},
-        "cvar": {str(q): float(tail(q) @ returns / q) for q in TAILS if q in levels},
-    }
+    found: dict[str, dict[str, float]] = {"quantiles": {}, "cvar": {}}
+    for level in QUANTILES:
+        rows, part = tail(level)
+        if part.sum() ** 2 >= FEWEST_IN_A_TAIL * (part @ part):
+            found["quantiles"][str(level)] = float(returns[np.searchsorted(below, level - 1e-12)])
+            if level in TAILS:
+                found["cvar"][str(level)] = float(part @ returns[rows] / level)
+    return found

@@ -8,10 +8,15 @@ from ris_lightning.estimators.blocks import Block
 LOWEST_SHIFT = -1e300  # finite, so that a step whose weights are all 0 gives 0 and not NaN
 
 
+def _running_sums(block: Block, log_ratios: Array) -> Array:
+    cells = block.of(log_ratios)
+    return cells.cumsum(axis=1) if block.width > 1 else cells.copy()  # NumPy is slow on short rows
+
+
 def scaled_weights(block: Block, log_ratios: Array) -> tuple[Array, Array]:
     """(episodes, width) weights of at most 1, and (width,) shifts: w_it = exp(shift_t) × weight."""
-    log_weights = block.of(log_ratios).cumsum(axis=1)
-    shift = log_weights.max(axis=0, initial=LOWEST_SHIFT)
+    log_weights = _running_sums(block, log_ratios)
+    shift = np.maximum(log_weights.max(axis=0), LOWEST_SHIFT)
     log_weights -= shift
     return np.exp(log_weights, out=log_weights), shift
 
@@ -32,7 +37,7 @@ def step_log_weights(blocks: list[Block], log_ratios: Array) -> Array:
     """(N,) log w_it."""
     flat = np.empty(len(log_ratios))
     for block in blocks:
-        cells = block.of(log_ratios).cumsum(axis=1).ravel()
+        cells = _running_sums(block, log_ratios).ravel()
         if block.padding is None:
             flat[block.steps] = cells
         else:

@@ -11,7 +11,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Finding
 from ris_lightning.checks.clusters import Grouping, groupings_of
 from ris_lightning.checks.leakage import check_leakage
-from ris_lightning.episodes import Episodes, countable, require_within_horizon
+from ris_lightning.episodes import Episodes, countable, require_within_horizon, with_columns
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.behavior import FittedBehavior
@@ -44,7 +44,7 @@ class LogContext:
     def of(cls, episodes: Episodes, settings: Settings) -> "LogContext":
         require_within_horizon(episodes, settings.horizon)
         if episodes.target_logp is not None or episodes.q is not None:
-            episodes = replace(episodes, target_logp=None, q=None, v=None)
+            episodes = with_columns(episodes, target_logp=None, q=None, v=None)
         return cls(episodes, settings, Units.of(episodes, settings.seed))
 
     @property

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ris_lightning.arrays import Array
+from ris_lightning.episodes import with_columns
 from ris_lightning.estimators.contributions import linearise
 from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.importance import Outcomes
@@ -71,7 +72,7 @@ def weighted_advantage(outcomes: Outcomes, weighting: Weighting) -> Uncertain:
     """`wpdis`, with q − v in place of each reward."""
     episodes = outcomes.episodes
     assert episodes.q is not None and episodes.v is not None
-    advantages = replace(episodes, rewards=episodes.q - episodes.v, q=None, v=None)
+    advantages = with_columns(episodes, rewards=episodes.q - episodes.v, q=None, v=None)
     found = linearise(
         Outcomes(advantages, outcomes.gamma), weighting.log_ratios, weighting.explained
     )

@@ -1,9 +1,7 @@
 """The q and v behind the doubly robust estimators."""
 
-from dataclasses import replace
-
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, with_columns
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.base import cross_fit
 from ris_lightning.models.values.base import TargetedEpisodes
@@ -20,11 +18,11 @@ def with_values(log: ScoredLog, q_fit: str, ris: Weighting) -> Episodes:
     if q_fit == "columns":
         return episodes
     if q_fit == "none":
-        return episodes if episodes.q is None else replace(episodes, q=None, v=None)
+        return episodes if episodes.q is None else with_columns(episodes, q=None, v=None)
     if q_fit == "baseline":
         return with_baseline(episodes, ris.ratios.context.settings.gamma)
     q, v = _cross_fitted(q_fit, log.target, ris).T
-    return replace(episodes, q=q, v=v)
+    return with_columns(episodes, q=q, v=v)
 
 
 def _cross_fitted(q_fit: str, target: Scores, ris: Weighting) -> Array:

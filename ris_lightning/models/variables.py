@@ -117,7 +117,8 @@ def _indicator(read: Reader, code: int, episodes: Episodes) -> Array:
 
 def _lagged(read: Reader, at_first_steps: float, episodes: Episodes) -> Array:
     values = read(episodes)
-    earlier = np.roll(values.astype(np.int32 if values.dtype.kind == "i" else np.float64), 1)
+    earlier = np.empty(len(values), np.int32 if values.dtype.kind == "i" else np.float64)
+    earlier[1:] = values[:-1]
     earlier[episodes.offsets[:-1]] = at_first_steps
     return earlier
 
@@ -212,9 +213,13 @@ class Variables:
     def outcome(self) -> Array:
         """(N,) a step's reward, and how much more than usual followed it."""
         episodes = self.episodes
-        later = sums_to_go(episodes, episodes.rewards) - episodes.rewards
-        usual = np.bincount(episodes.times, later) / np.bincount(episodes.times)
-        return episodes.rewards + later - usual[episodes.times]
+        if not is_sequential(episodes):
+            return episodes.rewards
+        times = episodes.times
+        to_go = sums_to_go(episodes, episodes.rewards)
+        later = np.bincount(times, to_go) - np.bincount(times, episodes.rewards)
+        to_go -= (later / np.bincount(times))[times]
+        return to_go
 
     @cached_property
     def drift(self) -> list[Variable]:

@@ -1,12 +1,12 @@
 """Scoring the target and behavior policies on a log, once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, with_columns
 from ris_lightning.errors import InputError
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.clone import Clone
@@ -74,7 +74,7 @@ def score(
             notice(
                 "The log's behavior column disagrees with the behavior policy, and is set aside."
             )
-    episodes = replace(episodes, **columns) if columns else episodes
+    episodes = with_columns(episodes, **columns) if columns else episodes
     policy = target if isinstance(target, Policy) else None
     return ScoredLog(episodes, of_target, of_behavior, mode, policy, behavior)
 

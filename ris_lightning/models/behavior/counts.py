@@ -62,7 +62,8 @@ class CountFit(BehaviorFit):
 
     def _count_in(self, contexts: Array) -> None:
         self.cells = pair_codes(contexts, self._episodes.actions)
-        self.cell_count = int(self.cells.max()) + 1
+        self.counts = np.bincount(self.cells)
+        self.cell_count = len(self.counts)
         self.context_of_cell = np.zeros(self.cell_count, np.int64)
         self.context_of_cell[self.cells] = contexts
         self.action_of_cell = np.zeros(self.cell_count, np.int64)
@@ -82,13 +83,13 @@ class CountFit(BehaviorFit):
     def explained(self, values: Array) -> Array:
         """A cell's mean, less its context's."""
         sums = np.bincount(self.cells, values)
-        counts = np.bincount(self.cells)
+        counts = self.counts
         context = self.context_of_cell
         means = np.bincount(context, sums) / np.bincount(context, counts)
         return (sums / counts - means[context])[self.cells]
 
     def log_prob(self, multiplicity: Array | None = None) -> Array:
-        counts = np.bincount(self.cells, multiplicity)
+        counts = self.counts if multiplicity is None else np.bincount(self.cells, multiplicity)
         totals = np.bincount(self.context_of_cell, counts)[self.context_of_cell]
         with np.errstate(divide="ignore", invalid="ignore"):
             table = np.log((counts + self.smoothing) / (totals + self.smoothing * self.actions))
@@ -96,7 +97,7 @@ class CountFit(BehaviorFit):
 
     def rare_steps(self, fewer_than: int) -> Array:
         """(N,) whether a step's context and action occur that seldom."""
-        return (np.bincount(self.cells) < fewer_than)[self.cells]
+        return (self.counts < fewer_than)[self.cells]
 
     def parameters(self) -> int:
         return self.cell_count - int(self.context_of_cell.max()) - 1

@@ -4,12 +4,12 @@ With it, `wdr` is `wpdis` made indifferent to a constant in the final reward. It
 cross-fitted: one mean a step cannot overfit, and in-sample it keeps `wdr` exact on policy.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes, cut_steps
+from ris_lightning.episodes import Episodes, cut_steps, with_columns
 from ris_lightning.models.base import Fitted, Model
 
 
@@ -41,4 +41,4 @@ class Baseline(Model[Episodes]):
 
 def with_baseline(episodes: Episodes, gamma: float) -> Episodes:
     values = Baseline(gamma).fit(episodes, np.ones(len(episodes))).predict(episodes)
-    return replace(episodes, q=values, v=values)
+    return with_columns(episodes, q=values, v=values)

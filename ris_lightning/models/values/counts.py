@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from ris_lightning.arrays import Array, pair_codes
+from ris_lightning.arrays import CACHED_CELLS, Array, pair_codes
 from ris_lightning.codebook import Codebook
-from ris_lightning.episodes import rows_by_time, states_of
+from ris_lightning.episodes import offsets_of, states_of
 from ris_lightning.labels import places_in
 from ris_lightning.models.base import Fitted, Model
 from ris_lightning.models.values.base import TargetedEpisodes
@@ -28,12 +29,22 @@ class _CodedLog:
         self.steps = steps = CodedSteps(episodes, states, horizon)
         examples = np.zeros(steps.state_count, dtype=np.int64)
         examples[steps.state_of] = steps.example
-        self.chance = target.probabilities(examples)[steps.state_of, steps.action_of]
+        self._chances = target.probabilities(examples)[steps.state_of, steps.action_of]
         # For a target that looks at more than the state: by step, states and their mean chances.
-        self.by_step: list[tuple[Array, Array]] = []
+        self._by_step: list[tuple[Array, Array]] = []
         rows = target.table if target.row_of is None else target.row_of
         if len(steps.moved) and not np.array_equal(rows, rows[examples][states]):
-            self.by_step = list(_mean_chances(target.probabilities(), episodes.times, states))
+            self._by_step = list(_mean_chances(target.probabilities(), episodes.times, states))
+
+    def chances_at(self, time: int) -> Array:
+        """(cells,) the target's chance of each cell's action."""
+        if time >= len(self._by_step):
+            return self._chances
+        states, chances = self._by_step[time]
+        row_of = np.full(self.steps.state_count, -1)
+        row_of[states] = np.arange(len(states))
+        rows = row_of[self.steps.state_of]
+        return np.where(rows >= 0, chances[rows, self.steps.action_of], self._chances)
 
 
 def _mean_chances(chances: Array, times: Array, states: Array) -> Iterator[tuple[Array, Array]]:
@@ -65,47 +76,57 @@ class _TabularQ(Fitted[TargetedEpisodes]):
         assert isinstance(target, Choices)
         states = self.coded.states.places(states_of(log), log.state_labels)
         columns = places_in(self.coded.actions, target.labels)
-        by_time = rows_by_time(log)
+        states = states % (len(self.coded.states) + 1)
+        order = np.argsort(log.times, kind="stable")
+        starts = offsets_of(np.bincount(log.times))
         values = np.zeros((log.steps, 2))
-        for time, usual, advantages in self._backward():
-            if time < len(by_time):
-                rows = by_time[time]
-                here = states[rows]
-                own = advantages[here[:, None], columns]
-                values[rows, 0] = usual[here] + own[np.arange(len(rows)), log.actions[rows]]
-                values[rows, 1] = usual[here] + np.einsum(
-                    "na,na->n", target.probabilities(rows), own
-                )
+        for first, tables in self._tables():
+            start, stop = starts[np.minimum([first, first + len(tables)], len(starts) - 1)]
+            rows = order[start:stop]
+            places = (log.times[rows] - first) * tables.shape[1] + states[rows]
+            q = tables[:, :, columns].reshape(-1, len(columns)).take(places, axis=0)
+            values[rows, 0] = q[np.arange(len(rows)), log.actions[rows]]
+            values[rows, 1] = np.einsum("na,na->n", target.probabilities(rows), q)
         return values
 
-    def _backward(self) -> Iterator[tuple[int, Array, Array]]:
-        """Each step's mean value by state, and its advantages by state and action.
+    def _tables(self) -> Iterator[tuple[int, Array]]:
+        """Runs of steps, from the last: each run's first, and its Q by step, state and action.
 
-        The last row and the last column, which −1 finds, are for states and actions that are new.
+        The last state and the last action, which −1 finds, stand for any that are new.
         """
+        steps = self.coded.steps
+        shape = steps.state_count + 1, len(self.coded.actions) + 1
+        backward = self._backward()
+        first = len(steps.horizon.going_on)
+        while run := list(islice(backward, max(1, CACHED_CELLS // (shape[0] * shape[1])))):
+            usual, advantages = (np.array(part[::-1]) for part in zip(*run, strict=True))
+            tables = np.repeat(usual[..., None], shape[1], axis=2)
+            tables[:, steps.state_of, steps.action_of] += advantages
+            first -= len(run)
+            yield first, tables
+
+    def _backward(self) -> Iterator[tuple[Array, Array]]:
+        """For each step from the last: the states' mean values, and the cells' advantages."""
         coded, mdp = self.coded, self.mdp
         state_of, action_of = coded.steps.state_of, coded.steps.action_of
         going_on = coded.steps.horizon.going_on
-        state_visits = np.r_[np.bincount(state_of, mdp.visits), 0]
-        size = len(state_visits)
-        advantages = np.zeros((size, len(coded.actions) + 1))
+        size = coded.steps.state_count + 1
+        state_visits = np.bincount(state_of, mdp.visits, size)
+        new_states = np.flatnonzero(state_visits == 0)
+        new_cells = np.flatnonzero(mdp.visits == 0)
         shares = mdp.visits / state_visits[state_of].clip(min=1e-300)
+        overall_shares = mdp.visits / mdp.visits.sum()
         contrasts = np.bincount(action_of, mdp.visits * (1 - shares)).clip(min=1e-9)
         q = mdp.rewards[Fate.FINAL]
         for time in reversed(range(len(going_on))):
-            totals = np.bincount(state_of, mdp.visits * q, size)
-            usual = np.full(size, totals.sum() / state_visits.sum())
-            np.divide(totals, state_visits, out=usual, where=state_visits > 0)
-            of_cells = np.where(mdp.visits > 0, q - usual[state_of], 0)
-            if self.borrows and not mdp.visits.all():
-                gains = np.bincount(action_of, mdp.visits * of_cells) / contrasts
-                of_cells = np.where(mdp.visits > 0, of_cells, gains[action_of])
-            advantages[state_of, action_of] = of_cells
-            yield time, usual, advantages
-            v = usual + np.bincount(state_of, coded.chance * of_cells, size)
-            if time < len(coded.by_step):
-                here, chances = coded.by_step[time]
-                v[here] = usual[here] + np.einsum("na,na->n", chances, advantages[here, :-1])
+            usual = np.bincount(state_of, shares * q, size)
+            usual[new_states] = overall_shares @ q
+            advantages = q - usual[state_of]
+            if len(new_cells):
+                gains = np.bincount(action_of, mdp.visits * advantages) / contrasts
+                advantages[new_cells] = gains[action_of[new_cells]] * self.borrows
+            yield usual, advantages
+            v = usual + np.bincount(state_of, coded.chances_at(time) * advantages, size)
             q = mdp.action_values(mdp.surviving(mdp.onward(self.gamma * v), going_on[time - 1]))
 
 

@@ -24,20 +24,23 @@ class _Split:
     """A variable in a few bins."""
 
     variable: Variable
-    bin_of: Array  # the bin of each of the variable's own bins, or of each code from −1
+    bin_of: Array  # the bin of each of the variable's own bins, or of each code
     bins: Array  # (N,)
 
     @classmethod
     def of(cls, variable: Variable, most: int) -> "_Split":
         if variable.labels is None:
+            variable = _leaning_right(variable)
             count = len(variable.edges) + 1
             bin_of = (np.arange(count) * min(most, count) // count).astype(np.uint8)
             return cls(variable, bin_of, bin_of[variable.bins])
-        # The commonest codes each get a bin, and the rest share one.
-        counts = np.bincount(variable.values + 1, minlength=len(variable.labels) + 1)
+        # The commonest codes each get a bin, and the rest share one. The last is that of −1.
+        size = len(variable.labels) + 1
+        sample = variable.values[variable.sample]
+        counts = np.bincount(sample % size, minlength=size)
         ranks = np.argsort(np.argsort(-counts, kind="stable"))
         bin_of = ranks.clip(max=min(most, int(np.count_nonzero(counts))) - 1).astype(np.uint8)
-        return cls(variable, bin_of, bin_of[variable.values + 1])
+        return cls(variable, bin_of, bin_of[variable.values])
 
     @property
     def sets(self) -> Array:
@@ -55,7 +58,15 @@ class _Split:
     def __call__(self, episodes: Episodes) -> Array:
         values = self.variable.read(episodes)
         is_amount = self.variable.labels is None
-        return self.bin_of[self.variable.binned(values) if is_amount else values + 1]
+        return self.bin_of[self.variable.binned(values) if is_amount else values]
+
+
+def _leaning_right(variable: Variable) -> Variable:
+    """Bins are closed above, so costs would not fall into those of the same amounts as gains."""
+    sample = variable.values[variable.sample]
+    if sample.dtype.kind != "f" or ((sample - sample.mean()) ** 3).sum() >= 0:
+        return variable
+    return replace(variable, values=-variable.values, read=lambda log: -variable.read(log))
 
 
 class _Test(NamedTuple):
@@ -79,7 +90,8 @@ def select_splits(model: CountModel, fit: CountFit, variables: Variables) -> Sel
         tests = [test for split in splits for test in _tests(fit, split, outcome) if merit(test)]
         if variables.units.clusters is not None:
             tests = [_for_clusters(test, fit, outcome, variables.units) for test in tests]
-        best = max(reversed(tests), key=merit, default=None)
+        # The step comes first, and wins its tie with any variable that has no value at step 0.
+        best = max(tests, key=lambda test: round(merit(test), 6), default=None)
         if best is None or not merit(best):
             break
         split = best.split
@@ -98,9 +110,10 @@ def _tests(fit: CountFit, split: _Split, outcome: Array) -> Iterator[_Test]:
     sets = split.sets
     size = sets.shape[1]
     context = fit.context_of_cell
-    index = fit.cells * size + split.bins
+    index = fit.cells * size
+    index += split.bins
     table = np.bincount(index, None, fit.cell_count * size).reshape(-1, size)
-    earned = np.bincount(split.bins, outcome, size)
+    earned = np.bincount(index, outcome, table.size).reshape(-1, size).sum(axis=0)
     counts = table.sum(axis=1)
     totals = np.bincount(context, counts)[context]
     chance = counts / totals

@@ -7,6 +7,7 @@ position. Everything is drawn at random from a seed, and keeps each unit whole.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +17,15 @@ from ris_lightning.episodes import Episodes
 
 FOLDS = 5
 SUMMARY_STEPS = 20_000  # enough to find quantiles and scales
-# Keys below the user's seed, so that no draw repeats another, or the one that made a simulated log.
-_SHUFFLES, _RANKS, _STEPS, _SIGNS = 2, 21, 22, 23
+
+
+class _Stream(IntEnum):
+    """Keys below the user's seed, so that no draw repeats another, or a simulated log's."""
+
+    SHUFFLES = 2
+    RANKS = 21
+    ROWS = 22
+    SIGNS = 23
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +109,7 @@ class Units:
 
     def signs(self, count: int) -> Array:
         """(count, N) of −1 and 1, each the same throughout a unit, as for a wild bootstrap."""
-        rng = np.random.default_rng(derive_seed(self.seed, _SIGNS))
+        rng = np.random.default_rng(derive_seed(self.seed, _Stream.SIGNS))
         of_units = rng.choice(np.array([-1, 1], dtype=np.int8), (self.count, count))
         return np.repeat(self._by_episode(of_units).T, np.diff(self.offsets), axis=1)
 
@@ -127,7 +135,7 @@ class Units:
     @cached_property
     def _ranks(self) -> Array:
         """(m,) the place of each episode's unit in one random order."""
-        rng = np.random.default_rng(derive_seed(self.seed, _RANKS))
+        rng = np.random.default_rng(derive_seed(self.seed, _Stream.RANKS))
         return self._by_episode(rng.permutation(self.count))
 
     @property
@@ -143,13 +151,13 @@ def sample_rows(rows: int, most: int, seed: int = 0) -> Array | slice:
     """At most so many row numbers, in rising order. For summaries, where no unit is at stake."""
     if rows <= most:
         return slice(None)
-    rng = np.random.default_rng(derive_seed(seed, _STEPS))
+    rng = np.random.default_rng(derive_seed(seed, _Stream.ROWS))
     return np.sort(rng.choice(rows, most, replace=False, shuffle=False))
 
 
 def shuffled_rows(rows: int, seed: int, epoch: int) -> Array:
     """The order of one pass over the rows, which the seed and the epoch alone decide."""
-    return np.random.default_rng(derive_seed(seed, _SHUFFLES, epoch)).permutation(rows)
+    return np.random.default_rng(derive_seed(seed, _Stream.SHUFFLES, epoch)).permutation(rows)
 
 
 def shuffles_within(groups: Array, count: int, seed: int) -> list[Array]:

@@ -50,7 +50,8 @@ def check_unused_columns(variables: Variables, fit: BehaviorFit | None) -> Itera
 
 
 def _confounders(names: list[str], fit: BehaviorFit, variables: Variables) -> Iterator[str]:
-    episodes, units = variables.episodes, variables.units
+    episodes = variables.episodes
+    units = variables.units
     assert episodes.origin is not None
     residuals = fit.residuals()["mean"]
     if isinstance(fit, CountFit):

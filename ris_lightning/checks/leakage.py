@@ -12,13 +12,13 @@ from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import NEAR_COPY, ROUNDING, SMALL_SAMPLE, WARNING_SIGNIFICANCE
 from ris_lightning.units import sample_rows
 
-COMPARED_STEPS = 5_000
+CORRELATED_STEPS = 5_000
 
 
 def check_leakage(variables: Variables, returns: Array) -> Finding:
     """`returns` (m,) are compared too, since an outcome may be copied to every step."""
     episodes = variables.episodes
-    rows = sample_rows(episodes.steps, COMPARED_STEPS, variables.units.seed)
+    rows = sample_rows(episodes.steps, CORRELATED_STEPS, variables.units.seed)
     actions = _action_groups(episodes.actions[rows])
     results = {"reward": episodes.rewards[rows]}
     suspects = [variable.at(rows) for variable in variables.observed]
@@ -63,7 +63,8 @@ def _copies(feature: Array, result: Array, actions: Array) -> bool:
     feature = feature - feature.mean()
     result = result - result.mean()
     residuals = feature - result * (feature @ result) / (result @ result)
-    total, unexplained = feature @ feature, residuals @ residuals
+    total = feature @ feature
+    unexplained = residuals @ residuals
     if not unexplained < (1 - NEAR_COPY) * total:
         return False
     if unexplained < ROUNDING * total or actions.max() == 0:

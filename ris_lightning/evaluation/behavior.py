@@ -55,7 +55,8 @@ class FittedBehavior:
     @property
     def is_nonlinear(self) -> bool:
         """Whether estimates under it are so far from linear that influences would mislead."""
-        episodes, fit = self.variables.episodes, self.fit
+        episodes = self.variables.episodes
+        fit = self.fit
         if fit is None or self.variables.units.clusters is not None:
             return False
         if isinstance(fit, CountFit) and is_sequential(episodes) and episodes.steps <= FEW_STEPS:

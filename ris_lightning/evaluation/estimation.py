@@ -56,7 +56,8 @@ def with_draws(
 
 
 def _draws(outcomes: Outcomes, weighting: Weighting, resamples: int) -> Draws:
-    ratios, fit = weighting.ratios, weighting.fit
+    ratios = weighting.ratios
+    fit = weighting.fit
     units = ratios.context.units
     if fit is None or weighting.behavior is None:
         return resample_fixed(outcomes, weighting.log_ratios, units, resamples)

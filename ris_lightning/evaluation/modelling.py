@@ -17,7 +17,8 @@ LONGEST_SIMULATED_EPISODE = 5_000
 
 def model_of(weighted: Candidate) -> Modelled | None:
     evidence = weighted.evidence
-    context, log = evidence.context, evidence.log
+    context = evidence.context
+    log = evidence.log
     episodes = log.episodes
     asked = context.settings.q_fit
     if asked in ("none", "mlp") or (asked is None and episodes.q is not None):
@@ -58,7 +59,8 @@ def _obstacle(episodes: Episodes, target: Actor | None) -> str:
 
 def _by_dynamics(evidence: Evidence) -> Modelled | None:
     """Unless they are needed, an obstacle leaves the answer to the weights."""
-    context, log = evidence.context, evidence.log
+    context = evidence.context
+    log = evidence.log
     episodes = log.episodes
     asked = context.settings.q_fit == "dynamics"
     needed = asked or isinstance(log.target, Amounts)

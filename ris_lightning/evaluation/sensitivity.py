@@ -33,7 +33,8 @@ def sensitivity_of(weighted: Candidate, lift: Estimate, decided: bool) -> dict[s
 
 def _bound(evidence: Evidence) -> Sensitivity:
     """From a sample, which is enough for a bound that is rough by nature."""
-    context, weighting = evidence.context, evidence.weighting
+    context = evidence.context
+    weighting = evidence.weighting
     episodes = context.episodes
     log_weights = weighting.judged.logs
     steps = min(int(5_000 * episodes.lengths.mean()), 200_000)

@@ -23,7 +23,8 @@ from ris_lightning.thresholds import MIN_SAMPLE
 
 @one_thread()
 def report_of(assessment: Assessment) -> Report:
-    context, best = assessment.context, assessment.best
+    context = assessment.context
+    best = assessment.best
     episodes = context.episodes
     verdict = best.findings.verdict
     estimates = _estimates(assessment)
@@ -71,7 +72,8 @@ def _direct_estimate(assessment: Assessment) -> float | None:
 
 
 def _estimates(assessment: Assessment) -> dict[str, dict[str, Estimate]]:
-    context, best = assessment.context, assessment.best.evidence
+    context = assessment.context
+    best = assessment.best.evidence
 
     def shown(found: Mapping[str, Uncertain]) -> dict[str, Estimate]:
         return {
@@ -104,7 +106,8 @@ def _recommended(assessment: Assessment) -> tuple[str, str]:
 
 def _other_findings(assessment: Assessment) -> dict[str, Findings]:
     """Of the estimates that are shown but not recommended, by how a warning names them."""
-    best, modelled = assessment.best, assessment.modelled
+    best = assessment.best
+    modelled = assessment.modelled
     if isinstance(best.evidence.log.target, Amounts) and modelled is not None:
         return {}  # such a target never has weights, so their faults are no news
     others = {
@@ -125,7 +128,8 @@ def _other_findings(assessment: Assessment) -> dict[str, Findings]:
 
 
 def _returns(assessment: Assessment) -> dict[str, dict[str, float]]:
-    context, weighted = assessment.context, assessment.weighted
+    context = assessment.context
+    weighted = assessment.weighted
     if weighted.findings.verdict == UNRELIABLE:
         return {"quantiles": {}, "cvar": {}}
     order = context.order_of_returns

@@ -28,7 +28,8 @@ def with_values(log: ScoredLog, q_fit: str, ris: Weighting) -> Episodes:
 def _cross_fitted(q_fit: str, target: Scores, ris: Weighting) -> Array:
     """(N, 2) q and v."""
     context = ris.ratios.context
-    settings, units = context.settings, context.units
+    settings = context.settings
+    units = context.units
     log = TargetedEpisodes(context.episodes, target)
     if q_fit == "counts":
         horizon = context.horizon.closed_at(int(log.lengths.max()))

@@ -144,7 +144,8 @@ class Weighting:
     @property
     def explained(self) -> Projection | None:
         """The part of an estimate's error that fitting the behavior policy cancels."""
-        fit, copies = self.fit, self.ratios.copies
+        fit = self.fit
+        copies = self.ratios.copies
         if fit is None or (self.absorbs_clusters and not self.resamples):
             return None
         if copies is None:
@@ -186,7 +187,8 @@ def weightings_of(
 
 
 def _closed_form(log: ScoredLog, context: LogContext) -> FittedBehavior:
-    settings, variables = context.settings, context.variables
+    settings = context.settings
+    variables = context.variables
     if fit_name(log, settings) != "anchored":
         return context.behavior
     selection = select_anchored(

@@ -111,7 +111,8 @@ class DropoutModel(Model[Episodes]):
     units: Units  # of the episodes that it is fitted to
 
     def fit(self, episodes: Episodes, weights: Array) -> FittedDropout:
-        times, cut = episodes.times, cut_steps(episodes)
+        times = episodes.times
+        cut = cut_steps(episodes)
         step_weights = np.repeat(weights, episodes.lengths)
         at_risk = np.bincount(times, step_weights * _at_risk(episodes))
         hazard = np.bincount(times, step_weights * cut) / np.where(at_risk > 0, at_risk, 1)

@@ -150,7 +150,8 @@ class Variables:
         def read(place: int, episodes: Episodes) -> Array:
             return self._features.observations(episodes)[:, place]
 
-        observations, sample = self.episodes.observations, self.units.summary_rows
+        observations = self.episodes.observations
+        sample = self.units.summary_rows
         if observations is None:
             return []
         found = [

@@ -20,6 +20,7 @@ class SideBySide(nn.Module):
         """(networks, rows, inputs) to (networks, rows, outputs)."""
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             if chosen != slice(None):
-                weight, bias = weight[chosen], bias[chosen]
+                weight = weight[chosen]
+                bias = bias[chosen]
             inputs = torch.baddbmm(bias, nn.functional.silu(inputs) if layer else inputs, weight)
         return inputs

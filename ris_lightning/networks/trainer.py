@@ -79,11 +79,13 @@ class StepProgress(ProgressBar):
 
     def __init__(self, label: str) -> None:
         super().__init__()
-        self.label, self.stack = label, ExitStack()
+        self.label = label
+        self.stack = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         bar = progress_bar(self.label, trainer.max_steps, trainer.global_step)
-        self.advance, self.shown = self.stack.enter_context(bar), trainer.global_step
+        self.advance = self.stack.enter_context(bar)
+        self.shown = trainer.global_step
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         if (step := trainer.global_step) % 25 == 0:
@@ -128,7 +130,8 @@ def _stopping_between_steps() -> Iterator[list[int]]:
 
     A run then resumes exactly. The list that is yielded notes each Ctrl-C.
     """
-    received, usual = list[int](), signal.getsignal(signal.SIGTERM)
+    received = list[int]()
+    usual = signal.getsignal(signal.SIGTERM)
 
     def interrupt(number: int, _: object) -> None:
         received.append(number)

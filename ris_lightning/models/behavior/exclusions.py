@@ -27,7 +27,8 @@ def exclusions_of(design: Design) -> Iterator[Exclusion]:
     for place, column in enumerate(design.features.T):
         if len(np.unique(glimpse[:, place])) > 2:
             continue
-        least, most = column.min(), column.max()
+        least = column.min()
+        most = column.max()
         high = column == most
         if least == most or not (high | (column == least)).all():
             continue

@@ -61,7 +61,8 @@ def quadrants(first: Variable, second: Variable) -> Term:
 
 def bends(variable: Variable, edge: int, slopes: Array) -> Iterator[Term]:
     """The ways that one variable may bend, given the edge where a step would help most."""
-    name, alone = variable.name, (variable,)
+    name = variable.name
+    alone = (variable,)
     if len(variable.edges) == 1:
         return
     cut = _sharpest_cut(variable, edge, slopes)

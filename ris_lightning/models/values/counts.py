@@ -21,7 +21,8 @@ class _CodedLog:
     """What every fit to one log shares: its codes, and the target. Neither holds a reward."""
 
     def __init__(self, log: TargetedEpisodes, horizon: Horizon) -> None:
-        episodes, target = log.episodes, log.target
+        episodes = log.episodes
+        target = log.target
         assert isinstance(target, Choices)
         self.states = Codebook.of(states_of(episodes), episodes.state_labels)
         self.actions = target.labels
@@ -72,7 +73,8 @@ class _TabularQ(Fitted[TargetedEpisodes]):
     borrows: bool
 
     def predict(self, episodes: TargetedEpisodes) -> Array:
-        log, target = episodes.episodes, episodes.target
+        log = episodes.episodes
+        target = episodes.target
         assert isinstance(target, Choices)
         states = self.coded.states.places(states_of(log), log.state_labels)
         columns = places_in(self.coded.actions, target.labels)
@@ -107,8 +109,10 @@ class _TabularQ(Fitted[TargetedEpisodes]):
 
     def _backward(self) -> Iterator[tuple[Array, Array]]:
         """For each step from the last: the states' mean values, and the cells' advantages."""
-        coded, mdp = self.coded, self.mdp
-        state_of, action_of = coded.steps.state_of, coded.steps.action_of
+        coded = self.coded
+        mdp = self.mdp
+        state_of = coded.steps.state_of
+        action_of = coded.steps.action_of
         going_on = coded.steps.horizon.going_on
         size = coded.steps.state_count + 1
         state_visits = np.bincount(state_of, mdp.visits, size)

@@ -37,7 +37,8 @@ def _gram(regressors: Array, rewards: Array, weights: Array) -> Array:
 
 def _ridge(gram: Array, prior: Array) -> Array:
     """The coefficients for (..., p + 1, p + 1) Gram matrices, shrunk towards `prior` (p,)."""
-    of_regressors, with_rewards = gram[..., :-1, :-1], gram[..., :-1, -1]
+    of_regressors = gram[..., :-1, :-1]
+    with_rewards = gram[..., :-1, -1]
     penalised = of_regressors + RIDGE * np.eye(len(prior))
     return (
         prior

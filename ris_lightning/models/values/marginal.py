@@ -52,7 +52,8 @@ class _Tabulation:
 
     def policy(self, target_logp: Array) -> _Policy | None:
         """None if the target looks at more than these states."""
-        mdp, cells = self.mdp, self.steps.cells
+        mdp = self.mdp
+        cells = self.steps.cells
         of_steps = np.exp(target_logp)
         chances = np.bincount(cells, of_steps) / mdp.visits
         covered = np.bincount(mdp.state_of, chances)
@@ -119,7 +120,8 @@ class MarginalEstimator:
 
 
 def _modelled(table: _Tabulation, policy: _Policy, solution: Solution) -> Modelled:
-    mdp, steps = table.mdp, table.steps
+    mdp = table.mdp
+    steps = table.steps
     firsts = steps.episodes.offsets[:-1]
     influences = step_influences(mdp, steps, solution, table.stand_ins)
     started = solution.first_values[steps.states[firsts]]
@@ -170,7 +172,8 @@ def _spread_of_actions(table: _Tabulation, solution: Solution, noise: Array) -> 
 
     This is DerSimonian and Laird's moment estimate, taken at the top of its range.
     """
-    mdp, logged = table.mdp, table.logged_chances
+    mdp = table.mdp
+    logged = table.logged_chances
     reached = table.by_state(solution.visits.sum(axis=0)) > 0
     size = float(mdp.visits @ ((1 - logged) * reached))
     if size == 0:  # no state has two actions to compare

@@ -23,7 +23,8 @@ class MarkovTest:
     """
 
     def __init__(self, steps: CodedSteps, variables: Variables) -> None:
-        episodes, units = steps.episodes, variables.units
+        episodes = steps.episodes
+        units = variables.units
         rows = rows_of(episodes, units.sample(TESTED_STEPS))
         cells = steps.cells[rows]
         # An episode that came back to a cell cannot have ended there, which skews a small cell.

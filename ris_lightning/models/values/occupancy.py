@@ -66,7 +66,8 @@ def step_influences(
     mdp: CountedMDP, steps: CodedSteps, solution: Solution, stand_ins: Array | None
 ) -> Array:
     """(N,) through each step's reward, its ending, its move and the clock."""
-    cells, fates = steps.cells, steps.fates
+    cells = steps.cells
+    fates = steps.fates
     # A fate that a cell never met borrows its reward from going on.
     seen = mdp.counts > 0
     visits = solution.visits * seen

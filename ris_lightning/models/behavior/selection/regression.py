@@ -151,7 +151,8 @@ def _best_term(stage: _Stage, candidates: Candidates) -> Term | None:
 
 def _with_shape(stage: _Stage, units: Units) -> _Stage | None:
     """One more normal in the noise, if its histogram asks for one and the likelihood agrees."""
-    fit, model = stage.fit, stage.model
+    fit = stage.fit
+    model = stage.model
     if not isinstance(fit, GaussianFit | ShapedFit) or model.components == MOST_COMPONENTS:
         return None
     design_effect = units.design_effect(fit.normal_scores)

@@ -68,7 +68,8 @@ class Screen:
 
     def _alone(self, variable: Variable, rows: Array, freedom: int) -> _Alone:
         totals = variable.sums(None, *rows)
-        counts, sums = totals[0], totals[1:]
+        counts = totals[0]
+        sums = totals[1:]
         share = counts.cumsum()[:-1] / self.steps
         variance = share * (1 - share)
         if variable.fitted:  # a line has taken part of any step already

@@ -74,7 +74,8 @@ def select_correction(chances: Array, variables: Variables) -> Selection:
 
     It is `further` too if the log asks for it.
     """
-    episodes, actions = variables.episodes, variables.action.values
+    episodes = variables.episodes
+    actions = variables.action.values
     logits = np.log(chances)
     features = np.empty((episodes.steps, len(variables.seen)))
     for place, variable in enumerate(variables.seen):

@@ -39,7 +39,8 @@ def test_a_deterministic_continuous_target_is_valued_with_the_systems_noise():
 
 
 def test_discrete_actions_and_a_target_that_is_a_function():
-    report = evaluate(drifting(True), lambda x: np.ones(len(x), dtype=int), q_fit="dynamics")
+    """The noise is drawn from the held-out tenth, so a smaller log misses by about 1."""
+    report = evaluate(drifting(True, 800), lambda x: np.ones(len(x), dtype=int), q_fit="dynamics")
     truth = -sum(0.64**t + 0.25 * (1 - 0.64**t) / 0.36 for t in range(STEPS))
     assert report.estimates["model"]["dynamics"].value == pytest.approx(truth, abs=1)
     assert report.method["q_fit"] == "dynamics"

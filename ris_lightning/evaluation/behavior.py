@@ -72,7 +72,7 @@ class FittedBehavior:
             fewest, most = RESAMPLE_BOUNDS
             count = 0 if self.fit is None else int(min(RESAMPLING_BUDGET / self.fit.cost, most))
             count = count if count >= fewest else 0
-        return 0 if len(self.variables.episodes) < 2 else 2 * math.ceil(count / 2)
+        return 0 if self.variables.units.count < 2 else 2 * math.ceil(count / 2)
 
     @cached_property
     def refits(self) -> Refits:

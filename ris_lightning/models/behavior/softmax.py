@@ -73,6 +73,8 @@ class Softmax:
         """Σ_n share_n Cᵀ (diag p_n − p_n p_nᵀ) C ⊗ x_n x_nᵀ, and the slopes' rows."""
         width = len(self.features)
         size = self.weights
+        if self.actions == 1:  # its probability is 1, whatever the parameters
+            return np.zeros((self.size, self.size))
         kind = np.float32 if self.steps * size**2 > SINGLE_PRECISION_FROM else np.float64
         own = np.zeros((self.actions * width, width))
         mixed = np.zeros((size, size))

@@ -39,7 +39,8 @@ def _ridge(gram: Array, prior: Array) -> Array:
     """The coefficients for (..., p + 1, p + 1) Gram matrices, shrunk towards `prior` (p,)."""
     of_regressors = gram[..., :-1, :-1]
     with_rewards = gram[..., :-1, -1]
-    penalised = of_regressors + RIDGE * np.eye(len(prior))
+    # An intercept has no other columns to trade off against, so one row's pull steadies it.
+    penalised = of_regressors + np.diag(np.r_[1, np.full(len(prior) - 1, RIDGE)])
     return (
         prior
         + np.linalg.solve(penalised, (with_rewards - of_regressors @ prior)[..., None])[..., 0]

@@ -98,6 +98,7 @@ class Origin:
     index: Any = None  # the labels of the table's rows, if it came from pandas
     distributions: Mapping[str, Distribution] = field(default_factory=dict)  # by policy's role
     endings: Array | None = None  # (m,) of Ending, if the log has flags
+    marks_time_limits: bool = False  # if not, the longest unfinished episodes are taken to meet one
     clusters: Array | None = None  # (m,) codes, if the user named them
     notes: tuple[Note, ...] = ()
 

@@ -37,6 +37,7 @@ class Arrangement:
     order: Array | None = None  # each step's row; None if they are the same
     endings: Array | None = None
     closing_rows: Array | None = None  # (m,) each episode's last row, its final observation too
+    marks_time_limits: bool = False
 
 
 def arrange(table: Table, marks: Marks) -> Arrangement:
@@ -67,7 +68,8 @@ def arrange(table: Table, marks: Marks) -> Arrangement:
         endings = marks.flags.endings(closing, np.diff(offsets))
         if cut := int((endings == Ending.CUT).sum()):
             table.note(f"{cut:,} episode(s) stop with no flag, and count as cut short.")
-    return Arrangement(offsets, rows, endings, closing)
+    marks_time_limits = marks.flags is not None and bool(np.any(marks.flags.truncated))
+    return Arrangement(offsets, rows, endings, closing, marks_time_limits)
 
 
 def _at(rows: Array | None, table: Table) -> Array:

@@ -33,7 +33,11 @@ class Flags(NamedTuple):
             unmarked = np.where(lengths == lengths.max(), Ending.TIME_LIMIT, Ending.CUT)
             endings = np.where(self.done[last_rows], endings, unmarked).astype(np.int8)
         if self.truncated is not None:
-            endings[self.truncated[last_rows]] = Ending.TIME_LIMIT
+            limited = self.truncated[last_rows]
+            # Some logs call every last step done. In the others, done means that the system ended.
+            if self.done is not None and (limited & ~self.done[last_rows]).any():
+                limited = limited & ~self.done[last_rows]
+            endings[limited] = Ending.TIME_LIMIT
         return endings
 
 

@@ -111,6 +111,7 @@ def read_with_targets(
         index=pandas_index(source),
         distributions=distributions,
         endings=arranged.endings,
+        marks_time_limits=arranged.marks_time_limits,
         clusters=clusters,
         id_parts=tuple(id_parts),
         notes=tuple(table.notes),

@@ -7,7 +7,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, is_sequential
-from ris_lightning.thresholds import MIN_SAMPLE
+from ris_lightning.thresholds import LARGE_SHARE, MIN_SAMPLE, MOST_SHARE
 from ris_lightning.units import SUMMARY_STEPS, sample_rows
 
 
@@ -54,9 +54,15 @@ def _results(episodes: Episodes) -> Iterator[Array]:
 
 
 def _looks_sorted(values: Array) -> bool:
-    """Whether it turns far less often than it would in a random order."""
+    """Whether it turns far less often than in a random order, and then starts a new run.
+
+    A policy that went from seldom to nearly always treating also turns seldom, but for one episode.
+    """
     counts = np.unique(values[sample_rows(len(values), SUMMARY_STEPS)], return_counts=True)[1]
     ties = float(np.square(counts / counts.sum()).sum())
     by_chance = len(values) * (1 - ties) / 2
     turns = min((values[1:] > values[:-1]).sum(), (values[1:] < values[:-1]).sum())
-    return bool(by_chance >= MIN_SAMPLE / 2 and turns < by_chance / 5)
+    if by_chance < MIN_SAMPLE / 2 or turns >= LARGE_SHARE * by_chance:
+        return False
+    lone = ((values[2:] == values[:-2]) & (values[2:] != values[1:-1])).sum()
+    return bool(lone <= MOST_SHARE * turns)

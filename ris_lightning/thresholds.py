@@ -1,4 +1,4 @@
-"""Every threshold that decides a verdict, a term or a recommendation, with its reason."""
+"""The thresholds that verdicts, terms and recommendations share, each with its reason."""
 
 # How much evidence is needed.
 

@@ -45,7 +45,7 @@ class Units:
         """For a log that has each of these steps as an episode. They keep their clusters."""
         clusters = None
         if self.clusters is not None:
-            clusters = dense_codes(np.repeat(self.clusters, np.diff(self.offsets))[rows])
+            clusters = dense_codes(self.unit_of_steps()[rows])
         return Units(np.arange(len(rows) + 1), clusters, self.seed)
 
     @property
@@ -55,6 +55,10 @@ class Units:
     @cached_property
     def count(self) -> int:
         return self.episodes if self.clusters is None else int(self.clusters.max()) + 1
+
+    def unit_of_steps(self) -> Array:
+        """(N,)"""
+        return np.repeat(self._by_episode(np.arange(self.count)), np.diff(self.offsets))
 
     def totals(self, values: Array) -> Array:
         """(m,) values of the episodes, summed within each unit."""

@@ -122,3 +122,37 @@ def test_a_log_that_shows_no_limit_lets_the_target_outlast_it():
     table = {"episode": np.repeat(np.arange(500), lengths), "action": 1 * stop}
     log = read_log(table | {"reward": 1.0 + 0 * stop, "target_prob": np.where(stop, 0.1, 0.9)})
     assert by_counts(log).value == pytest.approx(10, abs=0.01)
+
+
+def walk(episodes, cut_by_reward=0.0):
+    """Two states, with endings, limits of 3 and 6 steps, and a reward that foretells the move."""
+    rng, rows = np.random.default_rng(0), []
+    for episode in range(episodes):
+        state, limit = 0, 3 * rng.integers(1, 3)
+        for step in range(limit):
+            action, following = rng.integers(2), int(rng.random() < 0.5)
+            done = rng.random() < 0.1 + 0.1 * action
+            limited = not done and step == limit - 1
+            reward = 4.0 * state + following - 3 * done + 2 * limited
+            rows.append((episode, state, action, reward, done, limited, 0.3 + 0.4 * action))
+            if done or rng.random() < cut_by_reward * following:
+                break
+            state = following
+    names = ["episode", "state", "action", "reward", "done", "truncated", "target_prob"]
+    return read_log(pl.DataFrame(rows, names, orient="row"))
+
+
+def test_influences_hold_with_endings_and_limits_of_several_lengths():
+    log = walk(1500)
+    whole = by_counts(log, 0.9)
+    left_out = [by_counts(log.select(np.arange(len(log)) != i), 0.9).value for i in range(20)]
+    assert whole.value - np.array(left_out) == pytest.approx(
+        whole.influence[:20], abs=0.05 * whole.influence.std()
+    )
+
+
+def test_moves_stand_in_for_those_that_were_cut_after_a_like_reward():
+    uncut, cut = by_counts(walk(8000)), by_counts(walk(8000, cut_by_reward=0.4))
+    assert cut.value == pytest.approx(
+        uncut.value, abs=4 * (cut.squared_error + uncut.squared_error) ** 0.5
+    )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, softmax
 
-from ris_lightning import Episodes
+from ris_lightning import Episodes, load_policy
 from ris_lightning.arrays import draw_categories
 from ris_lightning.envs.finite import FiniteMDP
 from ris_lightning.envs.tasks import Task, make_task
@@ -220,3 +220,13 @@ def test_a_tabular_model_learns_nothing_from_the_episodes_left_out():
         for each in (log, changed)
     )
     assert np.array_equal(before, after)
+
+
+def test_the_tabular_model_follows_a_target_that_changes_with_the_step():
+    task = deterministic_task()
+    log = task.collect(400, seed=0)
+    # It takes action 1 twice, which earns −2 and then 3, and then action 0, for 0.5 and 1.
+    chances = np.eye(2)[1 * (log.times < 2)]
+    targeted_log = TargetedEpisodes(log, load_policy(chances).score(log))
+    values = cross_fit(CountedQ(horizon_of(log), 1.0), targeted_log, Units.of(log).folds())
+    assert values[log.times == 0, 1] == pytest.approx(2.5)

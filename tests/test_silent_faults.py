@@ -10,10 +10,13 @@ from scipy.special import expit
 from batteries.simulation import simulate
 from batteries.worlds import World, exact_value
 from ris_lightning import compare, evaluate, read_log
+from ris_lightning.evaluation import summary
 from ris_lightning.evaluation.context import LogContext
+from ris_lightning.evaluation.decision import difference
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.models.dropout import dropout_of
+from ris_lightning.origin import Ending
 from ris_lightning.policies.scoring import score
 from ris_lightning.training.data import TrainingData
 from ris_lightning.units import Units
@@ -315,3 +318,210 @@ def test_a_q_function_never_sees_the_cluster_that_it_predicts(context):
     assessment = assess(score(log), LogContext.of(log, Settings()), {})
     predicted = assessment.best.evidence.outcomes.episodes.q
     assert np.mean((predicted - log.rewards) ** 2) > 0.9 * log.rewards.var()
+
+
+def test_a_noisy_weighting_does_not_acquit_another_targets_values():
+    table, _ = bandit()
+    table["behavior_prob"] = np.where(
+        table["action"], 0.3 + 0.2 * table["state"], 0.7 - 0.2 * table["state"]
+    )
+    table |= {"q": 1.0 + table["state"] + 2 * table["action"], "v": 3.0 + table["state"]}
+    del table["age"]
+    report = evaluate(read_log(table, one_step=True), np.tile([0.05, 0.95], (3000, 1)))
+    assert report.recommended.estimator != "wdr" and set(report.verdicts.values()) == {"caution"}
+
+
+def test_copying_in_a_band_is_found_though_the_probabilities_are_logged():
+    table, _ = bandit(size=6000)
+    chance = 0.3 + 0.2 * table["state"]
+    table["behavior_prob"] = np.where(table["action"], chance, 1 - chance)
+    table["rule"] = np.where(np.abs(table["age"]) < 0.06, table["action"], 1)
+    report = evaluate(
+        read_log(table, one_step=True, state="state", obs="age", target_action="rule")
+    )
+    assert "copies the logged action where age is -0.0" in report.warnings[0]
+    assert report.diagnostics["ois"].mean_step_ratio == pytest.approx(1, abs=0.03)
+
+
+def test_clusters_that_happen_to_agree_with_the_target_are_not_copied():
+    for seed in range(25):
+        table = by_user(seed, users=20, visits=50)
+        table["all"] = 1 * (table["obs_0"] > 0)
+        log = read_log(table, one_step=True, target_action="all", cluster="user")
+        assert "not copy" in check(evaluate(log, resamples=0), "copying")["text"]
+
+
+@pytest.mark.parametrize("q_fit", [None, "none"])
+def test_steps_that_lose_all_weight_keep_the_level_of_their_rewards(q_fit):
+    rng = np.random.default_rng(0)
+    action = 1 * (rng.random(80_000) < 0.7)
+    table = {"episode": np.arange(80_000) // 40, "action": action, "target_prob": 1.0 * action}
+    table["reward"] = 1e5 + 0.01 * action + 0.03 * rng.normal(size=80_000)
+    report = evaluate(table, gamma=0.5, q_fit=q_fit)
+    assert report.verdict != "ok" or covers(report.recommended, 2e5 + 0.02, 0.001)
+    assert (report.verdict == "ok") == (q_fit is None)
+
+
+def test_a_staged_rollout_is_drift_and_not_a_sorted_log():
+    rng = np.random.default_rng(0)
+    late = np.arange(10_000) >= 5000
+    action = 1 * (rng.random(10_000) < np.where(late, 0.96, 0.04))
+    table = {
+        "action": action,
+        "reward": late + rng.normal(size=10_000),
+        "target_prob": 1.0 * action,
+    }
+    report = evaluate(read_log(table, one_step=True))
+    assert report.method["terms"] == ["row order"] and covers(report.recommended, 0.5, 0.05)
+
+
+def test_the_end_of_an_export_is_not_passed_off_as_the_horizon():
+    rng = np.random.default_rng(0)
+    natural, window = rng.geometric(0.15, 2000), rng.integers(1, 31, 2000).clip(max=10)
+    lengths = np.minimum(natural, window)
+    episode = np.arange(2000).repeat(lengths)
+    done = np.concatenate(
+        [np.arange(n) == end - 1 for n, end in zip(lengths, natural, strict=True)]
+    )
+    table = pl.DataFrame({"episode": episode, "done": done}).with_columns(
+        action=0, reward=1.0, target_prob=1.0
+    )
+    guessed, longer, stated = (evaluate(table, horizon=steps) for steps in (None, 200, 10))
+    assert "first 10 steps alone" in " ".join(guessed.warnings)
+    assert (guessed.verdict, longer.verdict) == ("ok", "caution")
+    assert "first 10 steps" not in " ".join(stated.warnings)
+
+
+def test_an_episode_that_ends_at_its_time_limit_has_ended():
+    table = {"episode": [0, 1, 2, 2], "done": [1, 0, 0, 1], "truncated": [1, 1, 0, 0]}
+    log = read_log(table | {"action": [0] * 4, "reward": [0.0] * 4})
+    assert log.origin.endings.tolist() == [Ending.ENDED, Ending.TIME_LIMIT, Ending.ENDED]
+
+
+def test_the_reward_as_a_state_of_several_levels_is_named():
+    rng = np.random.default_rng(0)
+    action = rng.integers(2, size=2000)
+    stars = (rng.integers(1, 5, 2000) + action).astype(float)
+    table = {"state": stars, "reward": stars, "action": action, "target_prob": 0.2 + 0.6 * action}
+    assert check(evaluate(read_log(table, one_step=True)), "leakage")["verdict"] == "caution"
+
+
+def test_a_slow_state_that_the_reward_follows_is_no_copy_of_it():
+    rng = np.random.default_rng(0)
+    action = rng.integers(2, size=(300, 10))
+    level = rng.normal(size=(300, 1)) + 0.1 * (action.cumsum(axis=1) - action)
+    table = {"episode": np.arange(3000) // 10, "obs_level": level.ravel(), "action": action.ravel()}
+    table |= {"reward": np.tanh(level).ravel(), "target_prob": np.full(3000, 0.5)}
+    assert evaluate(table).warnings == []
+
+
+def test_a_right_linear_q_function_gets_no_warning():
+    rng = np.random.default_rng(0)
+    action = rng.integers(3, size=600)
+    table = {"obs_x": rng.normal(size=600), "action": action, "all": 2 + 0 * action}
+    table["reward"] = 2 * action + 0.3 * rng.normal(size=600)
+    assert evaluate(read_log(table, one_step=True, target_action="all")).warnings == []
+
+
+def test_a_log_with_one_action_or_one_cluster_gets_a_verdict():
+    table, _ = bandit(size=200)
+    table |= {"all": 1 + 0 * table["action"], "site": 0 * table["action"]}
+    roles = {"one_step": True, "obs": "age", "target_action": "all"}
+    assert evaluate(read_log(table | {"action": table["all"]}, **roles)).verdict == "ok"
+    assert evaluate(read_log(table, **roles, cluster="site"), resamples=20).verdict != "ok"
+
+
+def test_tests_of_a_table_and_of_logged_probabilities_allow_for_clusters():
+    world = chain(cluster_actions=True, cluster_effect=0.3)
+    rows = simulate(world, world.logger, 12_000, np.random.default_rng(0))
+    rows["cluster"] = rows["cluster"].astype(str)
+    table = {name: rows[name] for name in ("episode", "cluster", "state", "action", "reward")}
+    table |= {"behavior_prob": 0.5 + 0 * rows["reward"], "target_prob": 0.45 + 0.1 * rows["action"]}
+    first_steps = {name: values[rows["step"] == 0] for name, values in table.items()}
+    report = evaluate(
+        read_log(
+            first_steps | {"state": first_steps["cluster"].astype(int) % 20}, cluster="cluster"
+        )
+    )
+    assert report.verdicts == {"ris": "ok", "ois": "ok"}
+    in_runs = np.argsort(first_steps["cluster"].astype(int) // 4, kind="stable")
+    in_runs = {name: values[in_runs] for name, values in first_steps.items() if name != "episode"}
+    assert evaluate(read_log(in_runs, one_step=True, cluster="cluster")).method["terms"] == []
+
+
+def test_a_chance_lean_in_the_row_order_needs_more_evidence_than_a_lean_by_step():
+    # The second half of the rows treats more often, by four standard errors.
+    rng = np.random.default_rng(0)
+    action = np.r_[rng.permutation(2000) < 1000 - 67, rng.permutation(2000) < 1000 + 67] * 1
+    table = {"action": action, "reward": rng.normal(size=4000), "target_prob": np.full(4000, 0.5)}
+    by_row = evaluate(read_log(table, one_step=True))
+    by_step = evaluate(table | {"episode": np.arange(4000) % 2000})
+    assert (by_row.method["terms"], by_step.method["terms"]) == ([], ["step"])
+
+
+def test_a_sorted_log_does_not_make_its_model_unsteady():
+    world = chain()
+    log, target = logged(world, 2000)
+    order = np.argsort(log.returns())
+    report = evaluate(replace(log.select(order), origin=None), target)
+    assert (report.method["terms"], report.model["verdict"]) == ([], "caution")
+
+
+def test_copied_steps_add_their_own_noise_to_the_interval():
+    table, _ = bandit(size=4000)
+    table["rule"] = np.where(table["state"] < 2, table["action"], 1)
+    del table["age"]
+    log = read_log(table, one_step=True, target_action="rule")
+    changed = table["state"] == 2
+    treated = changed & (table["action"] == 1)
+    rewards = table["reward"]
+    mean = rewards[treated].mean()
+    parts = np.where(
+        changed, mean + treated * (rewards - mean) * changed.sum() / treated.sum(), rewards
+    )
+    for resamples in (None, 4000):
+        best = evaluate(log, resamples=resamples).recommended
+        assert best.value == pytest.approx(parts.mean())
+        assert best.high - best.low == pytest.approx(3.92 * parts.std() / 4000**0.5, rel=0.04)
+
+
+def test_the_seed_decides_the_folds():
+    table, _ = bandit()
+    log = read_log(table, one_step=True, obs="age,state")
+    target = np.tile([0.2, 0.8], (3000, 1))
+    first, again, other = (evaluate(log, target, seed=seed).recommended for seed in (1, 1, 2))
+    assert first == again and 0 < abs(first.value - other.value) < (first.high - first.low) / 10
+
+
+def test_a_linear_q_function_has_the_terms_of_the_fit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=6000)
+    target = np.tile([0.0, 1], (6000, 1))
+
+    def report(**settings):
+        action = 1 * (rng.random(6000) < expit(np.abs(x) - 1))
+        table = {"obs_x": x, "action": action, "reward": 5 * np.abs(x) * action}
+        return evaluate(read_log(table, one_step=True), target, **settings)
+
+    grown, named = report(), report(fit="linear")
+    truth = 5 * np.abs(x).mean()
+    assert grown.estimates["model"]["dm"].value == pytest.approx(truth, abs=0.1)
+    assert named.estimates["model"]["dm"].value > truth + 0.5
+
+
+def test_a_direct_estimate_that_is_off_gets_a_warning():
+    # The reward depends on the last action, which a Q function of the state cannot see.
+    action = np.random.default_rng(0).integers(2, size=(4000, 2))
+    reward = np.c_[np.zeros(4000), action[:, 0]]
+    table = {"episode": np.arange(8000) // 2, "action": action.ravel(), "reward": reward.ravel()}
+    report = evaluate(table, np.tile([0.2, 0.8], (8000, 1)))
+    assert report.verdict == "ok" and report.recommended.value == pytest.approx(0.8, abs=0.02)
+    assert any(text.startswith("With the Q function alone") for text in report.warnings)
+
+
+def test_a_lift_is_resampled_in_pairs_with_the_logged_value(monkeypatch):
+    seen = []
+    monkeypatch.setattr(summary, "difference", lambda *a: seen.append(a) or difference(*a))
+    evaluate(*logged(chain(), 200), resamples=20)
+    ((estimate, logged_value, _),) = seen
+    assert len(estimate.draws) == len(logged_value.draws) == 20

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
 
-from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
+from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.models.base import cross_fit
@@ -152,3 +153,13 @@ def test_a_fit_takes_one_thread_and_gives_the_others_back(monkeypatch):
         assert (used, torch.get_num_threads()) == ([1], 2)
     finally:
         torch.set_num_threads(before)
+
+
+def test_a_cut_is_not_taken_for_an_ending_by_the_network():
+    # Whole episodes earn 1 at each of three steps. Half are cut after the second.
+    rows = [(i, t == 2) for i in range(200) for t in range(2 + i % 2)]
+    table = pl.DataFrame(rows, ["episode", "done"], orient="row")
+    log = read_log(table.with_columns(action=0, reward=1.0, state=0))
+    target = load_policy(np.ones((log.steps, 1)))
+    fitted = with_network_values(log, target, np.zeros(log.steps), 0.9, Units.of(log).folds(2))
+    assert fitted.v[log.times == 0] == pytest.approx(2.71, abs=0.05)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes, pair_codes
+from ris_lightning.arrays import Array, pair_codes
 from ris_lightning.checks.base import OK, Finding, failed, passed
 from ris_lightning.episodes import is_sequential
 from ris_lightning.models.variables import Variable, Variables
@@ -34,71 +34,108 @@ def check_copying(copies: Copies | None) -> Finding:
 
 
 def find_copies(target: Scores, variables: Variables) -> Copies | None:
-    """Among the states, the steps, and the ends of each feature's range."""
+    """Among the states, the steps, and the ranges of each feature."""
     agrees = target.log_prob > -SAME_PROBABILITY
     if not isinstance(target, Choices) or not agrees.any():
         return None
-    actions = variables.action.values
-    if agrees.all():
-        everywhere = _copied_groups(np.zeros(len(actions), np.int64), actions, agrees, 1)
-        return Copies(agrees, "everywhere") if everywhere.any() else None
-    searches = 2 * len(variables.observed) + 3
-    copied = np.zeros(len(actions), dtype=bool)
+    search = _Search(variables, agrees)
+    copied = np.zeros(len(agrees), dtype=bool)
     places = []
-    for groups, where in _partitions(variables, agrees):
-        found = _copied_groups(groups, actions, agrees, searches)[groups]
-        if (found & ~copied).any():
-            copied |= found
+    for steps, where in search.regions():
+        if (steps & ~copied).any():
+            copied |= steps
             places.append(where)
     return Copies(copied, " and ".join(places)) if places else None
 
 
-def _partitions(variables: Variables, agrees: Array) -> Iterator[tuple[Array, str]]:
-    episodes = variables.episodes
-    if episodes.states is not None:
-        yield variables.state.values, f"at some values of {variables.state.name}"
-    if is_sequential(episodes):
-        yield episodes.times, "at some steps"
+class _Agreement(NamedTuple):
+    """For each group of steps."""
+
+    varied: Array  # whether the target agrees with more than one action in it
+    complete: Array  # whether it also agrees at every step
+    log_chances: Array  # of that, if its steps were independent
+
+    @classmethod
+    def of(cls, groups: Array, actions: Array, agrees: Array) -> "_Agreement":
+        sizes = np.bincount(groups)
+        agreeing = np.bincount(groups, agrees)
+        cells = pair_codes(groups, actions)
+        group_of = np.zeros(cells.max() + 1, dtype=np.int64)
+        group_of[cells] = groups
+        counts = np.bincount(cells)
+        varied = np.bincount(group_of, np.bincount(cells, agrees) > 0) > 1
+        complete = varied & (agreeing == sizes)
+        # By chance, it agrees as often as its actions were logged, or as it does elsewhere.
+        log_chances = np.bincount(group_of, counts * np.log(counts / sizes[group_of]))
+        if not agrees.all():
+            others = groups != np.argmax(sizes * complete)
+            usual = (agrees[others].sum() + 1) / (others.sum() + 2)
+            log_chances = np.maximum(log_chances, sizes * math.log(usual))
+        return cls(varied, complete, log_chances)
+
+
+class _Search:
+    def __init__(self, variables: Variables, agrees: Array) -> None:
+        self.variables = variables
+        self.agrees = agrees  # (N,) whether the target is sure of the logged action
+        self.actions = variables.action.values
+        self.bar = math.log(WARNING_SIGNIFICANCE / (len(variables.observed) + 3))
+
+    def regions(self) -> Iterator[tuple[Array, str]]:
+        """(N,) marks of copied steps, and where they are in words."""
+        variables = self.variables
+        episodes = variables.episodes
+        if self.agrees.all():
+            yield self._among(np.zeros(episodes.steps, np.int64)), "everywhere"
+            return
         if episodes.states is not None:
-            yield pair_codes(variables.state.values, episodes.times), "in some states at some steps"
-    for variable in variables.observed:
-        yield from _agreeing_ends(variable, variables.action.values, agrees)
+            yield self._among(variables.state.values), f"at some values of {variables.state.name}"
+        if is_sequential(episodes):
+            yield self._among(episodes.times), "at some steps"
+            if episodes.states is not None:
+                groups = pair_codes(variables.state.values, episodes.times)
+                yield self._among(groups), "in some states at some steps"
+        for variable in variables.observed:
+            yield from self._in_ranges(variable)
+
+    def _among(self, groups: Array) -> Array:
+        if (np.bincount(groups, ~self.agrees) > 0).all():
+            return np.zeros(len(groups), dtype=bool)
+        found = _Agreement.of(groups, self.actions, self.agrees)
+        copied = self._beyond_chance(found, groups)
+        # If it copies wherever its action varies, then small groups are no accident either.
+        if copied.any() and (found.complete == found.varied).all():
+            copied = found.complete
+        return copied[groups]
+
+    def _in_ranges(self, variable: Variable) -> Iterator[tuple[Array, str]]:
+        """Between the values at which the target disagrees. A sample rules most features out."""
+        rows = variable.sample
+        sampled = _runs(variable.values[rows], self.agrees[rows])
+        found = _Agreement.of(sampled, self.actions[rows], self.agrees[rows])
+        if not (found.complete & (found.log_chances < self.bar)).any():
+            return
+        runs = _runs(variable.values, self.agrees)
+        copied = self._beyond_chance(_Agreement.of(runs, self.actions, self.agrees), runs)
+        for run in np.flatnonzero(copied):
+            inside = variable.values[runs == run]
+            yield runs == run, f"where {variable.name} is {inside.min():.4g} to {inside.max():.4g}"
+
+    def _beyond_chance(self, found: _Agreement, groups: Array) -> Array:
+        bar = self.bar - math.log(max(found.varied.sum(), 1))
+        suspects = found.complete & (found.log_chances < bar)
+        if not suspects.any():
+            return suspects
+        # A unit that repeats its action is still one piece of evidence.
+        rows = np.flatnonzero(suspects[groups])
+        cases = pair_codes(groups[rows], self.variables.units.unit_of_steps()[rows])
+        firsts = np.unique(pair_codes(cases, self.actions[rows]), return_index=True)[1]
+        distinct = np.bincount(groups[rows[firsts]], minlength=len(suspects))
+        return suspects & (found.log_chances * distinct / np.bincount(groups).clip(min=1) < bar)
 
 
-def _agreeing_ends(
-    variable: Variable, actions: Array, agrees: Array
-) -> Iterator[tuple[Array, str]]:
-    """The values beyond the last at which the target disagrees, if a sample finds them copied."""
-    sample = variable.sample
-    for sign, word in ((1, "above"), (-1, "below")):
-        seen = sign * variable.values[sample]
-        beyond = seen > seen[~agrees[sample]].max(initial=-np.inf)
-        if not beyond.any() or beyond.all():
-            continue
-        if _copied_groups(1 * beyond, actions[sample], agrees[sample], 1).any():
-            values = sign * variable.values
-            bound = values[~agrees].max()
-            yield 1 * (values > bound), f"where {variable.name} is {word} {sign * bound:.4g}"
-
-
-def _copied_groups(groups: Array, actions: Array, agrees: Array, searches: int) -> Array:
-    """Marks each group in which the target agrees with every action, beyond chance."""
-    sizes = np.bincount(groups)
-    agreeing = np.bincount(groups, agrees)
-    if not ((agreeing == sizes) & (sizes > 1)).any():
-        return np.zeros(len(sizes), dtype=bool)
-    cells = pair_codes(groups, dense_codes(actions))
-    group_of = np.zeros(cells.max() + 1, dtype=np.int64)
-    group_of[cells] = groups
-    counts = np.bincount(cells)
-    varied = np.bincount(group_of, np.bincount(cells, agrees) > 0) > 1
-    suspects = varied & (agreeing == sizes)
-    # By chance, it agrees as often as its actions were logged, or as it does in the other groups.
-    log_chances = np.bincount(group_of, counts * np.log(counts / sizes[group_of]))
-    if not suspects.all():
-        usual = (agreeing[~suspects].sum() + 1) / (sizes[~suspects].sum() + 1)
-        log_chances = np.maximum(log_chances, sizes * math.log(usual))
-    bar = math.log(WARNING_SIGNIFICANCE / searches)
-    if (suspects == varied).all() and log_chances[suspects].sum() < bar:
-        return suspects  # wherever its action varies it copies, so small groups are no accident
-    return suspects & (log_chances < bar - math.log(max(varied.sum(), 1)))
+def _runs(values: Array, agrees: Array) -> Array:
+    """A code for each value at which the target disagrees, and for each gap between those."""
+    breaks = np.r_[np.unique(values[~agrees]), np.inf]
+    places = np.searchsorted(breaks, values)
+    return 2 * places + (breaks[places] == values)

@@ -45,23 +45,23 @@ class Overlap:
         self.fit = fit
         self.variables = variables
         episodes = variables.episodes
-        self.counted = None
+        self.early = None  # (N,) marks the steps that count, unless all do
         if judged_steps < episodes.lengths.max():
-            self.counted = episodes.times < judged_steps
+            self.early = episodes.times < judged_steps
         self.relevant = self._reachable()
         self.steps = episodes.steps if self.relevant is None else int(self.relevant.sum())
 
     def _reachable(self) -> Array | None:
-        """(N,) the counted steps that follow no action which the target rules out; None for all."""
+        """(N,) the early steps that follow no action which the target rules out; None for all."""
         episodes = self.variables.episodes
         ruled_out = self.log_ratios == -np.inf
         ruled_out[episodes.offsets[1:] - 1] = False
         if not ruled_out.any():
-            return self.counted
+            return self.early
         before = ruled_out.cumsum() - ruled_out
         reachable = before == np.repeat(before[episodes.offsets[:-1]], episodes.lengths)
-        if self.counted is not None:
-            reachable &= self.counted
+        if self.early is not None:
+            reachable &= self.early
         if isinstance(self.fit, CountFit):  # its ratios average exactly 1 only over whole contexts
             contexts = self.fit.contexts
             return (np.bincount(contexts, reachable) > 0)[contexts]
@@ -78,8 +78,8 @@ class Overlap:
 
         It is negative if the target agrees with the log more often than the fit allows.
         """
-        is_counted = isinstance(self.fit, CountFit)
-        if self.weights.collapsed and not is_counted:
+        by_counts = isinstance(self.fit, CountFit)
+        if self.weights.collapsed and not by_counts:
             return 0.0
         shortfalls = self.shortfalls(self.relevant)
         mean = float(shortfalls.sum()) / self.steps
@@ -96,8 +96,8 @@ class Overlap:
         """The chance that an episode of mean length meets what this share of the steps do."""
         episodes = self.variables.episodes
         length = self.steps / len(episodes)
-        if self.counted is not None:
-            length = min(length, self.counted.sum() / len(episodes))
+        if self.early is not None:
+            length = min(length, self.early.sum() / len(episodes))
         return 1 - (1 - min(max(step_share, 0), 1)) ** length
 
     @property
@@ -105,13 +105,13 @@ class Overlap:
         return self.touched(self.mean_shortfall) > NOTICEABLE_SHARE
 
     def hole(self) -> Slice | None:
-        """All counted steps can show one, which stands if it is as deep where the target goes."""
-        is_counted = isinstance(self.fit, CountFit)
-        if self.weights.diagnostics.ess == 0 or (is_counted and self.mean_shortfall <= 0):
+        """All early steps can show one, which stands if it is as deep where the target goes."""
+        by_counts = isinstance(self.fit, CountFit)
+        if self.weights.diagnostics.ess == 0 or (by_counts and self.mean_shortfall <= 0):
             return None
-        if not is_counted and self.relevant is not self.counted:
+        if not by_counts and self.relevant is not self.early:
             assert self.relevant is not None
-            hole = self._worst_among(self.counted)
+            hole = self._worst_among(self.early)
             if hole is None:
                 return None
             reached = self.shortfalls(None)[hole.inside() & self.relevant]
@@ -160,12 +160,12 @@ def check_overlap(overlap: Overlap) -> Finding:
             f"{hole.steps / overlap.steps:.1%} of the steps, the log lacks about "
             f"{hole.shortfall / hole.steps:.0%} of what the target would do. {REMEDY}",
         )
-    if overlap.fit is not None and -missing > harmless:
+    if -missing > harmless:
         return failed(
             CAUTION,
-            f"The mean step ratio is {1 - missing:.3f}, not 1: the behavior policy agrees with "
-            "the target more than the fit knows. Add what both see with --obs. If the target "
-            "copies the logged action in some rows, add a column that marks those rows.",
+            f"The mean step ratio is {1 - missing:.3f}, not 1: the target agrees with the "
+            "log more often than the behavior probabilities allow. Add what both see with --obs. "
+            "If the target copies the logged action in some rows, add a column that marks them.",
         )
     if overlap.touched(share := overlap.rare_share()) > LARGE_SHARE:
         return failed(

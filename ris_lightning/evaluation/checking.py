@@ -10,7 +10,7 @@ from ris_lightning.checks.base import Finding, Findings
 from ris_lightning.checks.clusters import check_clusters
 from ris_lightning.checks.columns import check_unused_columns
 from ris_lightning.checks.copying import check_copying
-from ris_lightning.checks.cuts import check_cuts
+from ris_lightning.checks.cuts import check_cuts, check_window
 from ris_lightning.checks.estimate import check_events, check_range
 from ris_lightning.checks.fit import NETWORK_FIT, check_fit, check_logged_probabilities
 from ris_lightning.checks.inputs import check_policies, check_reading
@@ -67,6 +67,10 @@ def _unused_columns(e: Evidence) -> Iterable[Finding]:
     return e.weighting.behavior.unused_columns
 
 
+def _window(e: Evidence) -> list[Finding]:
+    return check_window(e.context.episodes, e.context.settings.horizon)
+
+
 def _model(e: Evidence) -> Modelled:
     assert e.model is not None
     return e.model
@@ -82,7 +86,7 @@ WEIGHT_CHECKS: Checks = {
     "fit": _fit,
     "effective_episodes": lambda e: check_effective_episodes(e.weighting.judged),
     "overlap": lambda e: check_overlap(e.weighting.overlap),
-    "tail": lambda e: check_tail(e.weighting.discounted),
+    "tail": lambda e: check_tail(e.weighting.by_stakes),
     "mean_weight": lambda e: check_mean_weight(
         e.weighting.judged, e.context.units, e.weighting.overlap.lacks_actions
     ),
@@ -90,7 +94,7 @@ WEIGHT_CHECKS: Checks = {
         e.log.episodes.behavior_logp, e.selection, e.context.units, e.weighting.name
     ),
     "unused_columns": _unused_columns,
-    "cuts": lambda e: check_cuts(e.context.dropout, e.context.episodes),
+    "cuts": lambda e: [check_cuts(e.context.dropout, e.context.episodes), *_window(e)],
     "clusters": lambda e: check_clusters(e.context.units, e.context.suspected_cluster),
     "events": lambda e: check_events(e.context.returns, e.weighting.judged),
     "range": lambda e: check_range(
@@ -111,7 +115,9 @@ def _as_for_weights(*names: str) -> Checks:
 _OF_ANY_MODEL: Checks = {
     **_as_for_weights("policies", "reading", "leakage", "copying", "logged_probabilities"),
     **_as_for_weights("unused_columns", "clusters"),
-    "horizon": lambda e: models.check_horizon(_model(e).diagnostics["unfinished_share"]),
+    "horizon": lambda e: (
+        _window(e) or models.check_horizon(_model(e).diagnostics["unfinished_share"])
+    ),
 }
 MODEL_CHECKS: Mapping[str, Checks] = {
     "counts": {

@@ -31,16 +31,18 @@ def _least_error(estimates: Sequence[Uncertain]) -> int:
 def best_estimator(found: Mapping[str, Uncertain], weighting: Weighting) -> str:
     """Only estimators that move with a constant in the final reward are considered.
 
-    `wpdis` does not if the episodes differ in length, and `wdr` then stands in for it.
+    `wpdis` does not if the episodes differ in length, or if their last steps may have no weight.
+    `wdr` then stands in for it.
     """
     context = weighting.ratios.context
     usual_order = (
         ("wpdis", "wdr", "wis") if _q_adds_only_noise(weighting) else ("wdr", "wpdis", "wis")
     )
     names = [name for name in usual_order if name in found]
-    if "wdr" in found and np.ptp(context.episodes.lengths) > 0:
+    ignores_last_steps = weighting.judged is not weighting.whole
+    if "wdr" in found and (ignores_last_steps or np.ptp(context.episodes.lengths) > 0):
         names.remove("wpdis")
-    if weighting.judged is not weighting.whole:  # the verdict does not cover its weights
+    if ignores_last_steps:  # the verdict does not cover its weights
         names.remove("wis")
     sampling = context.sampling
     bounds = sampling.bounds

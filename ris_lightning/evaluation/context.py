@@ -16,7 +16,7 @@ from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.behavior import FittedBehavior
 from ris_lightning.evaluation.feature_sample import FeatureSample
-from ris_lightning.evaluation.logged import judged_steps, logged_value, sampling_of
+from ris_lightning.evaluation.logged import judged_steps, logged_value, sampling_of, stakes_by_step
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.choice import default_fit
 from ris_lightning.models.behavior.classifier import is_classifier
@@ -97,8 +97,19 @@ class LogContext:
         return sampling_of(self.episodes, self.returns, self.units, self.settings.bounds)
 
     @cached_property
+    def _reward_level(self) -> float:
+        """What a step with no weight left is taken to earn. Without a Q function, that is 0."""
+        return 0.0 if self.settings.q_fit == "none" else float(self.episodes.rewards.mean())
+
+    @cached_property
     def judged_steps(self) -> int:
-        return judged_steps(self.episodes, self.returns, self.settings.gamma)
+        return judged_steps(self.episodes, self.returns, self.settings.gamma, self._reward_level)
+
+    @cached_property
+    def stakes(self) -> Array:
+        """By step, its share of what the discounted rewards put at stake."""
+        stakes = stakes_by_step(self.episodes, self.settings.gamma, self._reward_level)
+        return stakes / (stakes.sum() or 1)
 
     @cached_property
     def logged_value(self) -> Callable[[int], Uncertain]:

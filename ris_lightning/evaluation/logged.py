@@ -39,19 +39,25 @@ def sampling_of(
     return Sampling(units, bounds, scale)
 
 
-def judged_steps(episodes: Episodes, returns: Array, gamma: float) -> int:
+def stakes_by_step(episodes: Episodes, gamma: float, level: float) -> Array:
+    """How far each step's discounted rewards are from a `level`. A finished episode earns 0."""
+    squares = np.bincount(episodes.times, np.square(episodes.rewards - level))
+    squares += (len(episodes) - np.bincount(episodes.times)) * level**2
+    return np.sqrt(squares / len(episodes)) * gamma ** np.arange(len(squares), dtype=np.float64)
+
+
+def judged_steps(episodes: Episodes, returns: Array, gamma: float, level: float) -> int:
     """How many first steps hold all that matters of a discounted return.
 
-    Whatever the weights are after those, an error as large as the rewards' own deviation at every
-    later step would not move an estimate by much of the least standard error that it can have.
+    Whatever the weights are after those, an error as large as the rewards' usual distance from the
+    `level`, at every later step, would be small beside the least error that an estimate can have.
     """
     longest = int(episodes.lengths.max())
     if gamma == 1:
         return longest
-    # An episode that has finished earns 0 from then on.
-    padding = 1 - episodes.steps / (longest * len(episodes))
-    deviation = math.sqrt(episodes.rewards.var() + padding * episodes.rewards.mean() ** 2)
-    at_stake = deviation * (gamma ** np.arange(longest, dtype=np.float64))[::-1].cumsum()[::-1]
+    # All steps are pooled, since the target may earn late what the log earned only early.
+    usual = math.sqrt(np.mean(stakes_by_step(episodes, 1.0, level) ** 2))
+    at_stake = usual * (gamma ** np.arange(longest, dtype=np.float64))[::-1].cumsum()[::-1]
     negligible = NEGLIGIBLE_SHIFT * returns.std() / math.sqrt(len(returns))
     return max(int((at_stake >= negligible).sum()), 1)
 

@@ -8,6 +8,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import UNRELIABLE, Finding, Findings, Status
 from ris_lightning.checks.clusters import likeliest_cluster
 from ris_lightning.checks.copying import find_copies
+from ris_lightning.checks.fit import check_logged_probabilities
 from ris_lightning.checks.target_column import vet_target_column
 from ris_lightning.checks.values import NO_GIVEN_VALUES, TOO_FEW_CLUSTERS_FOR_Q, check_given_values
 from ris_lightning.estimators.importance import Outcomes
@@ -50,7 +51,7 @@ class _Estimated(NamedTuple):
 def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array]) -> Assessment:
     """`network_fits` adds candidates for the weights: log-probabilities by name."""
     log = vet_target_column(log, context.units)
-    q_fit = chosen_q_fit(log.episodes, log.target, context.settings.q_fit)
+    q_fit = chosen_q_fit(log.episodes, log.target, context.settings.q_fit, context.judged_steps)
     if context.settings.fit == "mlp":
         network_fits = fit_networks(log, context.settings)
     weightings, outcomes, estimates = _estimate(log, context, q_fit, network_fits)
@@ -61,12 +62,13 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
 
     ris = weightings[0]
     resamples = ris.resamples
-    candidates: list[Candidate] = []
     with working("Resampling and checking", context.is_slow):
+        for each in weightings:
+            estimates[each.name] = with_draws(estimates[each.name], outcomes, each, resamples)
+        values = _check_values(log, q_fit, outcomes, weightings, estimates)
+        candidates: list[Candidate] = []
         for weighting in weightings:
-            found = with_draws(estimates[weighting.name], outcomes, weighting, resamples)
-            estimates[weighting.name] = found
-            values = _check_values(q_fit, outcomes, weighting, found)
+            found = estimates[weighting.name]
             estimator = best_estimator(_usable(found, values), weighting)
             evidence = Evidence(context, log, outcomes, ris, weighting, estimator, found[estimator])
             findings = Findings({**run_checks(WEIGHT_CHECKS, evidence), "values": [values]})
@@ -96,16 +98,36 @@ def _estimate(
 
 
 def _check_values(
-    q_fit: str, outcomes: Outcomes, weighting: Weighting, found: Mapping[str, Uncertain]
+    log: ScoredLog,
+    q_fit: str,
+    outcomes: Outcomes,
+    weightings: list[Weighting],
+    estimates: Estimates,
 ) -> Finding:
-    """Our own v is the target's mean of q by construction. Poor weights cannot test a user's."""
-    if q_fit in ("counts", "linear", "mlp") and weighting.absorbs_clusters:
+    """The same q and v serve every weighting, so any that can disprove them does so for all.
+
+    Our own v is the target's mean of q by construction.
+    """
+    ris = weightings[0]
+    if q_fit in ("counts", "linear", "mlp") and ris.absorbs_clusters:
         return TOO_FEW_CLUSTERS_FOR_Q
-    sampling = weighting.ratios.context.sampling
-    if q_fit != "columns" or weighting.judged.collapsed or weighting.overlap.lacks_actions:
-        return NO_GIVEN_VALUES
-    advantage = weighted_advantage(outcomes, weighting)
-    return check_given_values(advantage, sampling.standard_error(found["wdr"]), sampling)
+    sampling = ris.ratios.context.sampling
+    finding = NO_GIVEN_VALUES
+    for each in weightings if q_fit == "columns" else ():
+        if finding.status is not Status.FAILED and _can_test_values(each, ris, log):
+            error = sampling.standard_error(estimates[each.name]["wdr"])
+            finding = check_given_values(weighted_advantage(outcomes, each), error, sampling)
+    return finding
+
+
+def _can_test_values(weighting: Weighting, ris: Weighting, log: ScoredLog) -> bool:
+    """Under poor weights, right values would seem wrong."""
+    if weighting.trained or weighting.judged.collapsed or weighting.overlap.lacks_actions:
+        return False
+    selection = None if ris.behavior is None else ris.behavior.selection
+    units = ris.ratios.context.units
+    fit = check_logged_probabilities(log.episodes.behavior_logp, selection, units, weighting.name)
+    return fit.status is not Status.FAILED
 
 
 def _usable(found: Mapping[str, Uncertain], values: Finding) -> Mapping[str, Uncertain]:

@@ -86,17 +86,15 @@ class Weighting:
         return EpisodeWeights.of(episodes.offsets, early)
 
     @cached_property
-    def discounted(self) -> EpisodeWeights:
+    def by_stakes(self) -> EpisodeWeights:
         """What an episode can add to an estimate: its steps' weights, by what each has at stake."""
         if self.judged is self.whole:
             return self.whole
         context = self.ratios.context
         episodes = context.episodes
         firsts = episodes.offsets[:-1]
-        reward_sizes = np.sqrt(np.bincount(episodes.times, episodes.rewards**2) / len(episodes))
-        stakes = reward_sizes * context.settings.gamma ** np.arange(len(reward_sizes))
         logs = step_log_weights(split_into_blocks(episodes.offsets), self.log_ratios)
-        logs += safe_log(stakes / stakes.sum())[episodes.times]
+        logs += safe_log(context.stakes)[episodes.times]
         return EpisodeWeights.of(np.arange(len(firsts) + 1), np.logaddexp.reduceat(logs, firsts))
 
     @cached_property

@@ -28,7 +28,7 @@ class Dropout(NamedTuple):
 
     log_factors: Array  # (N,) to add to the log ratios: −inf at a cut, −log P(stay) elsewhere
     episodes: int
-    by_state: bool  # whether the chance of a cut depends on more than the step
+    by_regression: bool  # whether the chance of a cut was fitted to more than the step
 
 
 def _at_risk(episodes: Episodes) -> Array:

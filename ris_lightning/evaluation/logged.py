@@ -42,8 +42,9 @@ def sampling_of(
 def stakes_by_step(episodes: Episodes, gamma: float, level: float) -> Array:
     """How far each step's discounted rewards are from a `level`. A finished episode earns 0."""
     squares = np.bincount(episodes.times, np.square(episodes.rewards - level))
-    squares += (len(episodes) - np.bincount(episodes.times)) * level**2
-    return np.sqrt(squares / len(episodes)) * gamma ** np.arange(len(squares), dtype=np.float64)
+    finished = len(episodes) - np.bincount(episodes.times)
+    deviations = np.sqrt((squares + finished * level**2) / len(episodes))
+    return deviations * gamma ** np.arange(len(squares), dtype=np.float64)
 
 
 def judged_steps(episodes: Episodes, returns: Array, gamma: float, level: float) -> int:

@@ -18,6 +18,7 @@ from ris_lightning.models.behavior.mixture import EpisodeMixture
 
 KEPT_CELLS = 8e6  # resamples × steps; up to this, the refits are kept for other targets
 UNSEEN_EVENTS = -math.log(0.025)  # the most that are expected, at 97.5%, when none occurred
+Estimates = dict[str, dict[str, Uncertain]]  # by weights, and then by estimator
 
 
 def estimates_under(outcomes: Outcomes, weighting: Weighting) -> dict[str, Uncertain]:

@@ -5,28 +5,27 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ris_lightning.arrays import Array
-from ris_lightning.checks.base import UNRELIABLE, Finding, Findings, Status
+from ris_lightning.checks.base import UNRELIABLE, Findings
 from ris_lightning.checks.clusters import likeliest_cluster
 from ris_lightning.checks.copying import find_copies
-from ris_lightning.checks.fit import check_logged_probabilities
 from ris_lightning.checks.target_column import vet_target_column
-from ris_lightning.checks.values import NO_GIVEN_VALUES, TOO_FEW_CLUSTERS_FOR_Q, check_given_values
 from ris_lightning.estimators.importance import Outcomes
-from ris_lightning.estimators.sums import DOUBLY_ROBUST_ESTIMATORS
-from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.checking import MODEL_CHECKS, WEIGHT_CHECKS, Evidence, run_checks
 from ris_lightning.evaluation.choice import Candidate, best_estimator, recommend, with_model
 from ris_lightning.evaluation.context import LogContext
-from ris_lightning.evaluation.estimation import estimates_under, weighted_advantage, with_draws
+from ris_lightning.evaluation.estimation import (
+    Estimates,
+    estimates_under,
+    with_draws,
+)
 from ris_lightning.evaluation.modelling import model_of
+from ris_lightning.evaluation.value_checking import check_values, usable_estimates
 from ris_lightning.evaluation.values import with_values
 from ris_lightning.evaluation.weighting import Ratios, Weighting, fit_networks, weightings_of
 from ris_lightning.models.values.choice import chosen_q_fit
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.threads import one_thread
-
-Estimates = dict[str, dict[str, Uncertain]]  # by weights, and then by estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +64,11 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
     with working("Resampling and checking", context.is_slow):
         for each in weightings:
             estimates[each.name] = with_draws(estimates[each.name], outcomes, each, resamples)
-        values = _check_values(log, q_fit, outcomes, weightings, estimates)
+        values = check_values(log, q_fit, outcomes, weightings, estimates)
         candidates: list[Candidate] = []
         for weighting in weightings:
             found = estimates[weighting.name]
-            estimator = best_estimator(_usable(found, values), weighting)
+            estimator = best_estimator(usable_estimates(found, values), weighting)
             evidence = Evidence(context, log, outcomes, ris, weighting, estimator, found[estimator])
             findings = Findings({**run_checks(WEIGHT_CHECKS, evidence), "values": [values]})
             if weighting.trained and candidates:
@@ -95,45 +94,6 @@ def _estimate(
     with working("Estimating", context.is_slow):
         estimates = {each.name: estimates_under(outcomes, each) for each in weightings}
     return _Estimated(weightings, outcomes, estimates)
-
-
-def _check_values(
-    log: ScoredLog,
-    q_fit: str,
-    outcomes: Outcomes,
-    weightings: list[Weighting],
-    estimates: Estimates,
-) -> Finding:
-    """The same q and v serve every weighting, so any that can disprove them does so for all.
-
-    Our own v is the target's mean of q by construction.
-    """
-    ris = weightings[0]
-    if q_fit in ("counts", "linear", "mlp") and ris.absorbs_clusters:
-        return TOO_FEW_CLUSTERS_FOR_Q
-    sampling = ris.ratios.context.sampling
-    finding = NO_GIVEN_VALUES
-    for each in weightings if q_fit == "columns" else ():
-        if finding.status is not Status.FAILED and _can_test_values(each, ris, log):
-            error = sampling.standard_error(estimates[each.name]["wdr"])
-            finding = check_given_values(weighted_advantage(outcomes, each), error, sampling)
-    return finding
-
-
-def _can_test_values(weighting: Weighting, ris: Weighting, log: ScoredLog) -> bool:
-    """Under poor weights, right values would seem wrong."""
-    if weighting.trained or weighting.judged.collapsed or weighting.overlap.lacks_actions:
-        return False
-    selection = None if ris.behavior is None else ris.behavior.selection
-    units = ris.ratios.context.units
-    fit = check_logged_probabilities(log.episodes.behavior_logp, selection, units, weighting.name)
-    return fit.status is not Status.FAILED
-
-
-def _usable(found: Mapping[str, Uncertain], values: Finding) -> Mapping[str, Uncertain]:
-    if values.status is not Status.FAILED:
-        return found
-    return {name: each for name, each in found.items() if name not in DOUBLY_ROBUST_ESTIMATORS}
 
 
 def _with_the_logs_gaps(findings: Findings, of_ris: Findings) -> Findings:

@@ -120,7 +120,8 @@ class _TabularQ(Fitted[TargetedEpisodes]):
         new_cells = np.flatnonzero(mdp.visits == 0)
         shares = mdp.visits / state_visits[state_of].clip(min=1e-300)
         overall_shares = mdp.visits / mdp.visits.sum()
-        contrasts = np.bincount(action_of, mdp.visits * (1 - shares)).clip(min=1e-9)
+        # One visit beside one of another action makes a half. With less, there is no contrast.
+        contrasts = np.bincount(action_of, mdp.visits * (1 - shares)).clip(min=0.5)
         q = mdp.rewards[Fate.FINAL]
         for time in reversed(range(len(going_on))):
             usual = np.bincount(state_of, shares * q, size)

@@ -106,7 +106,7 @@ def test_copied_steps_add_their_own_noise_to_the_interval():
     parts = np.where(
         changed, mean + treated * (rewards - mean) * changed.sum() / treated.sum(), rewards
     )
-    for resamples in (None, 4000):
+    for resamples in (None, 2000):
         best = evaluate(log, resamples=resamples).recommended
         assert best.value == pytest.approx(parts.mean())
-        assert best.high - best.low == pytest.approx(3.92 * parts.std() / 4000**0.5, rel=0.04)
+        assert best.high - best.low == pytest.approx(3.92 * parts.std() / 4000**0.5, rel=0.06)

@@ -94,3 +94,13 @@ def test_an_episode_that_ends_at_its_time_limit_has_ended():
     table = {"episode": [0, 1, 2, 2], "done": [1, 0, 0, 1], "truncated": [1, 1, 0, 0]}
     log = read_log(table | {"action": [0] * 4, "reward": [0.0] * 4})
     assert log.origin.endings.tolist() == [Ending.ENDED, Ending.TIME_LIMIT, Ending.ENDED]
+
+
+@pytest.mark.parametrize("gamma", [1.0, 0.9])
+def test_a_constant_in_every_return_leaves_the_lift_of_a_log_with_no_limit(gamma):
+    log, target = logged(chain(limit=None, endings=np.full((2, 2), 0.5)), 2000)
+    added = np.full(log.steps, 1 - gamma)
+    added[log.offsets[1:] - 1] = 1
+    raised = replace(log, rewards=log.rewards + 1e4 * added)
+    before, after = (evaluate(each, target, gamma=gamma).lift for each in (log, raised))
+    assert vars(after) == pytest.approx(vars(before), abs=0.003)

@@ -3,10 +3,15 @@
 import numpy as np
 import polars as pl
 import pytest
+from scipy.special import expit
 
 from ris_lightning import compare, evaluate, read_log
+from ris_lightning.checks.base import Status
+from ris_lightning.checks.estimate import check_agreement
+from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation import summary
 from ris_lightning.evaluation.decision import difference
+from ris_lightning.units import Units
 from small_worlds import bandit, chain, check, covers, logged
 
 
@@ -58,3 +63,23 @@ def test_a_lift_is_resampled_in_pairs_with_the_logged_value(monkeypatch):
     evaluate(*logged(chain(), 200), resamples=20)
     ((estimate, logged_value, _),) = seen
     assert len(estimate.draws) == len(logged_value.draws) == 20
+
+
+def test_the_logger_has_no_lift_though_its_slightest_term_cannot_be_found():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=4000)
+        chance = expit(x + 0.02 * x**2)
+        action = 1 * (rng.random(4000) < chance)
+        table = {"obs_x": x, "action": action, "reward": action * x**2 + rng.normal(size=4000)}
+        log = read_log(table, one_step=True)
+        assert evaluate(log, np.c_[1 - chance, chance]).decision == "unclear"
+    bolder = expit(x + 0.3 * x**2)
+    assert evaluate(log, np.c_[1 - bolder, bolder]).decision == "better"
+
+
+def test_a_whole_episode_estimate_that_strays_from_the_best_is_named():
+    sampling = Sampling(Units(np.arange(101)))
+    best = Uncertain(4.0, np.tile([-0.002, 0.002], 50), 100)
+    assert check_agreement(2.9, 0.2, best, sampling).status is Status.FAILED
+    assert check_agreement(3.5, 0.2, best, sampling).status is Status.PASSED

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, failed, not_judged, passed
+from ris_lightning.checks.base import CAUTION, OK, UNRELIABLE, Finding, failed, not_judged, passed
 from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
-from ris_lightning.thresholds import LARGE_SAMPLE, LONG_TAIL_KURTOSIS, MIN_SAMPLE
+from ris_lightning.thresholds import BEYOND_CHANCE, LARGE_SAMPLE, LONG_TAIL_KURTOSIS, MIN_SAMPLE
 
 
 def check_range(estimate: Uncertain, sampling: Sampling, returns: Array | None) -> Finding:
@@ -62,3 +62,14 @@ def check_events(returns: Array, weights: EpisodeWeights) -> Finding:
             "rough. Log more, or cap the largest rewards.",
         )
     return passed("The variance is spread over many episodes.")
+
+
+def check_agreement(value: float, error: float, best: Uncertain, sampling: Sampling) -> Finding:
+    """For an estimate that is shown beside the best, but that the verdict does not cover.
+
+    `error` is its own standard error, or 0 if it has none.
+    """
+    reach = BEYOND_CHANCE * max(error, sampling.standard_error(best), sampling.resolution)
+    if not best.value - reach - best.slack[0] <= value <= best.value + reach + best.slack[1]:
+        return failed(OK, f"The estimate {value:.4g} is far from the recommended one.")
+    return passed("It agrees with the recommended estimate.")

@@ -26,11 +26,3 @@ def check_given_values(advantage: Uncertain, error: float, sampling: Sampling) -
             "recommended. They may be another policy's values: leave out --q and --v.",
         )
     return passed("Under the target, the log's q averages to its v.")
-
-
-def check_direct_estimate(direct: float, best: Uncertain, sampling: Sampling) -> Finding:
-    """It has no interval, so nothing else would show that it is off."""
-    reach = BEYOND_CHANCE * max(sampling.standard_error(best), sampling.resolution)
-    if not best.value - reach - best.slack[0] <= direct <= best.value + reach + best.slack[1]:
-        return failed(OK, f"Its estimate, {direct:.4g}, is far from the recommended one.")
-    return passed("It agrees with the recommended estimate.")

@@ -3,9 +3,17 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from ris_lightning.arrays import within_groups
 from ris_lightning.checks.base import UNRELIABLE
 from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
+from ris_lightning.evaluation.checking import Evidence
+from ris_lightning.models.behavior.counts import CountFit
+from ris_lightning.models.behavior.mixture import EpisodeMixture
+from ris_lightning.models.behavior.selection.score_test import minus_log_p
 from ris_lightning.reporting.report import Estimate
+from ris_lightning.thresholds import SAME_PROBABILITY, WARNING_SIGNIFICANCE
 
 BETTER = "better"
 WORSE = "worse"
@@ -19,6 +27,34 @@ def difference(
 ) -> Estimate:
     gap = first - second
     return Estimate(gap.value, *replace(sampling, bounds=UNBOUNDED).interval(gap, level))
+
+
+def target_may_be_the_logger(evidence: Evidence) -> bool:
+    """Whether the log cannot rule that out, so that it cannot rule out a lift of 0 either.
+
+    A term of the logger's that is too slight to find biases a lift only a little. But a target so
+    near the fit has so narrow an interval that the bias would show as a decision.
+    """
+    target_logp = evidence.log.target.log_prob
+    if evidence.log.behavior is not None:
+        return np.allclose(
+            target_logp, evidence.log.behavior.log_prob, rtol=0, atol=SAME_PROBABILITY
+        )
+    selection = evidence.selection
+    if selection is None or target_logp.min() == -np.inf:
+        return False
+    fit = selection.fit
+    # A fit whose class holds the target has missed no term of it.
+    if isinstance(fit, EpisodeMixture):
+        return False
+    if (
+        isinstance(fit, CountFit)
+        and np.ptp(within_groups(fit.cells, target_logp)) < SAME_PROBABILITY
+    ):
+        return False
+    gains = fit.log_prob() - target_logp
+    statistic = 2 * max(float(gains.sum()), 0) / evidence.context.units.design_effect(gains[None])
+    return bool(minus_log_p(statistic, fit.parameters()) < -math.log(WARNING_SIGNIFICANCE))
 
 
 def decide(lift: Estimate, verdict: str) -> str:

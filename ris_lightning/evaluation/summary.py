@@ -5,12 +5,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from ris_lightning.checks.base import UNRELIABLE, Findings, warnings
-from ris_lightning.checks.values import check_direct_estimate
+from ris_lightning.checks.estimate import check_agreement
 from ris_lightning.estimators.diagnostics import ess_by_step
 from ris_lightning.estimators.distribution import return_distribution
+from ris_lightning.estimators.sums import WHOLE_EPISODE_ESTIMATORS
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.checking import WHOLE_EPISODE_CHECKS, run_checks
-from ris_lightning.evaluation.decision import UNCLEAR, decide, difference, episodes_needed
+from ris_lightning.evaluation.decision import (
+    UNCLEAR,
+    decide,
+    difference,
+    episodes_needed,
+    target_may_be_the_logger,
+)
 from ris_lightning.evaluation.sensitivity import sensitivity_of
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import Assessment
@@ -34,6 +41,8 @@ def report_of(assessment: Assessment) -> Report:
     lift = Estimate(recommended.value - logged.value)
     if not math.isnan(recommended.low):
         lift = difference(best.evidence.estimate, logged, context.sampling)
+    if (lift.low > 0 or lift.high < 0) and target_may_be_the_logger(best.evidence):
+        lift = Estimate(lift.value, min(lift.low, 0.0), max(lift.high, 0.0))
     decision = decide(lift, verdict)
     more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
     weightings = [candidate.evidence.weighting for candidate in assessment.candidates]
@@ -117,14 +126,29 @@ def _other_findings(assessment: Assessment) -> dict[str, Findings]:
     }
     weighted = assessment.weighted.evidence
     if weighted.weighting.whole is not weighted.weighting.judged:
-        others["whole-episode weights"] = run_checks(WHOLE_EPISODE_CHECKS, weighted)
+        others["whole-episode weights"] = _whole_episode_findings(assessment)
     if modelled is not None and (found := modelled.findings).verdict == UNRELIABLE:
         others["the model"] = found.among(name for name in found if name != "model_alone")
     direct = _direct_estimate(assessment)
     if direct is not None and best.findings.verdict != UNRELIABLE:
-        finding = check_direct_estimate(direct, best.evidence.estimate, assessment.context.sampling)
-        others["the Q function alone"] = Findings.of({"values": finding})
+        finding = check_agreement(direct, 0, best.evidence.estimate, assessment.context.sampling)
+        others["the Q function alone"] = Findings.of({"agreement": finding})
     return others
+
+
+def _whole_episode_findings(assessment: Assessment) -> Findings:
+    """Of `is` and `wis`, where the verdict has judged only the first steps' weights."""
+    weighted = assessment.weighted.evidence
+    findings = run_checks(WHOLE_EPISODE_CHECKS, weighted)
+    if findings.failures():
+        return findings
+    sampling = assessment.context.sampling
+    found = assessment.estimates[weighted.weighting.name]
+    errors = {name: sampling.standard_error(found[name]) for name in WHOLE_EPISODE_ESTIMATORS}
+    best = assessment.best.evidence.estimate
+    return Findings.of(
+        {n: check_agreement(found[n].value, errors[n], best, sampling) for n in errors}
+    )
 
 
 def _returns(assessment: Assessment) -> dict[str, dict[str, float]]:

@@ -32,7 +32,8 @@ def _cross_fitted(q_fit: str, target: Scores, ris: Weighting) -> Array:
     units = context.units
     log = TargetedEpisodes(context.episodes, target)
     if q_fit == "counts":
-        horizon = context.horizon.closed_at(int(log.lengths.max()))
+        # With no limit in sight, even the longest episode's last step has a future.
+        horizon = context.horizon.closed_at(2 * int(log.lengths.max()))
         return cross_fit(CountedQ(horizon, settings.gamma), log, units.folds())
     if q_fit == "mlp":
         from ris_lightning.models.values.network import NetworkQ  # Lightning is slow to load

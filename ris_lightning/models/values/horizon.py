@@ -27,7 +27,8 @@ class Horizon(NamedTuple):
     open: bool = False  # whether the limit is ours, since the log shows none
 
     def closed_at(self, steps: int) -> "Horizon":
-        return Horizon(np.r_[self.going_on[: steps - 1], 0])
+        """The same, but no longer than so many steps."""
+        return Horizon(np.r_[self.going_on[:-1][: steps - 1], 0])
 
     def fates(self, episodes: Episodes) -> Array:
         """(N,) of Fate, for any episodes."""

@@ -1,0 +1,42 @@
+"""The generator of worlds: its truths, and a quick part of its study."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from studies.worlds.drawing import draw_world
+from studies.worlds.traits import DOSES, draw_traits
+from world_study import rows, trial
+
+
+def first_seed(wanted):
+    return next(seed for seed in range(9999) if wanted(draw_traits(np.random.default_rng(seed))))
+
+
+KINDS = {
+    **{dose: lambda traits, dose=dose: traits.actions == dose for dose in DOSES},
+    "four steps": lambda traits: traits.steps == 4,
+    "a floor": lambda traits: traits.overlap == "a floor",
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_exact_values_agree_with_simulation_on_policy_and_off(kind):
+    rng = np.random.default_rng(first_seed(lambda t: KINDS[kind](t) and t.width == 4))
+    world = draw_world(rng)
+    traits = world.traits._replace(episodes=100_000, logged=True, target_form="a column")
+    table = replace(world, traits=traits).table(rng)
+    rewards = table["reward"].reshape(traits.steps, -1)
+    weights = (table["target_prob"] / table["behavior_prob"]).reshape(rewards.shape).cumprod(axis=0)
+    for policy, earned in ((world.logger, rewards), (world.target, weights * rewards)):
+        returns = earned.sum(axis=0)
+        error = returns.std() / np.sqrt(len(returns))
+        assert returns.mean() == pytest.approx(world.value(policy), abs=4 * error)
+
+
+def test_a_quick_part_of_the_study():
+    results = [trial(seed) for seed in range(1000, 1016)]
+    ok = [each for each in results if each["verdict"] == "ok"]
+    assert len(ok) >= 12 and sum(not each["lift_covered"] for each in ok) <= 3
+    assert next(rows(results))[:3] == ["all", "16", f"{len(ok) / 16:.1%}"]

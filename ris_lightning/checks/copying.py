@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, pair_codes
+from ris_lightning.arrays import Array, dense_codes, pair_codes
 from ris_lightning.checks.base import OK, Finding, failed, passed
 from ris_lightning.episodes import is_sequential
 from ris_lightning.models.variables import Variable, Variables
@@ -88,8 +88,8 @@ class _Search:
         if self.agrees.all():
             yield self._among(np.zeros(episodes.steps, np.int64)), "everywhere"
             return
-        if episodes.states is not None:
-            yield self._among(variables.state.values), f"at some values of {variables.state.name}"
+        for codes in variables.coded:
+            yield self._among(dense_codes(codes.values + 1)), f"at some values of {codes.name}"
         if is_sequential(episodes):
             yield self._among(episodes.times), "at some steps"
             if episodes.states is not None:

@@ -28,7 +28,7 @@ class _Side(NamedTuple):
 
 
 class SliceSearch:
-    """Among every state, every range of one variable, and every corner of two.
+    """Among every state or level, every range of one variable, and every corner of two.
 
     `counted` (N,) marks the steps to search, or is None for all. `shortfalls` is 0 at the others.
     """
@@ -44,8 +44,10 @@ class SliceSearch:
         if counted is not None:
             self.rows = self.rows[counted[self.rows]]
         # The few steps at the rim of a hole have enormous ratios, which must not hide it.
+        # Among many actions few steps have any ratio, so the cap comes from those alone.
         sample = np.r_[self.squares[self.rows], 0]
-        self.usual_square = float(sample.clip(max=np.quantile(sample, 0.998)).mean())
+        cap = np.quantile(sample[np.r_[shortfalls[self.rows] < 1, True]], 0.998)
+        self.usual_square = float(sample.clip(max=max(cap, 1)).mean())
 
     def worst(self) -> Slice | None:
         variables = self.variables
@@ -54,8 +56,7 @@ class SliceSearch:
             ordered.append(variables.step)
         slices = [self._worst_range(variable) for variable in ordered]
         ranked = [ordered[at] for at in np.argsort([-found.score for found in slices])]
-        if variables.episodes.states is not None:
-            slices.append(self._worst_state(variables.state))
+        slices += map(self._worst_level, variables.coded)
         if corner := self._worst_corner(ranked[:MOST_LEVELS]):
             slices.append(corner._replace(score=corner.score - 1))  # the simpler account wins ties
         found = max(slices, key=lambda each: each.score, default=None)
@@ -67,14 +68,15 @@ class SliceSearch:
         is_hole = (shortfall > (1 - HOLE_RATIO) * steps) & (steps < self.steps)
         return np.where(is_hole, shortfall / np.sqrt(variance.clip(min=1e-12)), 0)
 
-    def _worst_state(self, state: Variable) -> Slice:
+    def _worst_level(self, variable: Variable) -> Slice:
+        assert variable.labels is not None
+        codes = variable.values + 1  # a blank is −1
         weights = self.counted, self.shortfalls, self.squares
-        steps, shortfall, squares = (np.bincount(state.values, each) for each in weights)
+        steps, shortfall, squares = (np.bincount(codes, each) for each in weights)
         scores = self._scores(steps, shortfall, squares)
         at = int(scores.argmax())
-        assert state.labels is not None
-        where = f"{state.name}={state.labels[at]}"
-        return Slice(scores[at], steps[at], shortfall[at], where, lambda: state.values == at)
+        where = f"{variable.name}={variable.labels[at - 1]}" if at else f"{variable.name} is blank"
+        return Slice(scores[at], steps[at], shortfall[at], where, lambda: codes == at)
 
     def _worst_range(self, variable: Variable) -> Slice:
         by_bin = variable.sums(self.counted, self.shortfalls, self.squares)
@@ -91,7 +93,7 @@ class SliceSearch:
         if not len(self.rows):
             return None
         sampled = [variable.at(self.rows) for variable in ranked]
-        sampled += self.variables.sampled_states(self.rows)
+        sampled += self.variables.sampled_levels(self.rows)
         sides = [
             side
             for variable in sampled

@@ -13,7 +13,7 @@ class FeatureSample:
     def __init__(self, variables: Variables) -> None:
         self.rows = rows = variables.units.summary_rows
         self.actions = variables.episodes.actions[rows]
-        sampled = [v.at(rows) for v in variables.observed] + variables.sampled_states(rows)
+        sampled = [v.at(rows) for v in variables.observed] + variables.sampled_levels(rows)
         self.names = [variable.name for variable in sampled]
         self.values = np.array([variable.standardised(variable.values) for variable in sampled])
 

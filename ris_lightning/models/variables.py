@@ -1,5 +1,6 @@
 """All that the behavior policy could have seen at each step, cut into bins."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -14,6 +15,7 @@ from ris_lightning.models.episode_order import Order, orders_of
 from ris_lightning.units import Units
 
 BINS = 32
+REPEATS_OF_A_CODE = 2  # of each value on average, for a number to be tried as a code
 MOST_LEVELS = 24  # of a state or an action that each get a variable
 ORDER_HANDICAP = 100  # so that shuffling a table's rows all but never changes its report
 Reader = Callable[[Episodes], Array]
@@ -98,6 +100,14 @@ class Variable:
         ]
         return [variable for variable in found if len(variable.edges)]
 
+    def as_codes(self) -> "Variable | None":
+        """Each of its values as a label, as a shop's number is. None if they seldom repeat."""
+        if not 2 < len(self._levels) <= len(self.values[self.sample]) / REPEATS_OF_A_CODE:
+            return None
+        levels, codes = np.unique(self.values, return_inverse=True)
+        read = partial(_place_among, self.read, levels)
+        return replace(self, values=codes, read=read, labels=tuple(map(str, levels)), fitted=False)
+
     def between(self, first: int, last: int) -> str:
         """Bins `first` to `last`, in words."""
         if len(self.edges) == 1 and "=" in self.name:
@@ -113,6 +123,12 @@ class Variable:
 
 def _indicator(read: Reader, code: int, episodes: Episodes) -> Array:
     return 1.0 * (read(episodes) == code)
+
+
+def _place_among(read: Reader, levels: Array, episodes: Episodes) -> Array:
+    values = read(episodes)
+    places = np.searchsorted(levels, values).clip(max=len(levels) - 1)
+    return np.where(levels[places] == values, places, -1)
 
 
 def _lagged(read: Reader, at_first_steps: float, episodes: Episodes) -> Array:
@@ -147,6 +163,8 @@ class Variables:
 
     @cached_property
     def observed(self) -> list[Variable]:
+        """The features, but for the dummies of text with many levels, which is in `coded`."""
+
         def read(place: int, episodes: Episodes) -> Array:
             return self._features.observations(episodes)[:, place]
 
@@ -157,8 +175,41 @@ class Variables:
         found = [
             Variable(feature.name, observations[:, place], partial(read, place), sample, True)
             for place, feature in enumerate(features_of(self.episodes))
+            if feature.level is None or feature.column not in self._many_levelled
         ]
         return [variable for variable in found if len(variable.edges)]
+
+    @cached_property
+    def _many_levelled(self) -> dict[str, list[int]]:
+        """The places of each such column's dummies."""
+        places = defaultdict(list)
+        for place, feature in enumerate(features_of(self.episodes)):
+            if feature.level is not None:
+                places[feature.column].append(place)
+        return {column: own for column, own in places.items() if len(own) > BINS}
+
+    @cached_property
+    def coded(self) -> list[Variable]:
+        """The discrete state, and text with many levels."""
+        features = features_of(self.episodes)
+
+        def read(places: list[int], episodes: Episodes) -> Array:
+            ranks = np.zeros(len(features))
+            ranks[places] = np.arange(1, len(places) + 1)
+            own = episodes is self.episodes
+            dummies = episodes.observations if own else self._features.observations(episodes)
+            return (dummies @ ranks).astype(np.int64) - 1
+
+        found = [] if self.episodes.states is None else [self.state]
+        for column, places in self._many_levelled.items():
+            labels = tuple(str(features[place].level) for place in places)
+            variable = self._variable(column, partial(read, places))
+            found.append(replace(variable, fitted=True, labels=labels))
+        return found
+
+    @cached_property
+    def possible_codes(self) -> list[Variable]:
+        return [codes for variable in self.observed if (codes := variable.as_codes())]
 
     @cached_property
     def _features(self) -> Features:
@@ -184,11 +235,11 @@ class Variables:
 
     @cached_property
     def seen(self) -> list[Variable]:
-        """The features, and an indicator for each common state."""
-        return self.observed + ([] if self.episodes.states is None else self.state.indicators())
+        """The features, and an indicator for each common state or level."""
+        return self.observed + [each for codes in self.coded for each in codes.indicators()]
 
-    def sampled_states(self, rows: Array | slice) -> list[Variable]:
-        return [] if self.episodes.states is None else self.state.at(rows).indicators()
+    def sampled_levels(self, rows: Array | slice) -> list[Variable]:
+        return [each for codes in self.coded for each in codes.at(rows).indicators()]
 
     @cached_property
     def step(self) -> Variable:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -24,6 +24,18 @@ def _pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()  # finding the libraries is slow, so it is done once
+
+
+@cache
+def _openmp_pools() -> Any:
+    """Found apart from the others, since scikit-learn brings its own when it is loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def one_openmp_thread() -> AbstractContextManager[Any]:
+    return nullcontext() if _chosen_by_user() else _openmp_pools().limit(limits=1)
 
 
 @contextmanager

@@ -19,6 +19,9 @@ MIN_SAMPLE = 10  # with fewer, even a variance is a guess
 SMALL_SAMPLE = 30  # with fewer, a mean is far from normal
 LARGE_SAMPLE = 50  # with fewer, a skewness is mostly noise
 
+# In steps. Over more, each fitted parameter's noise compounds, and so does a backward regression's.
+SHORT_EPISODE = 12
+
 # How much of the episodes, the steps or the interval a fault may touch.
 
 NOTICEABLE_SHARE = 0.01  # about the standard error of a share in an ordinary log

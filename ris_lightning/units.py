@@ -26,6 +26,7 @@ class _Stream(IntEnum):
     RANKS = 21
     ROWS = 22
     SIGNS = 23
+    UNIFORMS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +117,11 @@ class Units:
         rng = np.random.default_rng(derive_seed(self.seed, _Stream.SIGNS))
         of_units = rng.choice(np.array([-1, 1], dtype=np.int8), (self.count, count))
         return np.repeat(self._by_episode(of_units).T, np.diff(self.offsets), axis=1)
+
+    def uniforms(self, width: int) -> Array:
+        """(N, width) independent draws from [0, 1)."""
+        rng = np.random.default_rng(derive_seed(self.seed, _Stream.UNIFORMS))
+        return rng.random((int(self.offsets[-1]), width))
 
     def sample(self, steps: int, episodes: int = 1, among: Array | None = None) -> Array:
         """In rising order, the episodes of the fewest units that hold so many steps and episodes.

@@ -38,13 +38,11 @@ def test_a_worse_target_can_have_a_trusted_estimate(domain):
 
 def test_the_episodes_named_for_an_unclear_lift_would_settle_it(domain):
     log = domain.log(0).select(slice(150))
-    report = evaluate(log, domain.targets["C"])
+    plain = {"fit": "linear", "q_fit": "none"}  # so that nothing can learn the copies by heart
+    report = evaluate(log, domain.targets["C"], **plain)
     assert report.decision == "unclear" and "episodes would settle" in " ".join(str(report).split())
-    copies = -(-report.episodes_needed // 150)
-    assert (
-        evaluate(log.select(np.tile(np.arange(150), copies)), domain.targets["C"]).decision
-        != "unclear"
-    )
+    copies = log.select(np.tile(np.arange(150), -(-report.episodes_needed // 150)))
+    assert evaluate(copies, domain.targets["C"], **plain).decision != "unclear"
 
 
 def test_an_unreliable_estimate_decides_nothing():

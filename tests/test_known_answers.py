@@ -42,9 +42,11 @@ def test_quitting_smoking_adds_the_published_3_44_kg(ris, shared):
         ris("evaluate", shared / "data/nhefs.csv", "--target-prob", column, "--json").json()
         for column in ("if_all_quit", "if_none_quit")
     ]
-    quit, carry_on = (report["recommended"]["value"] for report in found)
+    quit, carry_on = (values(report, "ris")["wis"] for report in found)
     assert (quit, carry_on) == pytest.approx((5.220514, 1.779978), abs=1e-6)
     assert round(quit - carry_on, 2) == 3.44
+    quit, carry_on = (report["recommended"]["value"] for report in found)
+    assert quit - carry_on == pytest.approx(3.44, abs=0.15)  # a third of its standard error
 
 
 def test_the_open_bandit_dataset(ris, shared):

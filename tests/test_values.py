@@ -57,20 +57,15 @@ def test_a_right_linear_q_function_gets_no_warning():
     assert evaluate(read_log(table, one_step=True, target_action="all")).warnings == []
 
 
-def test_a_linear_q_function_has_the_terms_of_the_fit():
+def test_the_q_function_is_the_same_whatever_the_behavior_fit_has():
     rng = np.random.default_rng(0)
     x = rng.normal(size=6000)
-    target = np.tile([0.0, 1], (6000, 1))
-
-    def report(**settings):
-        action = 1 * (rng.random(6000) < expit(np.abs(x) - 1))
-        table = {"obs_x": x, "action": action, "reward": 5 * np.abs(x) * action}
-        return evaluate(read_log(table, one_step=True), target, **settings)
-
-    grown, named = report(), report(fit="linear")
-    truth = 5 * np.abs(x).mean()
-    assert grown.estimates["model"]["dm"].value == pytest.approx(truth, abs=0.1)
-    assert named.estimates["model"]["dm"].value > truth + 0.5
+    action = 1 * (rng.random(6000) < expit(np.abs(x) - 1))
+    log = read_log({"obs_x": x, "action": action, "reward": 5 * np.abs(x) * action}, one_step=True)
+    grown, named = (evaluate(log, np.ones(6000, int), fit=fit) for fit in (None, "linear"))
+    assert grown.method["terms"] and not named.method["terms"]
+    assert grown.estimates["model"]["dm"].value == named.estimates["model"]["dm"].value
+    assert grown.estimates["model"]["dm"].value == pytest.approx(5 * np.abs(x).mean(), abs=0.1)
 
 
 def test_a_direct_estimate_that_is_off_gets_a_warning():

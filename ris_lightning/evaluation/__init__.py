@@ -31,7 +31,7 @@ def evaluate(
     fit: Any = None,
     history: int = 0,
     gamma: float = 1.0,
-    q_fit: str | None = None,
+    q_fit: Any = None,
     resamples: int | None = None,
     seed: int = 0,
     target_deterministic: bool = False,
@@ -47,8 +47,8 @@ def evaluate(
     fit        "counts", "linear", "mlp" or "anchored", or a scikit-learn-style classifier.
                By default it is chosen from the data, and gains the terms that the log asks for
     history    how many earlier steps the fit also sees
-    q_fit      the model behind dm, dr and wdr: "counts", "mlp" or "none". By default, the log's
-               q and v, or else a fit if the target is a policy. "dynamics" also learns the
+    q_fit      the model behind dm, dr and wdr: "counts", "mlp", "none" or a scikit-learn-style
+               regressor. By default, the log's q and v, or else a fit. "dynamics" also learns the
                system and runs the target in it, which by default is done if the weights are poor
     resamples  for the intervals; 0 for none. By default, only a small log is resampled
     target_deterministic   value the target as it takes its likeliest action

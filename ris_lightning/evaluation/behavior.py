@@ -1,7 +1,7 @@
 """A behavior fit to one log, with all that follows from it whatever the target."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,19 +9,16 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Finding
 from ris_lightning.checks.columns import check_unused_columns
-from ris_lightning.episodes import Episodes, is_sequential
+from ris_lightning.episodes import is_sequential
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.resampling import Refits
 from ris_lightning.evaluation.settings import Settings
-from ris_lightning.features import Features
-from ris_lightning.models.base import cross_fit
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.classifier import out_of_fold_chances
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.mixture import EpisodeMixture
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.behavior.selection.search import select_correction
-from ris_lightning.models.values.linear import RewardsByAction
 from ris_lightning.models.variables import Variables
 
 # By default, as many resamples as a few seconds' work allows, within these bounds.
@@ -84,19 +81,3 @@ class FittedBehavior:
     @cached_property
     def unused_columns(self) -> list[Finding]:
         return list(check_unused_columns(self.variables, self.selection and self.selection.fit))
-
-    @cached_property
-    def with_terms(self) -> Episodes:
-        """The log, with the terms that the fit gained as further features."""
-        episodes = self.variables.episodes
-        if self.selection is None or not self.selection.columns:
-            return episodes
-        features = Features.learn(episodes).up_to_scale(episodes)
-        features = np.hstack([features, *(columns.T for columns in self.selection.columns)])
-        return replace(episodes, observations=features, states=None, origin=None)
-
-    @cached_property
-    def reward_table(self) -> Array:
-        """For a one-step log: each action's expected reward, by regression on those features."""
-        episodes = self.with_terms
-        return cross_fit(RewardsByAction(episodes), episodes, self.variables.units.folds())

@@ -19,11 +19,12 @@ from ris_lightning.evaluation.feature_sample import FeatureSample
 from ris_lightning.evaluation.logged import judged_steps, logged_value, sampling_of, stakes_by_step
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.choice import default_fit
-from ris_lightning.models.behavior.classifier import is_classifier
 from ris_lightning.models.behavior.selection.search import select_plain
 from ris_lightning.models.dropout import Dropout, dropout_of
+from ris_lightning.models.own_models import is_classifier, is_regressor
 from ris_lightning.models.values.horizon import Horizon, horizon_of
 from ris_lightning.models.values.marginal import MarginalEstimator
+from ris_lightning.models.values.stack.values import StackedQ
 from ris_lightning.models.variables import Variables
 from ris_lightning.units import Units
 
@@ -130,6 +131,18 @@ class LogContext:
         name = settings.fit or default_fit(countable(self.episodes), has_anchor=False)
         selection = select_plain(name, settings.history, self.variables, settings.fit is None)
         return FittedBehavior.of(selection, self.variables, settings)
+
+    def stacked_on(self, actions: Array | None) -> StackedQ:
+        own = self.settings.q_fit if is_regressor(self.settings.q_fit) else None
+        return StackedQ(self.variables, actions, self.settings.gamma, own)
+
+    @cached_property
+    def stacked_q(self) -> StackedQ:
+        return self.stacked_on(self.episodes.actions)
+
+    @cached_property
+    def stacked_baseline(self) -> StackedQ:
+        return self.stacked_on(None)
 
     @cached_property
     def marginal(self) -> MarginalEstimator:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ris_lightning.errors import InputError, require, require_between, require_whole
-from ris_lightning.models.behavior.classifier import is_classifier
 from ris_lightning.models.behavior.counts import LONGEST_HISTORY
+from ris_lightning.models.own_models import is_classifier, is_regressor
 from ris_lightning.models.values.choice import Q_FITS
 
 FITS = ("counts", "linear", "mlp", "anchored")
@@ -18,7 +18,7 @@ class Settings:
     fit: Any = None
     history: int = 0
     gamma: float = 1.0
-    q_fit: str | None = None
+    q_fit: Any = None
     resamples: int | None = None
     seed: int = 0
     target_deterministic: bool = False
@@ -31,8 +31,8 @@ class Settings:
             f"--fit is one of {', '.join(FITS)}, or in Python a classifier, not {self.fit!r}.",
         )
         require(
-            self.q_fit in (None, *Q_FITS),
-            f"--q-fit is one of {', '.join(Q_FITS)}, not {self.q_fit!r}.",
+            is_regressor(self.q_fit) or self.q_fit in (None, *Q_FITS),
+            f"--q-fit is one of {', '.join(Q_FITS)}, or in Python a regressor, not {self.q_fit!r}.",
         )
         require_whole("--history", self.history, 0, LONGEST_HISTORY)
         require_between("The discount --gamma", self.gamma, 0, 1)

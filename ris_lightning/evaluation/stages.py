@@ -50,9 +50,11 @@ class _Estimated(NamedTuple):
 def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array]) -> Assessment:
     """`network_fits` adds candidates for the weights: log-probabilities by name."""
     log = vet_target_column(log, context.units)
-    q_fit = chosen_q_fit(log.episodes, log.target, context.settings.q_fit, context.judged_steps)
-    if context.settings.fit == "mlp":
-        network_fits = fit_networks(log, context.settings)
+    settings = context.settings
+    names_fit = isinstance(settings.fit, str)
+    q_fit = chosen_q_fit(log.episodes, log.target, settings.q_fit, context.judged_steps, names_fit)
+    if settings.fit == "mlp":
+        network_fits = fit_networks(log, settings)
     weightings, outcomes, estimates = _estimate(log, context, q_fit, network_fits)
     lead = estimates["ris"][best_estimator(estimates["ris"], weightings[0])]
     if column := likeliest_cluster(context.groupings, lead.influence):

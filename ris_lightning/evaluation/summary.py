@@ -22,6 +22,7 @@ from ris_lightning.evaluation.sensitivity import sensitivity_of
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import Assessment
 from ris_lightning.evaluation.weighting import fit_name
+from ris_lightning.models.values.choice import BASELINES
 from ris_lightning.reporting.report import Details, Estimate, Recommendation, Report, WeightProfile
 from ris_lightning.scores import Amounts
 from ris_lightning.threads import one_thread
@@ -75,7 +76,7 @@ def report_of(assessment: Assessment) -> Report:
 
 def _direct_estimate(assessment: Assessment) -> float | None:
     first_values = assessment.best.evidence.outcomes.first_values
-    if first_values is None or assessment.q_fit == "baseline":
+    if first_values is None or assessment.q_fit in BASELINES:
         return None
     return float(first_values.mean())
 

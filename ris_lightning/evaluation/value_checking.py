@@ -25,7 +25,7 @@ def check_values(
     Our own v is the target's mean of q by construction.
     """
     ris = weightings[0]
-    if q_fit in ("counts", "linear", "mlp") and ris.absorbs_clusters:
+    if q_fit not in ("columns", "baseline", "none") and ris.absorbs_clusters:
         return TOO_FEW_CLUSTERS_FOR_Q
     sampling = ris.ratios.context.sampling
     finding = NO_GIVEN_VALUES

@@ -1,15 +1,20 @@
 """The q and v behind the doubly robust estimators."""
 
+import numpy as np
+
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, with_columns
+from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.base import cross_fit
 from ris_lightning.models.values.base import TargetedEpisodes
 from ris_lightning.models.values.baseline import with_baseline
 from ris_lightning.models.values.counts import CountedQ
-from ris_lightning.models.values.linear import RewardsByAmount, values_from_table
+from ris_lightning.models.values.stack.options import options_of
+from ris_lightning.models.values.stack.values import StackedQ
 from ris_lightning.policies.scoring import ScoredLog
-from ris_lightning.scores import Choices, Scores
+from ris_lightning.progress import working
+from ris_lightning.scores import Normals, Scores, is_whole
 
 
 def with_values(log: ScoredLog, q_fit: str, ris: Weighting) -> Episodes:
@@ -40,8 +45,11 @@ def _cross_fitted(q_fit: str, target: Scores, ris: Weighting) -> Array:
 
         model = NetworkQ(ris.policy_log_ratios, settings.gamma, settings.seed)
         return cross_fit(model, log, units.folds(2))  # each fold costs a network
-    assert ris.behavior is not None
-    episodes = ris.behavior.with_terms
-    if isinstance(target, Choices):
-        return values_from_table(ris.behavior.reward_table, episodes, target)
-    return cross_fit(RewardsByAmount(episodes), TargetedEpisodes(episodes, target), units.folds())
+    with working("Fitting the Q function", context.is_slow):
+        return _stacked(target, context).values(options_of(context.episodes, target, units))
+
+
+def _stacked(target: Scores, context: LogContext) -> StackedQ:
+    if isinstance(target, Normals) and not np.array_equal(target.latent, context.episodes.actions):
+        return context.stacked_on(target.latent)  # the actions before the target squashes them
+    return context.stacked_q if is_whole(target) else context.stacked_baseline

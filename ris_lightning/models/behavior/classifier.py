@@ -1,10 +1,7 @@
 """A user's own classifier as the behavior model. It is cross-fitted, since it may memorise."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from copy import deepcopy
+from collections.abc import Iterable
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,42 +9,12 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.codebook import recoded
 from ris_lightning.episodes import Episodes
-from ris_lightning.errors import InputError, first_line, require
+from ris_lightning.errors import require
 from ris_lightning.features import Features
 from ris_lightning.models.base import Fitted, Model, counted, cross_fit
+from ris_lightning.models.own_models import naming, unfitted
 from ris_lightning.progress import progress_bar
 from ris_lightning.units import FOLDS, Units
-
-
-def is_classifier(given: Any) -> bool:
-    return hasattr(given, "fit") and hasattr(given, "predict_proba")
-
-
-def unfitted(estimator: Any) -> Any:
-    """A new one with the same settings. A copy would start from whatever it has already learnt."""
-    if not hasattr(estimator, "get_params"):
-        return deepcopy(estimator)
-    if find_spec("sklearn") is not None:
-        from sklearn.base import clone
-
-        try:
-            return clone(estimator)
-        except (RuntimeError, TypeError):  # it keeps to scikit-learn's rules only loosely
-            pass
-    return type(estimator)(**deepcopy(estimator.get_params()))
-
-
-@contextmanager
-def _naming(estimator: Any) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (ValueError, TypeError, KeyError) as error:
-        raise InputError(
-            f"{type(estimator).__name__} cannot be fitted: {first_line(error)}. It is given a "
-            "matrix of standardised features, with no column names."
-        ) from error
 
 
 def _inputs(features: Features, episodes: Episodes) -> Array:
@@ -63,7 +30,7 @@ class _FittedClassifier(Fitted[Episodes]):
     def predict(self, episodes: Episodes) -> Array:
         """(N, actions) probabilities."""
         chances = np.zeros((episodes.steps, len(self.features.actions)))
-        with _naming(self.estimator):
+        with naming(self.estimator):
             inputs = _inputs(self.features, episodes)
             chances[:, self.classes] = self.estimator.predict_proba(inputs)
         return chances
@@ -79,7 +46,7 @@ class ClassifierModel(Model[Episodes]):
         actions = recoded(episodes.actions, episodes.action_labels, self.features.actions)
         classes, codes = np.unique(actions, return_inverse=True)
         keywords = {} if (step_weights == 1).all() else {"sample_weight": step_weights}
-        with _naming(self.estimator):
+        with naming(self.estimator):
             estimator = unfitted(self.estimator)
             estimator.fit(_inputs(self.features, episodes), codes, **keywords)
         return _FittedClassifier(estimator, self.features, classes)

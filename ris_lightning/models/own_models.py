@@ -1,0 +1,47 @@
+"""Users' own models, in scikit-learn's style."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+from ris_lightning.errors import InputError, first_line
+
+
+def is_regressor(given: Any) -> bool:
+    is_instance = not isinstance(given, type)
+    return (
+        is_instance
+        and hasattr(given, "fit")
+        and hasattr(given, "predict")
+        and not is_classifier(given)
+    )
+
+
+def is_classifier(given: Any) -> bool:
+    return hasattr(given, "fit") and hasattr(given, "predict_proba")
+
+
+def unfitted(estimator: Any) -> Any:
+    """A new one with the same settings. A copy would start from whatever it has already learnt."""
+    if not hasattr(estimator, "get_params"):
+        return deepcopy(estimator)
+    from sklearn.base import clone  # slow to load
+
+    try:
+        return clone(estimator)
+    except (RuntimeError, TypeError):  # it keeps to scikit-learn's rules only loosely
+        return type(estimator)(**deepcopy(estimator.get_params()))
+
+
+@contextmanager
+def naming(estimator: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(
+            f"{type(estimator).__name__} cannot be fitted: {first_line(error)}. It is given a "
+            "matrix of standardised features, with no column names."
+        ) from error

@@ -1,0 +1,120 @@
+"""The learners of one log's rewards, fitted once in each fold. They serve every target."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array, pieces
+from ris_lightning.models.base import Fitted, Model
+from ris_lightning.models.values.stack.cases import Cases
+from ris_lightning.models.values.stack.mixing import Mix, mixed_error
+from ris_lightning.models.values.stack.options import Options
+from ris_lightning.models.values.stack.ridge import Ridge
+from ris_lightning.models.values.stack.trees import Trees
+from ris_lightning.units import FOLDS, Units
+
+LEARNERS = Ridge(curved=False), Ridge(curved=True), Trees()  # the cheapest first
+FEWEST_STEPS = 100  # for any but the first
+PILOT_STEPS = 16_000  # a larger log has two folds, and tries its learners on a sample
+MOST_STEPS = 100_000  # that they are fitted to, in all folds together
+LEAST_GAIN = 0.002  # of the pilot's squared error, for which a learner is kept
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """One fold's learners, mixed for one target."""
+
+    fits: Sequence[Fitted[Cases]]
+    mix: Mix
+
+    def values(self, cases: Cases, options: Options, rows: Array) -> Array:
+        """(rows, 2) q and v, for any cases."""
+        found = np.empty((len(rows), 2))
+        for piece in pieces(len(rows)):
+            own = options.select(rows[piece])
+            asked = replace(cases.select(rows[piece]), actions=own.actions)
+            predictions = np.stack([fit.predict(asked) for fit in self.fits], axis=-1)
+            found[piece] = own.values(self.mix.apply(predictions, own.chances))
+        return found
+
+
+class _Split(NamedTuple):
+    """Some of the steps, and the fold of each."""
+
+    rows: Array
+    cases: Cases
+    folds: Array
+
+    def fitted(self, learners: Sequence[Model[Cases]], fold: int) -> list[Fitted[Cases]]:
+        others = self.folds != fold
+        # If the cuts have left no other fold a step, the weights have collapsed too.
+        training = self.cases.select(others) if others.any() else self.cases
+        return [learner.fit(training, np.ones(len(training))) for learner in learners]
+
+    def predicted(self, fits: Sequence[Fitted[Cases]], fold: int) -> Array:
+        """(steps of the fold, learners)"""
+        held_out = self.cases.select(self.folds == fold)
+        if not len(held_out):
+            return np.empty((0, len(fits)))
+        return np.hstack([fit.predict(held_out) for fit in fits])
+
+
+class FoldedLearners:
+    """`known` (N,) marks the steps whose outcome the log shows. `own` replaces our learners."""
+
+    def __init__(
+        self, cases: Cases, known: Array, units: Units, own: Model[Cases] | None = None
+    ) -> None:
+        self.cases = cases
+        self.units = units
+        self.known = known if known.any() else ~known
+        self.is_mixed = own is None
+        is_large = len(cases) > PILOT_STEPS
+        self.folds = np.repeat(units.folds(2 if is_large else FOLDS), np.diff(units.offsets))
+        self.split = self._sample(MOST_STEPS if own is None else len(cases))
+        self.fits: list[list[Fitted[Cases]]] = []
+        learners = [own] if own is not None else self._worthwhile(is_large)
+        for fold in range(len(self.fits), self.folds.max() + 1):
+            self.fits.append(self.split.fitted(learners, fold))
+        self.out_of_fold = np.empty((len(self.split.rows), len(learners)))
+        for fold, fits in enumerate(self.fits):
+            self.out_of_fold[self.split.folds == fold] = self.split.predicted(fits, fold)
+
+    def _sample(self, steps: int) -> _Split:
+        chosen = np.zeros(self.units.episodes, dtype=bool)
+        chosen[self.units.sample(steps, episodes=2 * FOLDS)] = True
+        rows = np.flatnonzero(np.repeat(chosen, np.diff(self.units.offsets)) & self.known)
+        rows = rows if len(rows) else np.flatnonzero(self.known)
+        return _Split(rows, self.cases.select(rows), self.folds[rows])
+
+    def _worthwhile(self, is_large: bool) -> list[Model[Cases]]:
+        """The first fold is a pilot. A learner that adds nothing there is not fitted again."""
+        pilot = self._sample(PILOT_STEPS) if is_large else self.split
+        outcomes = pilot.cases.outcomes[pilot.folds == 0]
+        if len(pilot.rows) < FEWEST_STEPS or len(outcomes) < 2 or np.ptp(pilot.cases.outcomes) == 0:
+            return [LEARNERS[0]]
+        fits = pilot.fitted(LEARNERS, 0)
+        predictions = pilot.predicted(fits, 0)
+        kept = list(range(len(LEARNERS)))
+        tolerated = (1 + LEAST_GAIN) * mixed_error(predictions, outcomes)
+        for place in kept[:0:-1]:
+            without = [other for other in kept if other != place]
+            if mixed_error(predictions[:, without], outcomes) <= tolerated:
+                kept = without
+        if not is_large:
+            self.fits.append([fits[place] for place in kept])
+        return [LEARNERS[place] for place in kept]
+
+    def stacks(self, options: Options) -> Iterator[Stack]:
+        """Each fold's mix is fitted to what was predicted for the other folds."""
+        split = self.split
+        for fold, fits in enumerate(self.fits):
+            others = split.folds != fold
+            mix = Mix(0.0, np.ones(len(fits)) / len(fits), np.empty(0))
+            if self.is_mixed and others.sum() >= FEWEST_STEPS / 2:
+                rows = split.rows[others]
+                chances = None if options.chances is None else options.chances[rows, 0]
+                mix = Mix.of(self.out_of_fold[others], chances, split.cases.outcomes[others])
+            yield Stack(fits, mix)

@@ -1,0 +1,51 @@
+"""Stacking (Breiman, 1996): learners are mixed by non-negative least squares, out of fold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+
+TARGET_RIDGE = 10.0  # in rows' worth of pull towards 0
+
+
+def _of_target(chances: Array | None, shape: tuple[int, ...]) -> Array:
+    """(..., k) The target often knows something of the reward, having been trained to earn it."""
+    if chances is None:
+        return np.empty((*shape, 0))
+    return np.stack([chances, np.sqrt(chances), chances**2], axis=-1)
+
+
+class Mix(NamedTuple):
+    intercept: float
+    weights: Array  # of the learners
+    slopes: Array  # in the functions of the target's probability
+
+    @classmethod
+    def of(cls, predictions: Array, chances: Array | None, outcomes: Array) -> "Mix":
+        """`predictions` are (N, learners), and `chances` (N,) of the logged actions."""
+        from scipy.optimize import nnls  # slow to load
+
+        learners = predictions.shape[1]
+        columns = np.c_[predictions, outcomes, _of_target(chances, outcomes.shape)]
+        means = columns.mean(axis=0)
+        fitted, free = np.split(columns - means, [learners + 1], axis=1)
+        gram = free.T @ free + TARGET_RIDGE * np.diag(free.var(axis=0) + 1e-6)
+        projection = np.linalg.solve(gram, free.T @ fitted)
+        # One more row for each learner draws its weight towards an equal share.
+        pull = (outcomes.std() or 1) * np.c_[np.eye(learners), np.full(learners, 1 / learners)]
+        left = np.vstack([fitted - free @ projection, pull]) / (outcomes.std() or 1)
+        weights = nnls(left[:, :-1], left[:, -1])[0]
+        slopes = projection @ np.r_[-weights, 1]
+        return cls(float(means @ np.r_[-weights, 1, -slopes]), weights, slopes)
+
+    def apply(self, predictions: Array, chances: Array | None) -> Array:
+        """To (..., learners) predictions."""
+        seen = chances if len(self.slopes) else None
+        of_target = _of_target(seen, predictions.shape[:-1]) @ self.slopes
+        return self.intercept + predictions @ self.weights + of_target
+
+
+def mixed_error(predictions: Array, outcomes: Array) -> float:
+    mixed = Mix.of(predictions, None, outcomes).apply(predictions, None)
+    return float(np.mean((outcomes - mixed) ** 2))

@@ -88,6 +88,31 @@ def one_step() -> Domain:
     return Domain(partial(_patients, 2000), targets, truths, {})
 
 
+def _without_an_effect(seed: int) -> Episodes:
+    log = _patients(1000, seed)
+    assert log.observations is not None
+    noise = np.random.default_rng([seed, 1]).normal(size=len(log))
+    return replace(log, rewards=log.observations[:, 0] + noise)
+
+
+def _without_an_effect_in_a_table(seed: int) -> Episodes:
+    rng = np.random.default_rng(seed)
+    states, actions = rng.integers(20, size=2000), rng.integers(2, size=2000)
+    rewards = rng.normal(states / 10)
+    return Episodes(offsets=np.arange(2001), states=states, actions=actions, rewards=rewards)
+
+
+def no_effects() -> dict[str, Domain]:
+    """Twenty targets, none of which changes anything."""
+    rng = np.random.default_rng(1)
+    rules = {f"{n}": partial(_treating, list(rng.normal(0, 3, 3))) for n in range(20)}
+    tables = {name: TabularPolicy.numbered(np.eye(2)[rng.integers(2, size=20)]) for name in rules}
+    return {
+        "features": Domain(_without_an_effect, rules, {}, {}),
+        "states": Domain(_without_an_effect_in_a_table, tables, {}, {}),
+    }
+
+
 def snapshots(folder: Path) -> Domain:
     """The logs come from `hopper`'s behavior policy."""
     targets = {path.stem: read_policy(path) for path in sorted(folder.glob("*.safetensors"))}
@@ -129,15 +154,24 @@ def ranking_row(truths: dict[str, float], found: dict[str, Any]) -> list[str]:
     return [order[0], f"{agreement:.3f}", f"{max(truths.values()) - truths[order[0]]:.1f}", counts]
 
 
+def winner_row(name: str, found: list[dict[str, Any]]) -> list[str]:
+    alone = [c["targets"][c["best"]["target"]]["decision"] == "better" for c in found]
+    picked = [c["best"]["decision"] == "better" for c in found]
+    return [name, f"{np.mean(picked):.1%}", f"{np.mean(alone):.1%}"]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--snapshots", type=Path, help="rank these Hopper policies instead")
+    parser.add_argument("--no-effects", action="store_true", help="pick from 20 useless targets")
     parser.add_argument("--trials", type=int, default=300, help="logs (default: 300)")
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="holds the trials")
     options = parser.parse_args()
     if options.snapshots:
         label, domains = "ranking", {"hopper": snapshots(options.snapshots)}
+    elif options.no_effects:
+        label, domains = "winners", no_effects()
     else:
         label, domains = "decisions", {d.__name__: d() for d in (one_step, tabular, continuous)}
     plan = Plan(options.out / label, options.trials, options.seed)
@@ -148,6 +182,9 @@ def main() -> int:
     if options.snapshots:
         header = ["ranked first", "Spearman", "regret", "ok/caution/unreliable"]
         rows = [ranking_row(domains["hopper"].truths, each["hopper"]) for each in found]
+    elif options.no_effects:
+        header = ["log", "the best is called better", "judged as if alone"]
+        rows = [winner_row(name, [each[name] for each in found]) for name in domains]
     else:
         header = ["domain", "lifts", "differences", "equal, but decided", "best kept", "kept"]
         rows = [coverage_row(n, d.truths, [each[n] for each in found]) for n, d in domains.items()]

@@ -12,8 +12,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from decision_study import tabular
+from decision_study import no_effects, tabular
 from ris_lightning import compare, evaluate, read_log
+from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.evaluation import context
 from support import RIS, ROOT, assert_same_numbers
 
@@ -41,6 +42,29 @@ def test_twins_cannot_be_told_apart(domain):
     found = compare(domain.log(0), {"one": domain.targets["A"], "other": domain.targets["A"]})
     assert found.could_be_best == ["one", "other"]
     assert (found.differences[0].low, found.differences[0].high) == pytest.approx((0, 0), abs=1e-6)
+
+
+def test_the_best_of_twenty_useless_targets_is_seldom_called_better():
+    domain = no_effects()["states"]
+    found = [compare(domain.log(seed), domain.targets) for seed in range(30)]
+    lucky = [each for each in found if each.targets[each.ranking[0]].decision == "better"]
+    assert len(lucky) >= 6 and sum(each.best.decision == "better" for each in found) <= 2
+    doubted = next(each for each in lucky if each.best.decision == "unclear")
+    for text in (" ".join(str(doubted).split()), Page(doubted.to_html()).text):
+        assert "It is unclear whether it is better" in text and "picked from 20" in text
+
+
+def test_the_level_is_sidaks_for_unrelated_targets_and_the_usual_one_for_twins():
+    assert simultaneous_level(list(np.eye(10))) == pytest.approx(0.95**0.1, abs=5e-4)
+    assert simultaneous_level([np.arange(5.0)] * 10) == pytest.approx(0.95, abs=3e-3)
+
+
+def test_a_clear_winner_is_still_better_and_a_lone_target_keeps_its_interval():
+    table = {"action": np.arange(400) % 2, "reward": np.arange(400) % 2 + np.arange(400) % 7 / 7}
+    log = read_log(table, one_step=True)
+    both = compare(log, {"none": np.zeros(400, int), "all": np.ones(400, int)})
+    assert (both.best.target, both.best.decision) == ("all", "better")
+    assert compare(log, {"all": np.ones(400, int)}).best.lift == both.targets["all"].lift
 
 
 def test_a_target_that_cannot_be_evaluated_is_never_first():

@@ -118,7 +118,7 @@ def test_attributes():
     assert public(report.recommended) == {"weights", "estimator", "value", "low", "high"}
     assert public(ris_lightning.compare(log, {"own": None})) == {
         "targets", "ranking", "could_be_best", "differences", "failed", "to_dict", "to_json",
-        "to_frame", "to_html",
+        "to_frame", "to_html", "best",
     }  # fmt: skip
     assert public(report.estimates["ris"]["is"]) == {"value", "low", "high"}
     assert public(report.diagnostics["ris"]) == {

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ris_lightning.arrays import Array
 from ris_lightning.estimators.resampling import resampled_variance
@@ -69,7 +69,8 @@ class Sampling:
         """How far the interval reaches below and above: Student's, stretched towards the skew."""
         error, freedom, skewness = self._spread(estimate)
         quantile = float(stdtrit(freedom, (1 + level) / 2))
-        stretch = abs(skewness) * (2 * 1.96**2 + 1) / 6  # Cornish and Fisher's first term
+        normal = round(float(ndtri((1 + level) / 2)), 2)
+        stretch = abs(skewness) * (2 * normal**2 + 1) / 6  # Cornish and Fisher's first term
         reaches = quantile - stretch / 2, quantile + stretch
         below, above = reaches if skewness > 0 else reaches[::-1]
         least = ROUNDING * max(abs(estimate.value), self.scale)

@@ -9,15 +9,16 @@ from typing import NamedTuple
 from ris_lightning.checks.base import UNRELIABLE
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, require
+from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.context import LogContext
-from ris_lightning.evaluation.decision import difference
+from ris_lightning.evaluation.decision import decide, difference
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.scoring import score
-from ris_lightning.reporting.comparison import Comparison, Difference
+from ris_lightning.reporting.comparison import Best, Comparison, Difference
 from ris_lightning.reporting.report import Estimate, Report
 from ris_lightning.scores import Scores
 from ris_lightning.thresholds import SMALL_SHARE
@@ -28,6 +29,7 @@ Target = Policy | Scores | None  # None stands for the log's own target columns
 class _Entry(NamedTuple):
     report: Report
     estimate: Uncertain
+    logged: Uncertain  # the logged policy's value
     sampling: Sampling
 
 
@@ -49,7 +51,8 @@ def comparison_of(
             failed[name] = str(error)
         else:
             estimate = found.best.evidence.estimate
-            entries[name] = _Entry(report_of(found), estimate, found.context.sampling)
+            logged = found.context.logged_value(found.resamples)
+            entries[name] = _Entry(report_of(found), estimate, logged, found.context.sampling)
     if not entries:
         raise InputError(next(iter(failed.values())))
     order = sorted(entries, key=lambda name: _place(entries[name].report))
@@ -66,7 +69,22 @@ def comparison_of(
             for a, b in combinations(order, 2)
         ],
         failed=failed,
+        best=_best(trusted[0], [entries[name] for name in trusted]) if trusted else None,
     )
+
+
+def _best(name: str, ranked: list[_Entry]) -> Best:
+    """The first of many is often first by luck, so its interval is one that holds for all."""
+    first = ranked[0]
+    lift = first.report.lift
+    if len(ranked) > 1 and not math.isnan(lift.low):
+        units = min((entry.sampling.units for entry in ranked), key=lambda each: each.count)
+        influences = [units.totals((e.estimate - e.logged).influence) for e in ranked]
+        wide = difference(
+            first.estimate, first.logged, first.sampling, simultaneous_level(influences)
+        )
+        lift = Estimate(lift.value, min(lift.low, wide.low), max(lift.high, wide.high))
+    return Best(name, lift, decide(lift, first.report.verdict))
 
 
 def _place(report: Report) -> tuple[bool, float]:

@@ -1,12 +1,12 @@
 """The result of comparing several targets on one log."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import polars as pl
 
 from ris_lightning.files import strict_json
-from ris_lightning.reporting.report import Report
+from ris_lightning.reporting.report import Estimate, Report
 from ris_lightning.reporting.result import Result
 from ris_lightning.reporting.terminal import comparison_text
 
@@ -24,6 +24,15 @@ class Difference:
     high: float
 
 
+@dataclass(frozen=True)
+class Best:
+    """The first target. Its lift's interval and its decision allow for its having been picked."""
+
+    target: str
+    lift: Estimate
+    decision: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Comparison(Result):
     """`ranking` runs from best to worst, and ends with any unreliable targets. It is empty if all
@@ -34,11 +43,13 @@ class Comparison(Result):
     could_be_best: list[str]
     differences: list[Difference]
     failed: dict[str, str]
+    best: Best | None = None
 
     def to_json(self) -> str:
         reports = {name: report.to_dict() for name, report in self.targets.items()}
         differences = [vars(difference) for difference in self.differences]
-        content = vars(self) | {"targets": reports, "differences": differences}
+        best = None if self.best is None else asdict(self.best)
+        content = vars(self) | {"targets": reports, "differences": differences, "best": best}
         return strict_json({"format": FORMAT, **content})
 
     def to_frame(self) -> pl.DataFrame:

@@ -130,6 +130,8 @@ def training_text(report: dict[str, Any]) -> str:
 
 def comparison_text(comparison: dict[str, Any]) -> str:
     reports, rows, notes = comparison["targets"], [], [words.VERDICT_MEANING]
+    if len(reports) > 1:
+        notes.insert(0, words.EACH_ALONE)
     for name in comparison["ranking"] or reports:
         report = reports[name]
         figures = [with_interval(report["recommended"]), with_interval(report["lift"], 3)]

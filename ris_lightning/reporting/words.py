@@ -7,6 +7,7 @@ from ris_lightning.reporting.numbers import number, with_interval
 
 Content = dict[str, Any]  # a report or a comparison, in its JSON form
 
+EACH_ALONE = "Each row judges its target as if no other had been tried."
 VERDICT_MEANING = "The verdict says how far to trust the estimate, not how good the policy is."
 TARGET_MODES = {
     "sampled": "The target is valued as it samples its actions. If it is deployed with its "
@@ -126,6 +127,13 @@ def winner(comparison: Content) -> str:
         text = (
             f"The target {first} ranks first{among}, but cannot be told from {', '.join(rivals)}."
         )
-    decision, lift = reports[first]["decision"], with_interval(reports[first]["lift"], 3)
+    best = comparison.get("best") or reports[first]  # version 0.2 did not allow for the picking
+    decision = best["decision"]
     claim = "It is unclear whether it is better" if decision == "unclear" else f"It is {decision}"
-    return f"{text} {claim} than the logged policy: the lift is {lift} an episode."
+    text += (
+        f" {claim} than the logged policy: the lift is {with_interval(best['lift'], 3)} an episode"
+    )
+    if best["lift"] == reports[first]["lift"]:
+        return f"{text}."
+    judged = len(reports) + len(comparison["failed"]) - unjudged
+    return f"{text}, allowing for its having been picked from {judged}."

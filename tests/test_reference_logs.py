@@ -65,6 +65,14 @@ def test_a_log_gives_its_answer_and_says_what_was_done(ris, shared, command):
         assert values(report, "ris")["wpdis"] == expected
 
 
+def test_many_items(ris, shared):
+    flags = "--one-step --obs age,job,area --action item --reward click --target-action top --json"
+    report = ris("evaluate", shared / "cases/logs/many-items/log.csv", *flags.split()).json()
+    found = report["recommended"]
+    assert report["verdict"] == "ok" and found["low"] < 0.37 < found["high"]
+    assert found["value"] == pytest.approx(0.37, abs=0.04)
+
+
 def test_arrays_for_each_episode(shared):
     log = read_log(shared / "cases/logs/arrays-an-episode/log.h5")
     assert (len(log), log.steps, log.returns().mean()) == (20, 80, pytest.approx(6.38, abs=0.005))
@@ -91,7 +99,8 @@ def test_rays_own_output(ris, shared):
 def test_the_default_fit_is_right_and_says_so(ris, shared, command, expected):
     path, *flags = command.split()
     report = ris("evaluate", shared / "cases/logs" / path, *flags, "--json").json()
-    assert report["recommended"]["value"] == pytest.approx(expected, abs=0.02)
+    assert values(report, "ris")["wpdis"] == pytest.approx(expected, abs=0.02)
+    assert report["recommended"]["low"] < expected < report["recommended"]["high"]
     assert report["verdict"] == "ok"
 
 

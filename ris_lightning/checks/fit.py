@@ -7,7 +7,8 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, OK, Finding, failed, not_judged, passed
 from ris_lightning.episodes import Episodes
 from ris_lightning.models.behavior.selection.base import Selection
-from ris_lightning.thresholds import BEYOND_SEARCH, NEGLIGIBLE_SHIFT, PROOF_OF_MISFIT
+from ris_lightning.models.behavior.selection.hints import explains_better
+from ris_lightning.thresholds import BEYOND_SEARCH, NEGLIGIBLE_SHIFT
 from ris_lightning.units import Units
 
 NETWORK_FIT = failed(
@@ -75,7 +76,7 @@ def check_logged_probabilities(
     by_chance = half_freedom + BEYOND_SEARCH * (1 + math.sqrt(half_freedom) + len(selection.terms))
     if weights == "ois" and gain > by_chance:
         return failed(CAUTION, f"{start} worse. Check that they belong to the policy that acted.")
-    if weights == "ris" and gain < -PROOF_OF_MISFIT:
+    if weights == "ris" and explains_better(logged, fit, units):
         return failed(
             CAUTION,
             f"{start} better. The behavior policy saw or did something that the fit cannot, so "

@@ -76,8 +76,8 @@ def contributions(outcomes: Outcomes, log_ratios: Array, totals: Sums) -> Iterat
         yield Contribution("wis", total, partial(np.repeat, terms, episodes.lengths))
 
     scale = totals.discounts * np.exp(np.where(log_mass < np.inf, log_mass, 0)) / count
-    earnings = _earnings(outcomes)
-    for (name, earned, start), means in zip(earnings, totals.step_means[:, 0], strict=True):
+    step_means = totals.step_means[:, 0]
+    for (name, earned, start), means in zip(earnings(outcomes), step_means, strict=True):
         terms = earned * shares
         terms *= _at_steps(episodes, scale)
         total = _by_episode(episodes, terms) + start / count
@@ -102,7 +102,7 @@ def _by_episode(episodes: Episodes, values: Array) -> Array:
     return np.add.reduceat(values, episodes.offsets[:-1]) if is_sequential(episodes) else values
 
 
-def _earnings(outcomes: Outcomes) -> Iterator[tuple[str, Array, Array | float]]:
+def earnings(outcomes: Outcomes) -> Iterator[tuple[str, Array, Array | float]]:
     """Each plain estimator, what it weights at each step, and what it adds to each episode."""
     episodes = outcomes.episodes
     yield "pdis", episodes.rewards, 0.0

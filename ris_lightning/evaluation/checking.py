@@ -21,6 +21,7 @@ from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.weighting import Weighting
+from ris_lightning.models.behavior.hurdle import HurdleFit
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.values.base import Modelled
 from ris_lightning.policies.scoring import ScoredLog
@@ -82,7 +83,9 @@ WEIGHT_CHECKS: Checks = {
     "reading": lambda e: check_reading(e.context.episodes.origin),
     "leakage": lambda e: e.context.leakage,
     "copying": lambda e: check_copying(e.weighting.ratios.copies),
-    "clipping": lambda e: check_clipping(e.context.episodes.actions),
+    "clipping": lambda e: check_clipping(
+        e.context.episodes.actions, isinstance(e.ris.fit, HurdleFit)
+    ),
     "fit": _fit,
     "effective_episodes": lambda e: check_effective_episodes(e.weighting.judged),
     "overlap": lambda e: check_overlap(e.weighting.overlap),

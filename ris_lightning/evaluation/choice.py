@@ -12,7 +12,8 @@ from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.thresholds import CLEARLY_SMALLER, SMALL_SAMPLE
+from ris_lightning.models.behavior.selection.hints import explains_better
+from ris_lightning.thresholds import CLEARLY_SMALLER, MOST_SHARE, SMALL_SAMPLE
 
 
 class Candidate(NamedTuple):
@@ -71,7 +72,18 @@ def recommend(candidates: Sequence[Candidate]) -> Candidate:
     level = [each for each in candidates if each.findings.verdict == verdict]
     if not plain:
         return next((c for c in level if c.evidence.weighting.name == "ris_calibrated"), level[0])
+    if len(level) > 1 and _doubts_the_fit(level[0].evidence):
+        level.reverse()
     return level[_least_error([each.evidence.estimate for each in level])]
+
+
+def _doubts_the_fit(of_ris: Evidence) -> bool:
+    """A wrong fit's bias does not show in its error, so a hint makes `ois` the usual choice."""
+    fit = of_ris.weighting.fit
+    logged = of_ris.log.episodes.behavior_logp
+    if fit is None or logged is None:
+        return False
+    return explains_better(logged, fit, of_ris.context.units, significance=MOST_SHARE)
 
 
 def with_model(weighted: Candidate, modelled: Candidate) -> Candidate:

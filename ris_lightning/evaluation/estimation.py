@@ -7,28 +7,53 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import with_columns
-from ris_lightning.estimators.contributions import linearise
+from ris_lightning.estimators.contributions import earnings, linearise
 from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.resampling import Draws, resample_fixed, resample_refitting
-from ris_lightning.estimators.sums import WHOLE_EPISODE_ESTIMATORS
+from ris_lightning.estimators.sums import DOUBLY_ROBUST_ESTIMATORS, WHOLE_EPISODE_ESTIMATORS
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.behavior.mixture import EpisodeMixture
 
 KEPT_CELLS = 8e6  # resamples × steps; up to this, the refits are kept for other targets
 UNSEEN_EVENTS = -math.log(0.025)  # the most that are expected, at 97.5%, when none occurred
+ERROR_CORRELATION = 0.5  # of a shrunken behavior fit and a Q function, tuned on random worlds
 Estimates = dict[str, dict[str, Uncertain]]  # by weights, and then by estimator
 
 
 def estimates_under(outcomes: Outcomes, weighting: Weighting) -> dict[str, Uncertain]:
     sampling = weighting.ratios.context.sampling
-    slack = _slack_if_constant(outcomes.returns, weighting.judged, sampling)
+    below, above = _slack_if_constant(outcomes.returns, weighting.judged, sampling)
+    biases = _bias_from_shrinkage(outcomes, weighting)
     found = {}
     for name, own in linearise(outcomes, weighting.log_ratios, weighting.explained).items():
         weights = weighting.whole if name in WHOLE_EPISODE_ESTIMATORS else weighting.judged
+        bias = biases[name in DOUBLY_ROBUST_ESTIMATORS]
+        slack = below + bias, above + bias
         found[name] = Uncertain(own.value, own.influence, weights.diagnostics.ess, slack=slack)
     return found
+
+
+def _bias_from_shrinkage(outcomes: Outcomes, weighting: Weighting) -> tuple[float, float]:
+    """Without a Q function, and with one.
+
+    The bias is the product of the errors of the two models. Where the log can settle its families
+    only in part, each error is about √(parameters / episodes), and the two are often alike.
+    """
+    selection = None if weighting.behavior is None else weighting.behavior.selection
+    if selection is None or not selection.shrunken or weighting.judged.collapsed:
+        return 0.0, 0.0
+    episodes = outcomes.episodes
+    ratios = np.exp(weighting.log_ratios - weighting.log_ratios.max())
+
+    def bias(earned: Array) -> float:
+        deviations = earned - np.average(earned, weights=ratios)
+        spread = math.sqrt(np.average(deviations**2, weights=ratios))
+        return ERROR_CORRELATION * spread * selection.shrunken / len(episodes)
+
+    biases = [bias(earned) for _, earned, _ in earnings(outcomes)]
+    return biases[0], biases[-1]
 
 
 def _slack_if_constant(

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import UNRELIABLE, Findings
 from ris_lightning.checks.clusters import likeliest_cluster
@@ -22,9 +24,11 @@ from ris_lightning.evaluation.modelling import model_of
 from ris_lightning.evaluation.value_checking import check_values, usable_estimates
 from ris_lightning.evaluation.values import with_values
 from ris_lightning.evaluation.weighting import Ratios, Weighting, fit_networks, weightings_of
+from ris_lightning.models.behavior.hurdle import has_mass_at_zero, is_given
 from ris_lightning.models.values.choice import chosen_q_fit
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
+from ris_lightning.scores import Normals
 from ris_lightning.threads import one_thread
 
 
@@ -90,7 +94,10 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
 def _estimate(
     log: ScoredLog, context: LogContext, q_fit: str, network_fits: Mapping[str, Array]
 ) -> _Estimated:
-    ratios = Ratios(context, log.target.log_prob, find_copies(log.target, context.variables))
+    target_logp = log.target.log_prob
+    if isinstance(log.target, Normals) and has_mass_at_zero(log.episodes):
+        target_logp = np.where(is_given(log.episodes), target_logp, -np.inf)  # it never gives 0
+    ratios = Ratios(context, target_logp, find_copies(log.target, context.variables))
     weightings = weightings_of(log, ratios, network_fits)
     outcomes = Outcomes(with_values(log, q_fit, weightings[0]), context.settings.gamma)
     with working("Estimating", context.is_slow):

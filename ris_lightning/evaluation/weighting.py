@@ -19,6 +19,7 @@ from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.choice import default_fit
+from ris_lightning.models.behavior.selection.hints import with_hints
 from ris_lightning.models.behavior.selection.search import select_anchored
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
@@ -177,18 +178,19 @@ def weightings_of(
         behavior = FittedBehavior(context.variables, context.settings, networks.pop("ris"))
     else:
         with working("Fitting and testing the behavior policy", context.is_slow):
-            behavior = _closed_form(log, context)
+            behavior = _closed_form(log, ratios)
     found = [Weighting("ris", ratios, behavior.log_prob, behavior, "ris" in network_fits)]
     if log.behavior is not None:
         found.append(Weighting("ois", ratios, log.behavior.log_prob))
     return found + [Weighting(name, ratios, own, trained=True) for name, own in networks.items()]
 
 
-def _closed_form(log: ScoredLog, context: LogContext) -> FittedBehavior:
+def _closed_form(log: ScoredLog, ratios: Ratios) -> FittedBehavior:
+    context = ratios.context
     settings = context.settings
     variables = context.variables
     if fit_name(log, settings) != "anchored":
-        return context.behavior
+        return context.behavior if settings.fit is not None else _hinted(log, ratios)
     selection = select_anchored(
         log.target,
         log.behavior,
@@ -198,3 +200,15 @@ def _closed_form(log: ScoredLog, context: LogContext) -> FittedBehavior:
         judged_steps=context.judged_steps,
     )
     return FittedBehavior.of(selection, variables, settings)
+
+
+def _hinted(log: ScoredLog, ratios: Ratios) -> FittedBehavior:
+    shared = ratios.context.behavior
+    variables = shared.variables
+    assert shared.selection is not None
+    logged = None if log.behavior is None else log.behavior.log_prob
+    target = log.target if ratios.copies is None else None  # a copy would give the action away
+    selection = with_hints(shared.selection, variables, shared.settings.history, logged, target)
+    if selection is shared.selection:
+        return shared
+    return FittedBehavior.of(selection, variables, shared.settings)

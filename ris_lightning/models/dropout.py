@@ -15,7 +15,8 @@ from ris_lightning.features import Features
 from ris_lightning.models.base import Fitted, Model
 from ris_lightning.models.behavior.design import Design
 from ris_lightning.models.behavior.regression import RegressionModel, RegressionPolicy
-from ris_lightning.models.behavior.selection.regression import Candidates, select_terms
+from ris_lightning.models.behavior.selection.regression import select_terms
+from ris_lightning.models.behavior.selection.stage import Candidates
 from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import MIN_SAMPLE
 from ris_lightning.units import Units

@@ -34,7 +34,7 @@ class BehaviorFit(ABC):
 
     @abstractmethod
     def parameters(self) -> int:
-        """How many numbers the fit is free to choose."""
+        """How many numbers the fit is free to choose. A penalised one counts for less."""
 
     @abstractmethod
     def explained(self, values: Array) -> Array:

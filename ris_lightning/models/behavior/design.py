@@ -15,6 +15,14 @@ from ris_lightning.features import MOST_FEATURE_CELLS, MOST_FEATURES, Features, 
 from ris_lightning.models.behavior.base import BehaviorFit
 
 
+class Block(NamedTuple):
+    """Further features, whose coefficients are drawn towards 0 by one normal prior."""
+
+    values: Array  # (N, k) columns, or (N,) codes from −1
+    levels: int  # of the codes
+    variance: float  # for continuous actions, as a share of the noise's
+
+
 @dataclass(frozen=True)
 class Design:
     """outputs = offset + f(features) + Σ_e coefficient_e × directions[..., e].
@@ -32,10 +40,27 @@ class Design:
     scale: Array | float = 1.0
     labels: tuple[str, ...] = ()  # of the outputs, if they are logits
     spread_features: Array | None = None  # (N, k) what the deviation depends on
+    blocks: tuple[Block, ...] = ()
+    explores: bool = False  # whether some share of the actions is drawn uniformly
 
     @property
     def discrete(self) -> bool:
         return self.targets.ndim == 1
+
+    def shrunken_columns(self) -> Array:
+        """(N, k) the blocks, each scaled so that its coefficients' prior has variance 1."""
+        found = [np.empty((len(self.targets), 0))]
+        for values, levels, variance in self.blocks:
+            columns = values[:, None] == np.arange(levels) if levels else values
+            found.append(columns * np.sqrt(variance))
+        return np.hstack(found)
+
+    def at(self, rows: Array | slice) -> "Design":
+        """These steps of a design that has no blocks."""
+        names = "features", "targets", "offset", "directions", "spread_features"
+        picked = {name: own[rows] for name in names if (own := getattr(self, name)) is not None}
+        log_scale = np.broadcast_to(self.log_scale, len(self.targets))[rows]
+        return replace(self, log_scale=log_scale, **picked)
 
 
 Designer = Callable[[Episodes], Design]  # it poses the same problem for any episodes
@@ -60,6 +85,12 @@ class RegressionFit(BehaviorFit):
         """It holds the coefficients, and none of the rows."""
 
 
+class DiscreteFit(RegressionFit):
+    @abstractmethod
+    def chances(self, rows: Array | slice) -> Array:
+        """(actions, rows) every action's probability at these steps."""
+
+
 @dataclass(frozen=True)
 class PlainDesigner:
     """Predicts the actions from scratch. Positive amounts may first be raised to a power."""
@@ -67,6 +98,7 @@ class PlainDesigner:
     features: Features
     action_scale: Scale
     power: float = 1.0  # of Box and Cox's transform
+    filler: float | None = None  # stands in for each amount of 0, where those are fitted apart
 
     @classmethod
     def learn(cls, episodes: Episodes, history: int = 0) -> "PlainDesigner":
@@ -74,8 +106,16 @@ class PlainDesigner:
         return cls(features, features.action_scale)
 
     def with_power(self, power: float, episodes: Episodes) -> "PlainDesigner":
-        transformed = _box_cox(episodes.actions, power)[0]
+        transformed = _box_cox(self.amounts(episodes), power)[0]
         return replace(self, action_scale=Scale.of(transformed), power=power)
+
+    def without_features(self) -> "PlainDesigner":
+        none = replace(self.features, observed=(), observed_scale=Scale(), fills=(), states=())
+        return replace(self, features=none)
+
+    def amounts(self, episodes: Episodes) -> Array:
+        actions = episodes.actions
+        return actions if self.filler is None else np.where(actions == 0, self.filler, actions)
 
     def __call__(self, episodes: Episodes) -> Design:
         return self.design(episodes, self.features.up_to_scale(episodes))
@@ -95,7 +135,7 @@ class PlainDesigner:
             )
             actions = recoded(episodes.actions, episodes.action_labels, labels)
             return Design(features, actions, len(labels), labels=labels)
-        amounts, log_jacobian = _box_cox(episodes.actions, self.power)
+        amounts, log_jacobian = _box_cox(self.amounts(episodes), self.power)
         mean, deviation = map(np.array, self.action_scale)
         return Design(
             features,

@@ -16,9 +16,10 @@ LEAST_VARIANCE = 1e-12
 
 
 def _columns(design: Design, whitening: Whitening) -> Array:
-    """The shared regressors, each dimension's own, and the targets. One Gram matrix serves all."""
+    """The shared regressors, each dimension's own, the shrunken ones and the targets."""
     own = [] if design.directions is None else [design.directions.reshape(len(design.targets), -1)]
-    return np.hstack([whitening.apply(design.features).T, *own, design.targets])
+    shared = whitening.apply(design.features).T
+    return np.hstack([shared, *own, design.shrunken_columns(), design.targets])
 
 
 def _log_std(residuals: Array, weights: Array | None) -> Array:
@@ -44,8 +45,11 @@ class GaussianFit(RegressionFit):
         self.columns = _columns(design, whitening)
         self.width = width = 1 + len(whitening.rotation)
         own = 0 if design.directions is None else design.directions.shape[2]
+        self.shrunken = np.arange(
+            width + design.outputs * own, self.columns.shape[1] - design.outputs
+        )
         self.regressors = [
-            np.r_[:width, width + dimension * own : width + (dimension + 1) * own]
+            np.r_[:width, width + dimension * own : width + (dimension + 1) * own, self.shrunken]
             for dimension in range(design.outputs)
         ]
         self.log_scale = design.log_scale
@@ -66,7 +70,7 @@ class GaussianFit(RegressionFit):
             rows = np.flatnonzero(weights)
             weighted = self.columns[rows]
             weighted *= np.sqrt(weights[rows])[:, None]
-        gram = weighted.T @ weighted
+        gram = self._penalised_gram(weighted)
         outputs = len(self.regressors)
         combination = np.eye(len(gram))[:, -outputs:]
         for dimension, used in enumerate(self.regressors):
@@ -74,6 +78,12 @@ class GaussianFit(RegressionFit):
             solution = np.linalg.lstsq(gram[np.ix_(used, used)], moments, rcond=1e-12)[0]
             combination[used, dimension] = -solution
         return combination
+
+    def _penalised_gram(self, columns: Array) -> Array:
+        """One serves every dimension."""
+        gram = columns.T @ columns
+        gram[self.shrunken, self.shrunken] += 1
+        return gram
 
     def predictor(self) -> Predictor:
         return self._fitted
@@ -85,7 +95,10 @@ class GaussianFit(RegressionFit):
         return normal_log_density(residuals, _log_std(residuals, multiplicity)) - self.log_scale
 
     def parameters(self) -> int:
-        return sum(len(used) + 1 for used in self.regressors)
+        count = sum(len(used) + 1 for used in self.regressors)
+        if shrunken := len(self.shrunken):
+            count -= round(sum(np.diag(inverse)[-shrunken:].sum() for inverse in self._inverses))
+        return count
 
     @cached_property
     def normal_scores(self) -> Array:
@@ -94,7 +107,7 @@ class GaussianFit(RegressionFit):
 
     @cached_property
     def _inverses(self) -> list[Array]:
-        gram = self.columns.T @ self.columns
+        gram = self._penalised_gram(self.columns)
         return [np.linalg.pinv(gram[np.ix_(used, used)], 1e-12, True) for used in self.regressors]
 
     def explained(self, values: Array) -> Array:

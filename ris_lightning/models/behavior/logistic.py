@@ -1,6 +1,7 @@
 """A softmax behavior policy, unpenalised unless the classes separate."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +10,10 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.models.behavior.base import Residuals
-from ris_lightning.models.behavior.design import Design, Prediction, Predictor, RegressionFit
+from ris_lightning.models.behavior.design import Design, DiscreteFit, Prediction, Predictor
 from ris_lightning.models.behavior.softmax import Softmax
 from ris_lightning.models.whitening import Whitening
+from ris_lightning.units import SUMMARY_STEPS, sample_rows
 
 PROBE_RIDGE = 1e-7
 SEPARATED_RIDGE = 0.1  # against the summed log-likelihood, on whitened features
@@ -19,6 +21,7 @@ EXACT_TOLERANCE = 1e-10  # of the gradient
 ROUGH_TOLERANCE = 1e-5  # a resample needs fewer digits
 MOST_NEWTON_PARAMETERS = 1_000
 MOST_NEWTON_STEPS = 60
+LARGE_STEPS = 50_000
 Solver = Callable[[Array], Array]  # multiplies by the inverse Hessian
 
 
@@ -38,16 +41,17 @@ class _Logits:
         return Prediction(Softmax(design, self.whitening).logits(self.parameters).T)
 
 
-class LogisticFit(RegressionFit):
+class LogisticFit(DiscreteFit):
     def __init__(self, design: Design, weights: Array | None = None) -> None:
         self._whitening = Whitening.of(design.features)
         self.model = model = Softmax(design, self._whitening)
         self.cost = 2e4 + model.steps * model.actions * (4 + len(model.features) / 4)
         total = model.steps if weights is None else weights.sum()
         self._shares = shares = (np.ones(model.steps) if weights is None else weights) / total
+        is_large = model.steps > LARGE_STEPS
+        start = self._at(self._from_a_sample(design) if is_large else np.zeros(model.size))
         # If an optimum exists, lifting a faint penalty barely moves it. If not, the logits run off.
-        start = self._at(np.zeros(model.size))
-        tolerance = ROUGH_TOLERANCE if model.steps > 50_000 else EXACT_TOLERANCE
+        tolerance = ROUGH_TOLERANCE if is_large else EXACT_TOLERANCE
         held = self._solve(start, shares, PROBE_RIDGE, tolerance)
         self.point = self._solve(held, shares, 0.0, EXACT_TOLERANCE)
         moved = model.correction(self.point.parameters - held.parameters)
@@ -55,6 +59,15 @@ class LogisticFit(RegressionFit):
         self.ridge = SEPARATED_RIDGE / total if self.separated else 0.0
         if self.separated:
             self.point = self._solve(start, shares, self.ridge, EXACT_TOLERANCE)
+
+    def _from_a_sample(self, design: Design) -> Array:
+        """A start so near the optimum that one Hessian of the whole log serves every step."""
+        sampled = copy(self)
+        rows = sample_rows(self.model.steps, SUMMARY_STEPS)
+        sampled.model = model = Softmax(design.at(rows), self._whitening)
+        shares = np.full(model.steps, 1 / model.steps)
+        start = sampled._at(np.zeros(model.size))
+        return sampled._solve(start, shares, 1 / model.steps, 100 * ROUGH_TOLERANCE).parameters
 
     def predictor(self) -> Predictor:
         return _Logits(self._whitening, self.point.parameters)
@@ -114,6 +127,9 @@ class LogisticFit(RegressionFit):
         shares = multiplicity / multiplicity.sum()
         return self._solve(self.point, shares, self.ridge, ROUGH_TOLERANCE).log_prob
 
+    def chances(self, rows: Array | slice) -> Array:
+        return self.point.probabilities[:, rows]
+
     def parameters(self) -> int:
         return self.model.size
 
@@ -127,7 +143,8 @@ class LogisticFit(RegressionFit):
         chances = self.point.probabilities
         ridge = self.ridge + 1e-10
         if model.size <= MOST_NEWTON_PARAMETERS:
-            curvature = np.linalg.eigh(model.hessian(chances, self._shares))
+            nearby = self.point.curvature if model.steps > LARGE_STEPS else None
+            curvature = nearby or np.linalg.eigh(model.hessian(chances, self._shares))
             return lambda vector: _divided(vector, curvature, ridge)
         from scipy.sparse.linalg import LinearOperator, cg
 

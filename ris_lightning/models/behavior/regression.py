@@ -10,10 +10,12 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.models.base import counted
 from ris_lightning.models.behavior.base import BehaviorModel, FittedPolicy
-from ris_lightning.models.behavior.design import Design, Designer, Predictor, RegressionFit
+from ris_lightning.models.behavior.design import Block, Design, Designer, Predictor, RegressionFit
 from ris_lightning.models.behavior.exclusions import Exclusion, exclusions_of, with_exclusions
+from ris_lightning.models.behavior.families import Family
 from ris_lightning.models.behavior.least_squares import GaussianFit
 from ris_lightning.models.behavior.logistic import LogisticFit
+from ris_lightning.models.behavior.penalised import PenalisedFit
 from ris_lightning.models.behavior.shaped import ShapedFit
 from ris_lightning.models.behavior.terms import Term
 from ris_lightning.origin import Distribution
@@ -22,6 +24,8 @@ from ris_lightning.scores import Normals, Scores, choices
 
 def solve(design: Design, components: int = 1, weights: Array | None = None) -> RegressionFit:
     """`components` counts the normals in the noise, and `weights` (N,) the times of each step."""
+    if design.discrete and (design.blocks or design.explores):
+        return PenalisedFit(design, weights)
     if design.discrete:
         return LogisticFit(design, weights)
     if design.spread_features is not None or components > 1:
@@ -35,9 +39,13 @@ class RegressionModel(BehaviorModel):
     terms: tuple[Term, ...] = ()
     components: int = 1
     excludes: bool = False  # whether a two-valued feature may rule an action out
+    families: tuple[Family, ...] = ()
+    explores: bool = False
 
     def fit(self, episodes: Episodes, weights: Array) -> "RegressionPolicy":
-        episodes, step_weights = counted(episodes, weights)
+        return self.fit_steps(*counted(episodes, weights))
+
+    def fit_steps(self, episodes: Episodes, step_weights: Array) -> "RegressionPolicy":
         design = self.design(episodes)
         exclusions = self._exclusions(design)
         solved = solve(with_exclusions(design, exclusions), self.components, step_weights)
@@ -51,10 +59,13 @@ class RegressionModel(BehaviorModel):
 
     def design(self, episodes: Episodes) -> Design:
         columns = [term.columns_in(episodes) for term in self.terms]
-        return self.with_columns(self.designer(episodes), columns)
+        members = [family.values_in(episodes) for family in self.families]
+        return self.with_columns(self.designer(episodes), columns, members)
 
-    def with_columns(self, plain: Design, columns: Sequence[Array]) -> Design:
-        """The designer's design, with each term's (k, N) columns."""
+    def with_columns(
+        self, plain: Design, columns: Sequence[Array], members: Sequence[Array]
+    ) -> Design:
+        """The designer's design, with each term's (k, N) columns and each family's values."""
         by_part: dict[str, list[Array]] = {"mean": [], "spread": []}
         for term, own in zip(self.terms, columns, strict=True):
             by_part[term.part].append(own.T)
@@ -63,6 +74,11 @@ class RegressionModel(BehaviorModel):
             plain,
             features=np.hstack([plain.features, *mean]) if mean else plain.features,
             spread_features=np.hstack(spread) if spread else None,
+            blocks=tuple(
+                Block(own, family.levels, family.variance)
+                for family, own in zip(self.families, members, strict=True)
+            ),
+            explores=self.explores,
         )
 
     def _exclusions(self, design: Design) -> list[Exclusion]:

@@ -38,6 +38,7 @@ class _Likelihood(NamedTuple):
     means: Array  # (p, N) regressors
     spreads: Array  # (k, N)
     components: int
+    shrunken: int  # how many of the last regressors have a penalty
 
     def _split(self, parameters: Array) -> list[Array]:
         return np.split(parameters, [len(self.means), len(self.means) + len(self.spreads)])
@@ -71,10 +72,24 @@ class _Likelihood(NamedTuple):
         by_mean = by_location * precision
         return _Point(log_prob, noise, log_std, by_mean, by_location * noise - 1, by_shape)
 
+    def _least_squares(self) -> tuple[Array, Array]:
+        """The coefficients of the mean, and the residuals."""
+        gram = self.means @ self.means.T + np.diag(self._is_shrunken)
+        of_mean = np.linalg.lstsq(gram, self.means @ self.actions)[0]
+        return of_mean, self.actions - of_mean @ self.means
+
+    @property
+    def _is_shrunken(self) -> Array:
+        return 1.0 * (np.arange(len(self.means)) >= len(self.means) - self.shrunken)
+
+    def penalties(self, size: int) -> Array:
+        """The prior's precision for each of so many parameters."""
+        noise = self._least_squares()[1].var() if self.shrunken else 1
+        return np.r_[self._is_shrunken / noise, np.zeros(size - len(self.means))]
+
     def starts(self) -> list[Array]:
         """For a mixture, one start suits humps and skew, and the other suits heavy tails."""
-        of_mean = np.linalg.lstsq(self.means @ self.means.T, self.means @ self.actions)[0]
-        noise = self.actions - of_mean @ self.means
+        of_mean, noise = self._least_squares()
         plain = np.r_[of_mean, np.log(noise.std()), np.zeros(len(self.spreads) - 1)]
         if self.components == 1:
             return [plain]
@@ -87,18 +102,27 @@ class _Likelihood(NamedTuple):
     def maximised(self, start: Array, shares: Array) -> Array:
         from scipy.optimize import minimize  # slow to load
 
-        def loss(parameters: Array) -> tuple[float, Array]:
+        penalties = self.penalties(len(start)) / len(shares)
+        # The shrunken regressors are far smaller than the others.
+        scales = np.ones(len(start))
+        places = np.flatnonzero(penalties)
+        scales[places] = np.sqrt(np.square(self.means[places]) @ shares + 1 / len(shares))
+
+        def loss(scaled: Array) -> tuple[float, Array]:
+            parameters = scaled / scales
             point = self.at(parameters)
             by_mean = self.means @ (point.by_mean * shares)
             by_spread = self.spreads @ (point.by_spread * shares)
             gradient = np.r_[by_mean, by_spread, point.by_shape @ shares]
-            return -float(shares @ point.log_prob), -gradient
+            total = penalties @ parameters**2 / 2 - shares @ point.log_prob
+            return float(total), (penalties * parameters - gradient) / scales
 
         bounds: list[tuple[float | None, float | None]] = [(None, None)] * len(start)
         if self.components > 1:
             bounds[-self.components :] = [COMPONENT_BOUNDS] * self.components
         options = {"gtol": 1e-5, "ftol": 1e-10, "maxiter": 200}
-        return minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+        settings = {"jac": True, "method": "L-BFGS-B", "bounds": bounds, "options": options}
+        return minimize(loss, start * scales, **settings).x / scales
 
 
 class _Dimension:
@@ -117,7 +141,14 @@ class _Dimension:
         by_mean = self.likelihood.means * self.point.by_mean
         by_spread = self.likelihood.spreads * self.point.by_spread
         scores = np.vstack([by_mean, by_spread, self.point.by_shape])
-        return scores, np.linalg.pinv(scores @ scores.T, 1e-10, hermitian=True)
+        information = scores @ scores.T + np.diag(self.likelihood.penalties(len(scores)))
+        return scores, np.linalg.pinv(information, 1e-10, hermitian=True)
+
+    def parameters(self) -> float:
+        if not self.likelihood.shrunken:
+            return len(self.solution)
+        taken_up = self.likelihood.penalties(len(self.solution)) @ np.diag(self._scores[1])
+        return len(self.solution) - float(taken_up)
 
     def explained(self, values: Array) -> Array:
         scores, inverse = self._scores
@@ -143,11 +174,13 @@ class _Shape:
 
     def likelihoods(self, design: Design, means: Array, spreads: Array) -> list[_Likelihood]:
         found = []
+        shrunken = design.shrunken_columns().T
         for place, actions in enumerate(np.ascontiguousarray(design.targets.T)):
             own = means
             if design.directions is not None:
                 own = np.vstack([means, design.directions[:, place].T])
-            found.append(_Likelihood(actions, own, spreads, self.components))
+            own = np.vstack([own, shrunken]) if len(shrunken) else own
+            found.append(_Likelihood(actions, own, spreads, self.components, len(shrunken)))
         return found
 
     def regressors(self, design: Design) -> tuple[Array, Array]:
@@ -187,7 +220,7 @@ class ShapedFit(RegressionFit):
     def parameters(self) -> int:
         # A mixture's first share, centre and deviation only repeat what the rest can do.
         redundant = 3 if self.shape.components > 1 else 0
-        return sum(len(each.solution) - redundant for each in self.dimensions)
+        return round(sum(each.parameters() - redundant for each in self.dimensions))
 
     def explained(self, values: Array) -> Array:
         return np.sum([each.explained(values) for each in self.dimensions], axis=0)

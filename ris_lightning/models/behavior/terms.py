@@ -69,10 +69,6 @@ def bends(variable: Variable, edge: int, slopes: Array) -> Iterator[Term]:
     yield Term(f"{name}>{cut:.4g}", ("step", cut), alone, lambda x: 1.0 * (x > cut)[None])
     yield product(variable, variable)
     if variable.few_valued:
-        levels = np.arange(1, len(variable.edges) + 1)[:, None]
-        yield Term(
-            f"{name} by level", "levels", alone, lambda x: 1.0 * (variable.binned(x) == levels)
-        )
         return
     places = np.linspace(0, len(variable.edges) - 1, 7)[1:-1].astype(int)
     knots = variable.edges[places, None].astype(np.float64)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from ris_lightning.arrays import Array
 from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel
 
 
@@ -10,6 +9,6 @@ class Selection(NamedTuple):
     model: BehaviorModel
     fit: BehaviorFit  # the model, solved on the log
     terms: tuple[str, ...] = ()
-    columns: tuple[Array, ...] = ()  # each (k, N): those added to a regression's mean
     limits: tuple[str, ...] = ()  # what could not be tested
     further: "Selection | None" = None  # a richer one that the log asks for, but that is not used
+    shrunken: int = 0  # how many parameters its shrunken families count for

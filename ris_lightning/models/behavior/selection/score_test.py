@@ -90,9 +90,11 @@ class ScoreTest:
             own = min(_chi_square(new, slope, variance), _chi_square(new, slope, slope**2))
             of_actions += own / self._design_effect(new, slope)
         of_actions *= freedom / len(slopes)
-        plain = columns - (columns @ basis.T / steps) @ basis  # the basis is whitened
-        of_outcome = _chi_square(plain, self.outcome, self.outcome**2)
-        of_outcome /= self._design_effect(new, self.outcome)
+        of_outcome = 0.0
+        if minus_log_p(of_actions, freedom * len(new)) > -math.log(SMALL_SHARE):  # else it is moot
+            plain = columns - (columns @ basis.T / steps) @ basis  # the basis is whitened
+            of_outcome = _chi_square(plain, self.outcome, self.outcome**2)
+            of_outcome /= self._design_effect(new, self.outcome)
         return Statistics(of_actions, freedom * len(new), of_outcome, len(new), steps)
 
     def _beyond_the_basis(self, columns: Array) -> Array:

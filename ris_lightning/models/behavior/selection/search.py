@@ -1,48 +1,126 @@
 """A behavior model of each kind, together with what testing it against the log finds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, countable
 from ris_lightning.estimators.diagnostics import diagnose
-from ris_lightning.models.behavior.choice import anchored_model, plain_model
+from ris_lightning.models.behavior import families
+from ris_lightning.models.behavior.choice import anchored_model, default_fit, plain_model
 from ris_lightning.models.behavior.counts import CountModel
 from ris_lightning.models.behavior.design import Design, PlainDesigner, RegressionFit
+from ris_lightning.models.behavior.hurdle import (
+    HurdleFit,
+    HurdleModel,
+    has_mass_at_zero,
+    is_given,
+    whether_given,
+)
 from ris_lightning.models.behavior.mixture import EpisodeMixture, MixtureModel
 from ris_lightning.models.behavior.regression import RegressionModel, solve
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.behavior.selection.counts import select_splits
-from ris_lightning.models.behavior.selection.regression import (
-    Candidates,
-    penalised_likelihood,
-    select_terms,
-)
+from ris_lightning.models.behavior.selection.families import shrunken_start
+from ris_lightning.models.behavior.selection.regression import grown, select_terms
 from ris_lightning.models.behavior.selection.score_test import minus_log_p
+from ris_lightning.models.behavior.selection.stage import Candidates, penalised_likelihood
 from ris_lightning.models.variables import Variables
 from ris_lightning.scores import Scores
 from ris_lightning.thresholds import MIN_SAMPLE, PROOF_OF_MISFIT, TERM_SIGNIFICANCE
 
 POWERS = {"logarithm": 0.0, "cube root": 1 / 3}
 SLOW_TO_TEST = 50_000  # steps
+FEW_PARAMETERS = 50
+CROWDED_STEPS = 15  # for each parameter. With fewer, the slopes are shrunk
+MOST_HESSIAN_WORK = 2e10  # multiplications
+Start = Callable[[Design], Design]  # adds what is known of this log alone, such as an offset
 
 
-def select_plain(name: str, history: int, variables: Variables, grow: bool) -> Selection:
+def select_plain(
+    name: str, history: int, variables: Variables, grow: bool, start: Start | None = None
+) -> Selection:
     """Counts or a linear fit. If it may not `grow`, what it lacks goes in `further`."""
     episodes = variables.episodes
     model = plain_model(name, episodes, history)
     if isinstance(model, CountModel):
         counts = model.solve(episodes)
-        grown = select_splits(model, counts, variables)
-        return _chosen(Selection(model, counts), grown, variables, grow)
-    design = model.design(episodes)
+        split = select_splits(model, counts, variables)
+        return _chosen(Selection(model, counts), split, variables, grow)
+    assert isinstance(model.designer, PlainDesigner)
+    if grow and has_mass_at_zero(episodes):
+        return _select_hurdle(model.designer, history, variables)
+    if grow and _is_crowded(model.designer, variables):
+        richer = _select_shrunken(model.designer, variables, start)
+        return _chosen(richer, richer, variables, grow)
+    design = (start or _as_it_is)(model.design(episodes))
     fit = model.solve_design(design)
-    grown = select_terms(model, design, _candidates(variables), fit)
-    if grown.terms and not episodes.discrete and episodes.actions.min() > 0:
-        grown = _with_best_power(grown, model, fit, variables)
-    return _chosen(Selection(model, fit), grown, variables, grow)
+    richer = select_terms(model, design, _candidates(variables), fit)
+    if not episodes.discrete:
+        richer = _with_best_power(richer, fit, episodes, _candidates(variables), None)
+    return _chosen(Selection(model, fit), richer, variables, grow)
+
+
+def _as_it_is(design: Design) -> Design:
+    return design
+
+
+def _is_crowded(designer: PlainDesigner, variables: Variables) -> bool:
+    """Whether a softmax has too many parameters for the log to settle, or to solve for exactly."""
+    features = designer.features
+    parameters = (len(features.actions) - 1) * (features.width + 1)
+    steps = variables.episodes.steps
+    if (
+        features.history
+        or parameters <= FEW_PARAMETERS
+        or not (variables.observed or variables.coded)
+    ):
+        return False
+    return parameters * CROWDED_STEPS > steps or steps * parameters**2 > MOST_HESSIAN_WORK
+
+
+def _select_shrunken(
+    designer: PlainDesigner, variables: Variables, start: Start | None
+) -> Selection:
+    model = RegressionModel(designer.without_features())
+    given = [families.lines(variables.observed)] if variables.observed else []
+    given += map(families.levels, variables.coded)
+    design = (start or _as_it_is)(model.design(variables.episodes))
+    candidates = _candidates(variables)
+    return grown(shrunken_start(model, design, given, candidates), candidates)
+
+
+def _select_hurdle(designer: PlainDesigner, history: int, variables: Variables) -> Selection:
+    episodes = variables.episodes
+    decisions = whether_given(episodes)
+    name = default_fit(countable(decisions), has_anchor=False)
+    whether = select_plain(name, history, Variables(decisions, variables.units), grow=True)
+    given = is_given(episodes)
+    model = RegressionModel(replace(designer, filler=float(episodes.actions[given][0, 0])))
+    design = model.design(episodes).at(given)
+    rows = np.flatnonzero(given)
+    own = [v for variable in variables.numeric if len((v := variable.at(rows)).edges)]
+    codes = tuple(variable.at(rows) for variable in variables.possible_codes)
+    candidates = Candidates(own, variables.outcome[rows], variables.units.of_steps(rows), codes)
+    fit = model.solve_design(design)
+    amount = select_terms(model, design, candidates, fit)
+    amount = _with_best_power(amount, fit, episodes, candidates, given)
+
+    def joined(first: Selection, second: Selection) -> Selection:
+        assert isinstance(second.model, RegressionModel)
+        terms = "a mass at 0", *(f"at 0: {term}" for term in first.terms), *second.terms
+        limits = tuple(dict.fromkeys(first.limits + second.limits))
+        both = HurdleFit(first.fit, second.fit, given)
+        model = HurdleModel(first.model, second.model)
+        return Selection(model, both, terms, limits, shrunken=first.shrunken + second.shrunken)
+
+    found = joined(whether, amount)
+    if whether.further or amount.further:
+        return found._replace(further=joined(whether.further or whether, amount.further or amount))
+    return found
 
 
 def select_anchored(
@@ -65,8 +143,8 @@ def select_anchored(
         if ess < MIN_SAMPLE / 2:  # minutes would be spent on weights that cannot be used
             limit = "any term, since the log is long and its weights collapse"
             return named._replace(limits=(limit,))
-    grown = select_terms(model, design, _candidates(variables), fit)
-    return _chosen(named, _mixed(grown, episodes, target), variables, grow)
+    richer = select_terms(model, design, _candidates(variables), fit)
+    return _chosen(named, _mixed(richer, episodes, target), variables, grow)
 
 
 def select_correction(chances: Array, variables: Variables) -> Selection:
@@ -87,18 +165,19 @@ def select_correction(chances: Array, variables: Variables) -> Selection:
     gain /= variables.units.design_effect(better.fit.residuals()["mean"].slopes)
     miscalibrated = minus_log_p(2 * gain, better.fit.parameters()) > -math.log(TERM_SIGNIFICANCE)
     further = better if better.terms or miscalibrated else None
-    return Selection(better.model, better.fit, (), (), variables.left_out + better.limits, further)
+    return Selection(better.model, better.fit, (), variables.left_out + better.limits, further)
 
 
 def _candidates(variables: Variables) -> Candidates:
-    return Candidates(variables.numeric, variables.outcome, variables.units)
+    codes = tuple(variables.possible_codes)
+    return Candidates(variables.numeric, variables.outcome, variables.units, codes)
 
 
-def _chosen(named: Selection, grown: Selection, variables: Variables, grow: bool) -> Selection:
-    limits = variables.left_out + grown.limits
+def _chosen(named: Selection, richer: Selection, variables: Variables, grow: bool) -> Selection:
+    limits = variables.left_out + richer.limits
     if grow:
-        return grown._replace(limits=limits)
-    return named._replace(limits=limits, further=grown if grown.terms else None)
+        return richer._replace(limits=limits)
+    return named._replace(limits=limits, further=richer if richer.terms else None)
 
 
 def _mixed(selection: Selection, episodes: Episodes, target: Scores) -> Selection:
@@ -110,20 +189,30 @@ def _mixed(selection: Selection, episodes: Episodes, target: Scores) -> Selectio
 
 
 def _with_best_power(
-    grown: Selection, model: RegressionModel, plain_fit: RegressionFit, variables: Variables
+    found: Selection,
+    plain_fit: RegressionFit,
+    episodes: Episodes,
+    candidates: Candidates,
+    rows: Array | None,
 ) -> Selection:
     """Positive amounts, such as doses and prices, are often normal on another scale."""
-    episodes = variables.episodes
-    assert isinstance(model.designer, PlainDesigner)
-    designers = {name: model.designer.with_power(p, episodes) for name, p in POWERS.items()}
-    likelihoods = {name: solve(own(episodes)).log_prob().sum() for name, own in designers.items()}
+    assert isinstance(found.model, RegressionModel)
+    designer = found.model.designer
+    assert isinstance(designer, PlainDesigner)
+    if not found.terms or designer.amounts(episodes).min() <= 0:
+        return found
+    designers = {name: designer.with_power(power, episodes) for name, power in POWERS.items()}
+
+    def design(name: str) -> Design:
+        return designers[name](episodes) if rows is None else designers[name](episodes).at(rows)
+
+    likelihoods = {name: solve(design(name)).log_prob().sum() for name in POWERS}
     name = max(likelihoods, key=likelihoods.__getitem__)
     # Far from 0 every power is nearly a line, and would win by chance half of the time.
     if likelihoods[name] < plain_fit.log_prob().sum() + PROOF_OF_MISFIT:
-        return grown
-    model = replace(model, designer=designers[name])
-    other = select_terms(model, model.design(episodes), _candidates(variables), None)
+        return found
+    other = select_terms(RegressionModel(designers[name]), design(name), candidates, None)
     other = other._replace(terms=(f"shape: {name}", *other.terms))
-    design_effect = variables.units.design_effect(plain_fit.residuals()["mean"].slopes)
-    plain, transformed = (penalised_likelihood(each.fit, design_effect) for each in (grown, other))
-    return other if transformed > plain + PROOF_OF_MISFIT else grown
+    design_effect = candidates.units.design_effect(plain_fit.residuals()["mean"].slopes)
+    plain, transformed = (penalised_likelihood(each.fit, design_effect) for each in (found, other))
+    return other if transformed > plain + PROOF_OF_MISFIT else found

@@ -1,0 +1,104 @@
+"""A dose that is often exactly 0: one fit says whether any is given, and another says how much."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import Episodes
+from ris_lightning.models.base import counted
+from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel, FittedPolicy, Residuals
+from ris_lightning.models.behavior.regression import RegressionModel
+from ris_lightning.scores import Scores
+from ris_lightning.thresholds import MIN_SAMPLE, SMALL_SAMPLE
+
+
+def has_mass_at_zero(episodes: Episodes) -> bool:
+    if episodes.discrete or episodes.actions.shape[1] > 1:
+        return False
+    doses = np.count_nonzero(episodes.actions)
+    zeros = episodes.steps - doses
+    # Where doses are rounded, 0 may be no commoner than any other.
+    return bool(
+        zeros >= MIN_SAMPLE / 2
+        and doses >= SMALL_SAMPLE
+        and zeros > 2 * np.unique(episodes.actions[is_given(episodes)], return_counts=True)[1].max()
+    )
+
+
+def is_given(episodes: Episodes) -> Array:
+    return episodes.actions[:, 0] != 0
+
+
+def whether_given(episodes: Episodes) -> Episodes:
+    actions = is_given(episodes).astype(np.int64)
+    return replace(
+        episodes,
+        actions=actions,
+        action_labels=("0", "not 0"),
+        target_logp=None,
+        behavior_logp=None,
+    )
+
+
+class HurdleFit(BehaviorFit):
+    """At a dose of 0 it gives a probability, and at any other a density."""
+
+    def __init__(self, whether: BehaviorFit, amount: BehaviorFit, given: Array) -> None:
+        self.whether = whether
+        self.amount = amount  # of the steps that `given` (N,) marks
+        self.given = given
+        self.cost = whether.cost + amount.cost
+        self.separated = whether.separated
+
+    def log_prob(self, multiplicity: Array | None = None) -> Array:
+        log_prob = self.whether.log_prob(multiplicity).copy()
+        own = None if multiplicity is None else multiplicity[self.given]
+        if own is None or own.any():
+            log_prob[self.given] += self.amount.log_prob(own)
+        return log_prob
+
+    def parameters(self) -> int:
+        return self.whether.parameters() + self.amount.parameters()
+
+    def explained(self, values: Array) -> Array:
+        found = self.whether.explained(values)
+        found[self.given] += self.amount.explained(values[self.given])
+        return found
+
+    def residuals(self) -> dict[str, Residuals]:
+        """Those of both parts, side by side."""
+        first = self.whether.residuals()["mean"]
+        second = self.amount.residuals()["mean"]
+        slopes, variances = np.zeros((2, 1, len(self.given)))
+        slopes[:, self.given] = second.slopes
+        variances[:, self.given] = second.variances
+        both = np.vstack([first.slopes, slopes]), np.vstack([first.variances, variances])
+        return {"mean": Residuals(*both, first.basis, len(both[0]))}
+
+
+@dataclass(frozen=True, eq=False)
+class HurdlePolicy(FittedPolicy):
+    whether: FittedPolicy
+    amount: FittedPolicy
+
+    def score(self, episodes: Episodes) -> Scores:
+        densities = np.where(is_given(episodes), self.amount.log_prob(episodes), 0)
+        return Scores(log_prob=self.whether.log_prob(whether_given(episodes)) + densities)
+
+
+@dataclass(frozen=True, eq=False)
+class HurdleModel(BehaviorModel):
+    whether: BehaviorModel
+    amount: RegressionModel
+
+    def fit(self, episodes: Episodes, weights: Array) -> HurdlePolicy:
+        whether = self.whether.fit(whether_given(episodes), weights)
+        episodes, step_weights = counted(episodes, weights)
+        amount = self.amount.fit_steps(episodes, step_weights * is_given(episodes))
+        return HurdlePolicy(whether, amount)
+
+    def solve(self, episodes: Episodes) -> HurdleFit:
+        given = is_given(episodes)
+        amount = self.amount.solve_design(self.amount.design(episodes).at(given))
+        return HurdleFit(self.whether.solve(whether_given(episodes)), amount, given)

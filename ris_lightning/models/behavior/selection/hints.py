@@ -1,0 +1,92 @@
+"""What the logged probabilities and the target can tell a fit that was made without them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from ris_lightning.arrays import Array, safe_log
+from ris_lightning.models.behavior.base import BehaviorFit
+from ris_lightning.models.behavior.design import Design, DiscreteFit
+from ris_lightning.models.behavior.penalised import HELD_PROBABILITIES
+from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
+from ris_lightning.models.behavior.selection.search import select_plain
+from ris_lightning.models.variables import Variables
+from ris_lightning.policies.clone import LOG_LIMIT
+from ris_lightning.scores import Choices, Scores
+from ris_lightning.thresholds import BEYOND_CHANCE, PROOF_OF_MISFIT, WARNING_SIGNIFICANCE
+from ris_lightning.units import Units
+
+
+def explains_better(
+    logged: Array, fit: BehaviorFit, units: Units, significance: float = WARNING_SIGNIFICANCE
+) -> bool:
+    """Than the fit, given its size. If its class held them, it would gain half a χ² on them."""
+    gains = fit.log_prob() - logged
+    least = chdtri(max(fit.parameters(), 1), 1 - significance) / 2
+    return bool(gains.sum() / units.design_effect(gains[None]) < least - PROOF_OF_MISFIT)
+
+
+def with_hints(
+    selection: Selection,
+    variables: Variables,
+    history: int,
+    logged: Array | None,
+    target: Scores | None,
+) -> Selection:
+    """The default fit again from the start, if the log shows that it lacks either."""
+    fit = selection.fit
+    if not isinstance(fit, DiscreteFit):
+        return selection
+    if logged is not None and (offset := _logged_logits(logged, fit, variables)) is not None:
+        name = "the logged probabilities"
+        change = {"offset": offset}
+    elif target is not None and (logits := _target_logits(target, fit, variables)) is not None:
+        name = "the target"
+        change = {"directions": logits[..., None]}
+    else:
+        return selection
+
+    def start(design: Design) -> Design:
+        return replace(design, **change)  # type: ignore[arg-type]
+
+    hinted = select_plain("linear", history, variables, grow=True, start=start)
+    return hinted._replace(terms=(name, *hinted.terms))
+
+
+def _logged_logits(logged: Array, fit: DiscreteFit, variables: Variables) -> Array | None:
+    """(N, 2) Only of two actions does one's probability give the other's."""
+    taken = variables.action.values
+    units = variables.units
+    if taken.max() != 1 or not explains_better(logged, fit, units):
+        return None
+    own = taken == np.arange(2)[:, None]
+    # A column that is not the logged action's probability would give that action away.
+    excess = own * np.exp(-logged) - 1
+    errors = np.sqrt(np.square(excess).sum(axis=1) * units.design_effect(excess))
+    if (np.abs(excess.sum(axis=1)) > BEYOND_CHANCE * errors).any():
+        return None
+    return np.where(own, logged, safe_log(-np.expm1(logged))).T
+
+
+def _target_logits(target: Scores, fit: DiscreteFit, variables: Variables) -> Array | None:
+    """(N, logged actions) if a score test says that the actions follow them beyond the fit."""
+    episodes = variables.episodes
+    taken = variables.action.values
+    if (
+        not isinstance(target, Choices)
+        or episodes.steps * len(target.labels) > HELD_PROBABILITIES / 2
+    ):
+        return None
+    logged_actions = np.flatnonzero(np.bincount(episodes.actions))
+    logits = safe_log(target.table[:, logged_actions]).clip(min=-LOG_LIMIT)
+    logits = logits if target.row_of is None else logits[target.row_of]
+    expected = np.einsum("an,na->n", fit.chances(slice(None)), logits)
+    scores = logits[np.arange(episodes.steps), taken] - expected
+    left = scores - fit.explained(scores)
+    variance = left @ left * variables.units.design_effect(left[None])
+    if not variance > math.ulp(1.0) ** 0.5 * (scores @ scores):  # the fit can express them
+        return None
+    return logits if minus_log_p(scores.sum() ** 2 / variance, 1) > bonferroni_bar(2) else None

@@ -1,0 +1,243 @@
+"""Loggers that explore, use many slight terms, know their shops, or give no dose at all."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+from scipy.special import expit, softmax
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from ris_lightning import Episodes, evaluate, fit_behavior, read_log
+from ris_lightning.arrays import draw_categories
+from ris_lightning.models.behavior import penalised
+from ris_lightning.models.behavior.design import Block, Design
+from ris_lightning.models.behavior.regression import solve
+from ris_lightning.models.behavior.selection.search import select_plain
+from ris_lightning.models.variables import Variables
+from ris_lightning.units import Units
+
+
+def one_step(x, actions, rewards, **columns):
+    offsets = np.arange(len(x) + 1)
+    return Episodes(offsets=offsets, observations=x, actions=actions, rewards=rewards, **columns)
+
+
+def selected(log):
+    return select_plain("linear", 0, Variables(log, Units.of(log)), grow=True)
+
+
+def chosen(x, chances, rng):
+    actions = draw_categories(chances, rng.random(len(x)))
+    logged = np.log(chances[np.arange(len(x)), actions])
+    return one_step(x, actions, x[:, 0] + actions + rng.normal(size=len(x)), behavior_logp=logged)
+
+
+def binary(x, logits, rng):
+    return chosen(x, expit(np.c_[-logits, logits]), rng)
+
+
+def greedy(rng, size=3000):
+    x = rng.normal(size=(size, 3))
+    return chosen(x, 0.8 * np.eye(4)[np.c_[x, 0 * x[:, 0]].argmax(axis=1)] + 0.05, rng)
+
+
+def slight_products(rng, size=3000):
+    x = rng.normal(size=(size, 16))
+    signs = np.triu(np.random.default_rng(0).choice([-1, 1], (16, 16)), 1)
+    return binary(x, 0.06 * ((x @ signs) * x).sum(axis=1), rng)
+
+
+def shops(rng, size=3000):
+    x = np.c_[rng.normal(size=size), rng.integers(100, size=size)]
+    return binary(x, np.random.default_rng(0).normal(size=100)[x[:, 1].astype(int)], rng)
+
+
+def many_items(rng, size=3000):
+    x = rng.normal(size=(size, 6))
+    return chosen(x, softmax(x @ np.random.default_rng(0).normal(0, 0.3, (6, 60)), axis=1), rng)
+
+
+def doses_by_shop(rng, size=3000, noise=stats.norm):
+    x = np.c_[rng.normal(size=size), rng.integers(60, size=size)]
+    dose = noise(np.random.default_rng(0).normal(0, 0.4, 60)[x[:, 1].astype(int)])
+    doses = dose.rvs(random_state=rng)
+    return one_step(x, doses[:, None], doses, behavior_logp=dose.logpdf(doses))
+
+
+def often_no_dose(rng, size=3000):
+    x = rng.normal(size=(size, 2))
+    chance, dose = expit(x[:, 0] + 0.4), stats.lognorm(0.5, scale=np.exp(0.3 * x[:, 1]))
+    doses = dose.rvs(random_state=rng) * (rng.random(size) < chance)
+    logged = np.log(np.where(doses > 0, chance * dose.pdf(doses), 1 - chance))
+    rewards = x[:, 0] + doses + rng.normal(size=size)
+    return one_step(x, doses[:, None], rewards, behavior_logp=logged)
+
+
+LOGGERS = {
+    "a floor of exploration": greedy,
+    "all products": slight_products,
+    "obs_1 by level": shops,
+    "shrunken slopes": many_items,
+    "a mass at 0": often_no_dose,
+}
+DOSERS = [doses_by_shop, lambda rng: doses_by_shop(rng, noise=lambda mean: stats.t(3, mean, 0.6))]
+
+
+@pytest.mark.parametrize(
+    ("term", "draw"), [*LOGGERS.items(), *(("obs_1 by level", d) for d in DOSERS)]
+)
+def test_each_kind_is_found_and_gives_a_policy_that_is_near_the_logger(term, draw):
+    log, fresh = (draw(np.random.default_rng(seed)) for seed in (1, 2))
+    selection = selected(log)
+    policy = selection.model.fit(log, np.ones(len(log)))
+    assert term in selection.terms
+    assert policy.predict(log) == pytest.approx(selection.fit.log_prob(), abs=0.02)
+    plain = fit_behavior(log, fit="linear")
+    gaps = [np.mean(fresh.behavior_logp - each.predict(fresh)) for each in (policy, plain)]
+    assert gaps[0] < min(gaps[1], 0.1)
+
+
+def test_a_right_fit_seldom_gains_a_family_or_a_floor():
+    gained = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        x = np.c_[rng.normal(size=(800, 3)), rng.lognormal(size=800), rng.integers(50, size=800)]
+        log = chosen(x, softmax(x[:, :3] @ rng.normal(0, 0.4, (3, 2 + seed % 2)), axis=1), rng)
+        gained.append(bool(selected(replace(log, rewards=rng.normal(size=800))).terms))
+    assert sum(gained) <= 4  # of three searches at 1% each, about 2 are expected
+
+
+def shrunken_design(seed=0, size=400):
+    rng = np.random.default_rng(seed)
+    x, codes = rng.normal(size=(size, 5)), rng.integers(6, size=size)
+    actions = draw_categories(softmax(x[:, :3], axis=1), rng.random(size))
+    blocks = Block(codes, 6, 0.05), Block(x, 0, 0.05)
+    return Design(np.empty((size, 0)), actions, 3, blocks=blocks), np.c_[x, np.eye(6)[codes]]
+
+
+def test_a_shrunken_softmax_is_scikit_learns():
+    design, table = shrunken_design()
+    expected = LogisticRegression(C=0.05, tol=1e-10).fit(table, design.targets).predict_proba(table)
+    assert pytest.approx(expected, abs=1e-4) == solve(design).chances(slice(None)).T
+
+
+def test_shrunken_doses_are_scikit_learns():
+    design, table = shrunken_design()
+    design = replace(design, targets=table[:, :1] + design.targets[:, None], outputs=1)
+    expected = Ridge(1 / 0.05).fit(table, design.targets).predict(table)
+    assert solve(design).predictor()(design).outputs.ravel() == pytest.approx(expected.ravel())
+
+
+def test_repeated_contexts_are_fitted_once_and_count_as_copies():
+    design, _ = shrunken_design()
+    copies = np.arange(400) % 3 + 1
+    rows = np.repeat(np.arange(400), copies)
+    blocks = tuple(block._replace(values=block.values[rows]) for block in design.blocks)
+    repeated = solve(replace(design.at(rows), blocks=blocks))
+    assert repeated.model.cells == 400 * 3
+    assert repeated.log_prob() == pytest.approx(
+        solve(design).log_prob(1.0 * copies)[rows], abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("explores", [False, True])
+def test_what_a_shrunken_fit_explains_is_how_it_moves_when_steps_are_reweighted(explores):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6000, 3))
+    log = chosen(x, 0.85 * softmax(2 * x, axis=1) + 0.05, rng) if explores else shops(rng)
+    fit = selected(log).fit
+    assert bool(fit.floor) == explores
+    values = np.tanh(log.observations[:, 1]) * (log.actions == 0)
+    nudge = 0.2 * np.tanh(fit.explained(values))
+    moved = values @ (fit.log_prob(1 + nudge) - fit.log_prob(1 - nudge)) / 2
+    assert moved == pytest.approx(fit.explained(values) @ nudge, rel=0.25)
+
+
+def test_a_fit_that_cannot_keep_its_probabilities_gives_the_same_answer(monkeypatch):
+    log = replace(many_items(np.random.default_rng(0)), behavior_logp=None)
+    target = np.full((3000, 60), 1 / 60)
+    kept = evaluate(log, target).recommended
+    monkeypatch.setattr(penalised, "HELD_PROBABILITIES", 1000)
+    found = evaluate(log, target).recommended
+    assert found.value == pytest.approx(kept.value) and found.low < 29.5 < found.high
+
+
+def test_a_shrunken_fit_widens_the_interval_for_the_bias_that_it_may_leave():
+    covered = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        shop = rng.integers(200, size=1500)
+        risk = rng.normal(size=200)[shop]
+        actions = 1 * (rng.random(1500) < expit(risk))
+        log = one_step(1.0 * shop[:, None], actions, risk + actions + rng.normal(size=1500))
+        found = evaluate(log, np.ones(1500, int)).recommended
+        covered.append(found.low < 1 + risk.mean() < found.high)
+    assert sum(covered) >= 11
+
+
+def test_text_of_many_levels_is_one_variable_and_its_holes_are_found():
+    rng = np.random.default_rng(0)
+    shop = rng.integers(300, size=9000)
+    shop[:900] = 7
+    risk = rng.normal(size=300)[shop]
+    action = (rng.random(9000) < expit(0.5 * risk)) * (shop != 7)
+    table = pl.DataFrame({"shop": np.char.add("s", shop.astype(str)), "action": 1 * action})
+    table = table.with_columns(reward=risk + action + rng.normal(size=9000)).sample(
+        fraction=1, shuffle=True, seed=0
+    )
+    log = read_log(table, one_step=True, obs="shop")
+    assert Variables(log, Units.of(log)).observed == []
+    nobody, everybody = (evaluate(log, np.full(9000, action)) for action in (0, 1))
+    assert nobody.verdict == "ok" and nobody.recommended.low < risk.mean() < nobody.recommended.high
+    assert everybody.verdict != "ok" and "shop=s7" in everybody.warnings[0]
+
+
+def rough_logger(seed=0):
+    """A table of its own decides, and nothing in the log can express that."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(3000, 2))
+    risk = np.sin(500 * x[:, 0] * x[:, 1])
+    log = binary(x, 1.2 * risk, rng)
+    return replace(log, rewards=risk + log.actions + rng.normal(size=3000)), expit(1.2 * risk)
+
+
+def test_the_fit_starts_from_logged_probabilities_that_know_more():
+    report = evaluate(rough_logger()[0], np.ones(3000, int))
+    assert report.method["terms"] == ["the logged probabilities"]
+    assert report.verdicts == {"ris": "ok", "ois": "ok"}
+    assert report.estimates["ris"]["wdr"].value == pytest.approx(1, abs=0.08)
+
+
+def test_a_column_that_is_not_the_logged_actions_probability_is_no_start():
+    log = replace(rough_logger()[0], behavior_logp=np.full(3000, np.log(0.8)))
+    report = evaluate(log, np.ones(3000, int))
+    assert report.method["terms"] == [] and report.verdict != "ok"
+
+
+def test_logged_probabilities_do_not_lose_to_a_wrong_fit_with_many_parameters():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 40))
+    risk = np.sin(500 * x[:, 0] * x[:, 1])
+    log = chosen(x, softmax(np.outer(risk, [-0.33, 0, 0, 0, 0.33]), axis=1), rng)
+    assert selected(log).fit.log_prob().sum() > log.behavior_logp.sum()
+    report = evaluate(log, np.zeros(4000, int))
+    assert (report.recommended.weights, report.verdict) == ("ois", "ok")
+
+
+def test_a_target_that_is_the_logger_becomes_a_term_and_has_no_lift():
+    log, chance = rough_logger()
+    report = evaluate(replace(log, behavior_logp=None), np.c_[1 - chance, chance])
+    assert report.method["terms"] == ["the target"]
+    assert (report.verdict, report.decision) == ("ok", "unclear") and abs(report.lift.value) < 0.03
+
+
+def test_a_dose_of_0_is_an_action_of_its_own():
+    log = replace(often_no_dose(np.random.default_rng(0), 8000), behavior_logp=None)
+    doses, dose = log.actions[:, 0], stats.lognorm(0.4)
+    log = replace(log, target_logp=np.log(np.where(doses > 0, 0.7 * dose.pdf(doses), 0.3)))
+    report = evaluate(log)
+    assert report.verdict == "ok" and "exactly 0" in report.warnings[0]
+    assert report.recommended.low < 0.7 * dose.mean() < report.recommended.high
+    assert "clipped" in " ".join(evaluate(log, fit="linear").warnings)

@@ -24,9 +24,10 @@ def acic(folder: Path) -> Iterator[Study]:
     """ACIC 2016, as causallib keeps it in `datasets/data/acic_challenge_2016`."""
     features = pl.read_csv(folder / "x.csv", infer_schema_length=None)
     for instance in INSTANCES:
-        treated, y0, y1, *means = pl.read_csv(folder / f"zymu_{instance}.csv").to_numpy().T
-        outcomes = np.where(treated == 1, y1, y0)
-        yield Study(features, treated.astype(np.int64), outcomes, np.mean(means, axis=1))
+        table = pl.read_csv(folder / f"zymu_{instance}.csv")
+        treated = table["z"].to_numpy()
+        outcomes = np.where(treated == 1, table["y1"], table["y0"])
+        yield Study(features, treated, outcomes, table.select("mu0", "mu1").to_numpy().mean(axis=0))
 
 
 def ihdp(folder: Path) -> Iterator[Study]:

@@ -118,6 +118,6 @@ class ContextSoftmax:
 
     def summed_errors(self, run: Run, softmax: Array, weights: Array) -> Array:
         """(actions, contexts) Σ weight × (the indicator of the action taken − the softmax)."""
-        errors = softmax * -np.bincount(run.contexts, weights).astype(self.kind)
+        errors = softmax * np.bincount(run.contexts, -weights).astype(self.kind)
         np.add.at(errors, (run.taken, run.contexts), weights.astype(self.kind))
         return errors

@@ -62,7 +62,7 @@ def _choosers(
     leanings += 0.15 * (signals @ rng.normal(0, traits.width**-0.5, (traits.width, count)))
     logits = SHARPNESS[traits.overlap] * leanings + rng.normal(0, 0.3, count)
     floor = rng.uniform(0.15, 0.4) if traits.overlap == "a floor" else 0.0
-    logger = Chooser(logits, rng.normal(0, 0.2, count), floor)
+    logger = Chooser(logits, rng.normal(0, 0.2, size=(count,)), floor)
     # The target's author knew the effects only roughly.
     beliefs = effects + 0.3 * (signals @ rng.normal(0, traits.width**-0.5, (traits.width, count)))
     if traits.target == "always one":

@@ -9,7 +9,12 @@ from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegression
+from sklearn.linear_model import (
+    BayesianRidge,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+)
 from sklearn.neighbors import KNeighborsRegressor
 
 from ris_lightning import Episodes, compare, evaluate, read_log
@@ -111,7 +116,8 @@ def test_a_regressor_that_memorises_never_sees_a_step_or_its_cluster(steps):
     log = replace(log, offsets=np.arange(0, 1201, steps))
     units = Units(log.offsets, cluster[::steps])
     q = values_of(log, always(log, 0), units=units, regressor=KNeighborsRegressor(1))[:, 0]
-    assert abs(np.corrcoef(q, log.rewards)[0, 1]) < 0.2
+    first = log.times == 0  # a later step rightly sees the last reward
+    assert abs(np.corrcoef(q[first], log.rewards[first])[0, 1]) < 0.2
 
 
 def test_a_large_log_has_two_folds_of_a_sample_and_drops_what_earns_nothing(monkeypatch):
@@ -240,3 +246,14 @@ def test_a_learner_leaves_out_what_has_no_weight_and_values_an_unseen_action(lea
     found = learner.fit(cases, 1.0 * kept).predict(cases)
     assert found == pytest.approx(learner.fit(cases.select(kept), np.ones(600)).predict(cases))
     assert np.corrcoef(found[:, 1], log.rewards)[0, 1] > 0.6
+
+
+@pytest.mark.parametrize("regressor", [KNeighborsRegressor(), PoissonRegressor()])
+def test_ordinary_regressors_suit_ragged_episodes_of_counts(regressor):
+    rng = np.random.default_rng(0)
+    lengths = rng.geometric(0.55, 500).clip(max=12)
+    actions = rng.integers(2, size=lengths.sum())
+    log = one_step(rng.normal(size=(len(actions), 2)), actions, 1.0 * rng.poisson(1 + actions))
+    log = replace(log, offsets=np.r_[0, lengths.cumsum()])
+    found = evaluate(log, np.tile([0.3, 0.7], (log.steps, 1)), q_fit=regressor, resamples=0)
+    assert found.estimates["ris"]["wdr"].value == pytest.approx(1.7 * lengths.mean(), rel=0.1)

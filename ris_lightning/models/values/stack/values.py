@@ -13,7 +13,6 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import cut_steps, is_sequential, rows_by_time
-from ris_lightning.models.base import Model
 from ris_lightning.models.values.baseline import Baseline
 from ris_lightning.models.values.stack.cases import Cases
 from ris_lightning.models.values.stack.learners import FEWEST_STEPS, FoldedLearners
@@ -36,7 +35,7 @@ class StackedQ:
         self.discounts[episodes.offsets[1:] - 1] = 0
         self.baseline = np.zeros(episodes.steps)
         outcomes = episodes.rewards
-        if is_sequential(episodes):
+        if is_sequential(episodes) and regressor is None:  # a user's may need outcomes over 0
             fitted = Baseline(gamma).fit(episodes, np.ones(len(episodes)))
             self.baseline = fitted.predict(episodes)
             outcomes = outcomes + self.discounts * np.roll(self.baseline, -1) - self.baseline
@@ -71,7 +70,8 @@ class StackedQ:
                 numbers=np.c_[cases.numbers, of_rewards[rows, 1]],
                 outcomes=self.discounts[rows] * values[rows + 1, 1],
             )
-            learner: Model[Cases] = self.own or Ridge(curved=weights.sum() >= FEWEST_STEPS)
+            has_enough = weights.sum() >= FEWEST_STEPS
+            learner = self.own if self.own and has_enough else Ridge(curved=has_enough)
             future = learner.fit(cases, weights).predict(replace(cases, actions=own.actions))
             values[rows] += own.values(future)
         return values[:-1]

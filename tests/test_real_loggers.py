@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.tree import DecisionTreeClassifier
 
 from ris_lightning import Episodes, evaluate, fit_behavior, read_log
 from ris_lightning.arrays import draw_categories
@@ -241,3 +242,64 @@ def test_a_dose_of_0_is_an_action_of_its_own():
     assert report.verdict == "ok" and "exactly 0" in report.warnings[0]
     assert report.recommended.low < 0.7 * dose.mean() < report.recommended.high
     assert "clipped" in " ".join(evaluate(log, fit="linear").warnings)
+
+
+@pytest.mark.parametrize("as_column", [False, True])
+@pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.parametrize("unstocked", [0, 0.2])
+def test_a_hole_that_is_spread_over_many_small_shops_is_flagged(unstocked, as_text, as_column):
+    rng = np.random.default_rng(0)
+    shop = rng.integers(200, size=6000)
+    chances = np.ones((6000, 8))
+    chances[:, 1] = (rng.random(200) >= unstocked)[shop]
+    actions = draw_categories(chances / chances.sum(axis=1, keepdims=True), rng.random(6000))
+    table = {"obs_shop": np.char.add("s", shop.astype(str)) if as_text else shop}
+    table |= {"obs_x": rng.normal(size=6000), "action": actions, "reward": rng.normal(size=6000)}
+    target = {"target_prob": 1.0 * (actions == 1)} if as_column else {"plan": np.ones(6000, int)}
+    flags = {} if as_column else {"target_action": "plan"}
+    report = evaluate(read_log(table | target, one_step=True, **flags))
+    assert (report.verdict == "ok") == (not unstocked)
+    assert any("levels of obs_shop never had" in w for w in report.warnings) == bool(unstocked)
+
+
+@pytest.mark.parametrize("leaf", [2, 3])
+def test_a_target_that_was_trained_on_the_log_is_not_ok_for_being_a_term(leaf):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 2))
+    log = replace(binary(x, 0.3 * x[:, 0], rng), behavior_logp=None)
+    good = log.rewards > np.median(log.rewards)
+    tree = DecisionTreeClassifier(min_samples_leaf=leaf, random_state=0)
+    report = evaluate(log, tree.fit(x[good], log.actions[good]).predict(x))
+    assert report.method["terms"][0] == "the target"
+    assert report.verdict == "caution" and "trained on these rows" in report.warnings[0]
+
+
+@pytest.mark.parametrize("unit", [1, 100])
+def test_doses_that_were_clipped_at_0_need_a_probability_there(unit):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 1))
+    doses = unit * rng.normal(0.3 + 0.3 * x[:, 0]).clip(min=0)
+    target = stats.norm(unit * (0.6 + 0.3 * x[:, 0]), unit)
+    log = one_step(x, doses[:, None], rng.normal(doses > 0), target_logp=target.logpdf(doses))
+    report = evaluate(log)
+    assert report.verdict == "unreliable" and "as if clipped" in report.warnings[0]
+    if unit > 1:  # only then can a probability be told from a density
+        with_mass = np.where(doses > 0, log.target_logp, target.logcdf(0))
+        assert "clipped" not in " ".join(evaluate(replace(log, target_logp=with_mass)).warnings)
+
+
+def test_a_dose_of_0_is_kept_apart_over_several_steps_with_a_whole_target():
+    log = often_no_dose(np.random.default_rng(0))
+    log = replace(log, offsets=np.arange(1501) * 2, behavior_logp=None)
+    doses = np.random.default_rng(1).normal(1.1, 0.2, (3000, 1))
+    target = fit_behavior(replace(log, actions=doses), fit="linear")
+    report = evaluate(log, target)
+    assert report.method["terms"][0] == "a mass at 0"
+    assert report.recommended.low < 2.2 < report.recommended.high
+
+
+def test_a_number_that_only_lasts_through_an_episode_is_no_code():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.c_[rng.normal(size=400), rng.integers(50, size=400)], 4, axis=0)
+    log = replace(binary(x, x[:, 0], rng), offsets=np.arange(401) * 4)
+    assert [len(v.labels) for v in Variables(log, Units.of(log)).possible_codes] == [50]

@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, OK, Finding, failed, not_judged, passed
+from ris_lightning.checks.overlap import Overlap
 from ris_lightning.episodes import Episodes
+from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.behavior.selection.hints import explains_better
 from ris_lightning.thresholds import BEYOND_SEARCH, NEGLIGIBLE_SHIFT
@@ -58,6 +60,31 @@ def _few(terms: Sequence[str]) -> str:
     return ", ".join(terms[:12]) + (", ..." if len(terms) > 12 else "")
 
 
+def _explains_worse(log_prob: Array, fit: BehaviorFit, terms: int, units: Units) -> bool:
+    """Twice the gain of a fit over the true probabilities is χ², and a chosen term gains more."""
+    if log_prob.min() == -math.inf:
+        return True
+    gains = fit.log_prob() - log_prob
+    half_freedom = fit.parameters() / 2
+    by_chance = half_freedom + BEYOND_SEARCH * (1 + math.sqrt(half_freedom) + terms)
+    return float(gains.sum()) / units.design_effect(gains[None]) > by_chance
+
+
+def check_target_as_term(
+    target_logp: Array, selection: Selection, without_it: Overlap
+) -> Iterator[Finding]:
+    """A target that foresees the logged actions may be the logger, or may have learnt the log."""
+    units = without_it.variables.units
+    is_the_logger = not _explains_worse(target_logp, selection.fit, len(selection.terms), units)
+    if without_it.agrees_too_often and not is_the_logger:
+        yield failed(
+            CAUTION,
+            "The target agrees with the log more often than the features can explain: without it "
+            f"as a term, the mean step ratio is {1 - without_it.mean_shortfall:.3f}. If it was "
+            "trained on these rows, evaluate it on others. Otherwise add what it sees with --obs.",
+        )
+
+
 def check_logged_probabilities(
     logged: Array | None, selection: Selection | None, units: Units, weights: str
 ) -> Finding:
@@ -69,12 +96,7 @@ def check_logged_probabilities(
         return not_judged("There is not both a fit and a given behavior policy to compare.")
     start = "The logged behavior probabilities disagree with the fit, and explain the actions"
     fit = (selection.further or selection).fit if weights == "ois" else selection.fit
-    gains = fit.log_prob() - logged
-    gain = float(gains.sum()) / units.design_effect(gains[None])
-    # Twice the gain of a fit over the true probabilities is χ², and a chosen term gains more.
-    half_freedom = fit.parameters() / 2
-    by_chance = half_freedom + BEYOND_SEARCH * (1 + math.sqrt(half_freedom) + len(selection.terms))
-    if weights == "ois" and gain > by_chance:
+    if weights == "ois" and _explains_worse(logged, fit, len(selection.terms), units):
         return failed(CAUTION, f"{start} worse. Check that they belong to the policy that acted.")
     if weights == "ris" and explains_better(logged, fit, units):
         return failed(

@@ -104,6 +104,16 @@ class Overlap:
     def lacks_actions(self) -> bool:
         return self.touched(self.mean_shortfall) > NOTICEABLE_SHARE
 
+    @property
+    def harmless_share(self) -> float:
+        """A large log has a small standard error, which a small hole can exceed."""
+        ess = max(self.weights.diagnostics.ess, 1)
+        return min(NOTICEABLE_SHARE, NEGLIGIBLE_SHIFT / math.sqrt(ess))
+
+    @property
+    def agrees_too_often(self) -> bool:
+        return -self.mean_shortfall > self.harmless_share
+
     def hole(self) -> Slice | None:
         """All early steps can show one, which stands if it is as deep where the target goes."""
         by_counts = isinstance(self.fit, CountFit)
@@ -150,17 +160,14 @@ def check_overlap(overlap: Overlap) -> Finding:
             f"The mean step ratio is {1 - missing:.3f}, not 1: the target takes actions that the "
             f"log lacks, or the probabilities are wrong.{where} {REMEDY}",
         )
-    # A large log has a small standard error, which a small hole can exceed.
-    ess = max(overlap.weights.diagnostics.ess, 1)
-    harmless = min(NOTICEABLE_SHARE, NEGLIGIBLE_SHIFT / math.sqrt(ess))
-    if hole and overlap.touched(hole.shortfall / overlap.steps) > harmless:
+    if hole and overlap.touched(hole.shortfall / overlap.steps) > overlap.harmless_share:
         return failed(
             UNRELIABLE if hole.shortfall / overlap.steps > LARGE_SHARE else CAUTION,
             f"There is a hole in the overlap where {hole.where}: in those "
             f"{hole.steps / overlap.steps:.1%} of the steps, the log lacks about "
             f"{hole.shortfall / hole.steps:.0%} of what the target would do. {REMEDY}",
         )
-    if -missing > harmless:
+    if overlap.agrees_too_often:
         return failed(
             CAUTION,
             f"The mean step ratio is {1 - missing:.3f}, not 1: the target agrees with the "

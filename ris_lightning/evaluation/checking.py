@@ -1,7 +1,7 @@
 """The lists of checks, and what each is given."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks import models
@@ -11,8 +11,14 @@ from ris_lightning.checks.clusters import check_clusters
 from ris_lightning.checks.columns import check_unused_columns
 from ris_lightning.checks.copying import check_copying
 from ris_lightning.checks.cuts import check_cuts, check_window
+from ris_lightning.checks.empty_levels import check_empty_levels
 from ris_lightning.checks.estimate import check_events, check_range
-from ris_lightning.checks.fit import NETWORK_FIT, check_fit, check_logged_probabilities
+from ris_lightning.checks.fit import (
+    NETWORK_FIT,
+    check_fit,
+    check_logged_probabilities,
+    check_target_as_term,
+)
 from ris_lightning.checks.inputs import check_policies, check_reading
 from ris_lightning.checks.overlap import check_overlap
 from ris_lightning.checks.weights import check_effective_episodes, check_mean_weight, check_tail
@@ -23,6 +29,7 @@ from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.behavior.hurdle import HurdleFit
 from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.hints import TARGET_TERM
 from ris_lightning.models.values.base import Modelled
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.scores import is_whole
@@ -62,6 +69,15 @@ def _fit(e: Evidence) -> Finding | Iterable[Finding]:
     return check_fit(e.log.episodes, e.selection if e.weighting is e.ris else None, shift_under)
 
 
+def _overlap(e: Evidence) -> Iterator[Finding]:
+    yield check_overlap(e.weighting.overlap)
+    yield from check_empty_levels(e.log.target, e.weighting.overlap)
+    if e.weighting is e.ris and e.selection and TARGET_TERM in e.selection.terms[:1]:
+        shared = e.context.behavior
+        without_it = replace(e.ris, log_prob=shared.log_prob, behavior=shared).overlap
+        yield from check_target_as_term(e.log.target.log_prob, e.selection, without_it)
+
+
 def _unused_columns(e: Evidence) -> Iterable[Finding]:
     if e.weighting.behavior is None or is_whole(e.log.behavior):
         return check_unused_columns(e.context.variables, None)
@@ -84,11 +100,11 @@ WEIGHT_CHECKS: Checks = {
     "leakage": lambda e: e.context.leakage,
     "copying": lambda e: check_copying(e.weighting.ratios.copies),
     "clipping": lambda e: check_clipping(
-        e.context.episodes.actions, isinstance(e.ris.fit, HurdleFit)
+        e.context.episodes.actions, e.log.target.log_prob, isinstance(e.ris.fit, HurdleFit)
     ),
     "fit": _fit,
     "effective_episodes": lambda e: check_effective_episodes(e.weighting.judged),
-    "overlap": lambda e: check_overlap(e.weighting.overlap),
+    "overlap": _overlap,
     "tail": lambda e: check_tail(e.weighting.by_stakes),
     "mean_weight": lambda e: check_mean_weight(
         e.weighting.judged, e.context.units, e.weighting.overlap.lacks_actions

@@ -19,6 +19,7 @@ from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.choice import default_fit
+from ris_lightning.models.behavior.hurdle import has_mass_at_zero
 from ris_lightning.models.behavior.selection.hints import with_hints
 from ris_lightning.models.behavior.selection.search import select_anchored
 from ris_lightning.policies.scoring import ScoredLog
@@ -156,8 +157,9 @@ def fit_name(log: ScoredLog, settings: Settings) -> str:
     if settings.fit is not None:
         return settings.fit if isinstance(settings.fit, str) else type(settings.fit).__name__
     # Over one step a fit's noise does not compound, so one fit can serve every target.
-    has_anchor = is_whole(log.behavior) or (is_sequential(log.episodes) and is_whole(log.target))
-    return default_fit(countable(log.episodes), has_anchor)
+    episodes = log.episodes
+    of_target = is_sequential(episodes) and is_whole(log.target) and not has_mass_at_zero(episodes)
+    return default_fit(countable(episodes), has_anchor=is_whole(log.behavior) or of_target)
 
 
 def fit_networks(log: ScoredLog, settings: Settings) -> dict[str, Array]:

@@ -100,9 +100,14 @@ class Variable:
         ]
         return [variable for variable in found if len(variable.edges)]
 
-    def as_codes(self) -> "Variable | None":
-        """Each of its values as a label, as a shop's number is. None if they seldom repeat."""
-        if not 2 < len(self._levels) <= len(self.values[self.sample]) / REPEATS_OF_A_CODE:
+    def as_codes(self, first_steps: Array) -> "Variable | None":
+        """Each of its values as a label, as a shop's number is. None if they seldom recur.
+
+        A value that only lasts through one episode does not recur. `first_steps` (N,) marks those.
+        """
+        sampled = self.values[self.sample]
+        arrivals = first_steps[self.sample] | np.r_[True, sampled[1:] != sampled[:-1]]
+        if not 2 < len(self._levels) <= arrivals.sum() / REPEATS_OF_A_CODE:
             return None
         levels, codes = np.unique(self.values, return_inverse=True)
         read = partial(_place_among, self.read, levels)
@@ -196,9 +201,7 @@ class Variables:
         def read(places: list[int], episodes: Episodes) -> Array:
             ranks = np.zeros(len(features))
             ranks[places] = np.arange(1, len(places) + 1)
-            own = episodes is self.episodes
-            dummies = episodes.observations if own else self._features.observations(episodes)
-            return (dummies @ ranks).astype(np.int64) - 1
+            return (self._features.observations(episodes) @ ranks).astype(np.int64) - 1
 
         found = [] if self.episodes.states is None else [self.state]
         for column, places in self._many_levelled.items():
@@ -209,7 +212,8 @@ class Variables:
 
     @cached_property
     def possible_codes(self) -> list[Variable]:
-        return [codes for variable in self.observed if (codes := variable.as_codes())]
+        first_steps = self.episodes.times == 0
+        return [codes for variable in self.observed if (codes := variable.as_codes(first_steps))]
 
     @cached_property
     def _features(self) -> Features:

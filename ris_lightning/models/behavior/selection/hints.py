@@ -19,6 +19,8 @@ from ris_lightning.scores import Choices, Scores
 from ris_lightning.thresholds import BEYOND_CHANCE, PROOF_OF_MISFIT, WARNING_SIGNIFICANCE
 from ris_lightning.units import Units
 
+TARGET_TERM = "the target"
+
 
 def explains_better(
     logged: Array, fit: BehaviorFit, units: Units, significance: float = WARNING_SIGNIFICANCE
@@ -44,7 +46,7 @@ def with_hints(
         name = "the logged probabilities"
         change = {"offset": offset}
     elif target is not None and (logits := _target_logits(target, fit, variables)) is not None:
-        name = "the target"
+        name = TARGET_TERM
         change = {"directions": logits[..., None]}
     else:
         return selection

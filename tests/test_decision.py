@@ -42,7 +42,7 @@ def test_the_episodes_named_for_an_unclear_lift_would_settle_it(domain):
     report = evaluate(log, domain.targets["C"], **plain)
     assert report.decision == "unclear" and "episodes would settle" in " ".join(str(report).split())
     copies = log.select(np.tile(np.arange(150), -(-report.episodes_needed // 150)))
-    assert evaluate(copies, domain.targets["C"], **plain).decision != "unclear"
+    assert evaluate(copies, domain.targets["C"], **plain).lift.low > 0
 
 
 def test_an_unreliable_estimate_decides_nothing():

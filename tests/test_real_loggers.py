@@ -298,6 +298,15 @@ def test_a_dose_of_0_is_kept_apart_over_several_steps_with_a_whole_target():
     assert report.recommended.low < 2.2 < report.recommended.high
 
 
+def test_shops_whose_few_users_were_randomised_whole_show_no_hole():
+    rng = np.random.default_rng(0)
+    user = np.repeat(np.arange(600), 10)
+    table = {"user": user, "obs_shop": user // 3, "action": rng.integers(2, size=600)[user]}
+    table |= {"reward": rng.normal(size=6000), "plan": np.ones(6000, int)}
+    report = evaluate(read_log(table, one_step=True, target_action="plan", cluster="user"))
+    assert report.verdict == "ok"
+
+
 def test_a_number_that_only_lasts_through_an_episode_is_no_code():
     rng = np.random.default_rng(0)
     x = np.repeat(np.c_[rng.normal(size=400), rng.integers(50, size=400)], 4, axis=0)

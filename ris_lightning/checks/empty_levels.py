@@ -33,6 +33,8 @@ def check_empty_levels(target: Scores, overlap: Overlap) -> Iterator[Finding]:
     if overlap.relevant is not None:
         wanted = wanted * overlap.relevant[rows]
     log_misses = safe_log((1 - overlap.fit.chances(rows)).clip(min=0))
+    if variables.units.clusters is not None:  # a cluster's steps may all miss together
+        log_misses /= variables.units.design_effect(overlap.fit.residuals()["mean"].slopes)
     by_step = wanted, taken[rows] == actions[:, None], log_misses
     excesses = [_excess_on_empty_cells(variable.values[rows] + 1, *by_step) for variable in coded]
     excess = max(excesses)

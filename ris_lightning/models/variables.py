@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ris_lightning.arrays import Array, column_scales, pieces
+from ris_lightning.arrays import Array, column_scales, pair_codes, pieces
 from ris_lightning.codebook import Codebook
 from ris_lightning.episodes import Episodes, features_of, is_sequential, states_of, sums_to_go
 from ris_lightning.features import Features
@@ -100,14 +100,16 @@ class Variable:
         ]
         return [variable for variable in found if len(variable.edges)]
 
-    def as_codes(self, first_steps: Array) -> "Variable | None":
-        """Each of its values as a label, as a shop's number is. None if they seldom recur.
+    def as_codes(self, unit_of_steps: Array) -> "Variable | None":
+        """Each of its values as a label, as a shop's number is.
 
-        A value that only lasts through one episode does not recur. `first_steps` (N,) marks those.
+        None if they seldom recur in other units, like an age that lasts through an episode.
         """
         sampled = self.values[self.sample]
-        arrivals = first_steps[self.sample] | np.r_[True, sampled[1:] != sampled[:-1]]
-        if not 2 < len(self._levels) <= arrivals.sum() / REPEATS_OF_A_CODE:
+        if not 2 < len(self._levels) <= len(sampled) / REPEATS_OF_A_CODE:
+            return None
+        occurrences = pair_codes(np.searchsorted(self._levels, sampled), unit_of_steps[self.sample])
+        if occurrences.max() + 1 < REPEATS_OF_A_CODE * len(self._levels):
             return None
         levels, codes = np.unique(self.values, return_inverse=True)
         read = partial(_place_among, self.read, levels)
@@ -212,8 +214,8 @@ class Variables:
 
     @cached_property
     def possible_codes(self) -> list[Variable]:
-        first_steps = self.episodes.times == 0
-        return [codes for variable in self.observed if (codes := variable.as_codes(first_steps))]
+        units = self.units.unit_of_steps()
+        return [codes for variable in self.observed if (codes := variable.as_codes(units))]
 
     @cached_property
     def _features(self) -> Features:

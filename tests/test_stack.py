@@ -22,6 +22,7 @@ from ris_lightning.models.values.stack import learners
 from ris_lightning.models.values.stack.cases import Cases
 from ris_lightning.models.values.stack.mixing import Mix
 from ris_lightning.models.values.stack.options import options_of
+from ris_lightning.models.values.stack.screening import has_steps_or_corners
 from ris_lightning.models.values.stack.shrinkage import block_ridge
 from ris_lightning.models.values.stack.values import StackedQ
 from ris_lightning.models.variables import Variables
@@ -257,3 +258,23 @@ def test_ordinary_regressors_suit_ragged_episodes_of_counts(regressor):
     log = replace(log, offsets=np.r_[0, lengths.cumsum()])
     found = evaluate(log, np.tile([0.3, 0.7], (log.steps, 1)), q_fit=regressor, resamples=0)
     assert found.estimates["ris"]["wdr"].value == pytest.approx(1.7 * lengths.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "left, wanted",
+    [
+        (lambda x, actions: 0 * actions, False),
+        (lambda x, actions: 0.6 * (np.abs(x[:, 0] - 0.5) < 0.3), True),
+        (lambda x, actions: 0.2 * np.sign(x[:, 1] * x[:, 2]), True),
+        (lambda x, actions: 0.2 * np.sign(x[:, 3]) * (2 * actions - 1), True),
+    ],
+)
+def test_trees_are_tried_only_where_a_step_or_a_corner_is_left(left, wanted):
+    rng = np.random.default_rng(0)
+    found = []
+    for _ in range(20):
+        x, actions = rng.normal(size=(2000, 8)), rng.integers(2, size=2000)
+        residuals = left(x, actions) + rng.standard_t(5, 2000) * (0.3 + np.abs(x[:, 0]) / 2)
+        cases = Cases(x, np.empty((2000, 0)), residuals, actions == 2, actions[:, None])
+        found.append(has_steps_or_corners(cases, residuals))
+    assert np.mean(np.equal(found, wanted)) >= 0.8

@@ -12,10 +12,12 @@ from ris_lightning.models.values.stack.cases import Cases
 from ris_lightning.models.values.stack.mixing import Mix, mixed_error
 from ris_lightning.models.values.stack.options import Options
 from ris_lightning.models.values.stack.ridge import Ridge
+from ris_lightning.models.values.stack.screening import has_steps_or_corners
 from ris_lightning.models.values.stack.trees import Trees
 from ris_lightning.units import FOLDS, Units
 
-LEARNERS = Ridge(curved=False), Ridge(curved=True), Trees()  # the cheapest first
+RIDGES = Ridge(curved=False), Ridge(curved=True)
+LEARNERS = *RIDGES, Trees()  # the cheapest first
 FEWEST_STEPS = 100  # for any but the first
 PILOT_STEPS = 16_000  # a larger log has two folds, and tries its learners on a sample
 MOST_STEPS = 100_000  # that they are fitted to, in all folds together
@@ -60,6 +62,13 @@ class _Split(NamedTuple):
             return np.empty((0, len(fits)))
         return np.hstack([fit.predict(held_out) for fit in fits])
 
+    def residuals(self, fits: Sequence[Fitted[Cases]], fold: int) -> Array:
+        """Of every step, under the mix that suits this fold."""
+        predictions = np.hstack([fit.predict(self.cases) for fit in fits])
+        held_out = self.folds == fold
+        mix = Mix.of(predictions[held_out], None, self.cases.outcomes[held_out])
+        return self.cases.outcomes - mix.apply(predictions, None)
+
 
 class FoldedLearners:
     """`known` (N,) marks the steps whose outcome the log shows. `own` replaces our learners."""
@@ -95,9 +104,11 @@ class FoldedLearners:
         outcomes = pilot.cases.outcomes[pilot.folds == 0]
         if len(pilot.rows) < FEWEST_STEPS or len(outcomes) < 2 or np.ptp(pilot.cases.outcomes) == 0:
             return [LEARNERS[0]]
-        fits = pilot.fitted(LEARNERS, 0)
+        fits = pilot.fitted(RIDGES, 0)
+        if has_steps_or_corners(pilot.cases, pilot.residuals(fits, 0)):
+            fits += pilot.fitted([Trees()], 0)
         predictions = pilot.predicted(fits, 0)
-        kept = list(range(len(LEARNERS)))
+        kept = list(range(len(fits)))
         tolerated = (1 + LEAST_GAIN) * mixed_error(predictions, outcomes)
         for place in kept[:0:-1]:
             without = [other for other in kept if other != place]

@@ -6,7 +6,15 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks import commands, comparing, estimators, features, lightning_fit, rollouts
+from benchmarks import (
+    commands,
+    comparing,
+    estimators,
+    features,
+    lightning_fit,
+    many_actions,
+    rollouts,
+)
 from benchmarks.measure import Row
 from ris_lightning.progress import hushed, notice
 from ris_lightning.reporting.terminal import table_text
@@ -17,6 +25,7 @@ GROUPS = (
     "lightning",
     "scaling",
     "features",
+    "actions",
     "compare",
     "startup",
     "main",
@@ -37,6 +46,7 @@ def main() -> None:
             "lightning": partial(lightning_fit.rows, scratch),
             "scaling": partial(commands.scaling_rows, scratch),
             "features": partial(features.rows, scratch),
+            "actions": partial(many_actions.rows, scratch),
             "compare": partial(comparing.rows, scratch),
             "startup": partial(commands.startup_rows, scratch),
             "main": partial(commands.main_job_rows, scratch),

@@ -80,13 +80,26 @@ def scaling_rows(scratch: Path) -> Iterator[Row]:
 
 def startup_rows(scratch: Path) -> Iterator[Row]:
     log_of(np.full(100, 10)).write_csv(scratch / "small.csv")
-    (torch, _), (usage, _), (small, _) = fastest(
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 5))
+    taken = rng.integers(2, size=2000)
+    smooth = rng.normal(x[:, 0] ** 2 + taken * x[:, 2])
+    ruled = smooth + 2 * (x[:, 0] > 0) * (x[:, 1] > 0)
+    table = pl.from_numpy(x, [f"obs_{j}" for j in range(5)]).with_columns(action=taken, plan=1)
+    table.with_columns(reward=smooth).write_csv(scratch / "smooth.csv")
+    table.with_columns(reward=ruled).write_csv(scratch / "ruled.csv")
+    flags = "--one-step", "--target-action", "plan"
+    (torch, _), (usage, _), (small, _), (featured, _), (boosted, _) = fastest(
         partial(run, sys.executable, "-c", "import torch"),
         partial(run, *RIS, "--help"),
         partial(run, *RIS, "evaluate", scratch / "small.csv"),
+        partial(run, *RIS, "evaluate", scratch / "smooth.csv", *flags),
+        partial(run, *RIS, "evaluate", scratch / "ruled.csv", *flags),
     )
     yield Row("ris --help against import torch", usage, torch, "s", 1, True)
     yield Row("evaluate, small CSV, against import torch", small, torch, "s", 1, True)
+    yield Row("evaluate, small CSV with features, against 2 s", featured, 2, "s", 1, False)
+    yield Row("  the same where trees are needed", boosted, 2, "s", 1, False)
 
 
 def main_job_rows(scratch: Path) -> Iterator[Row]:

@@ -7,6 +7,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from ris_lightning.arrays import Array
+from ris_lightning.thresholds import SHORT_EPISODE
 
 Columns = dict[str, Array]
 
@@ -19,6 +20,7 @@ class Rule:
     effects: Columns  # (level, action) for a column of labels, and (action,) for one of numbers
     deviation: float | None = None  # of a dose
     greedy: bool = False
+    floor: float = 0.0  # the chance of a uniform action
 
     def scores(self, columns: Columns, rows: int) -> Array:
         scores = np.tile(self.intercepts, (rows, 1))
@@ -30,7 +32,7 @@ class Rule:
         scores = self.scores(columns, rows)
         if self.greedy:
             return np.eye(len(self.intercepts))[scores.argmax(axis=1)]
-        return softmax(scores, axis=1)
+        return (1 - self.floor) * softmax(scores, axis=1) + self.floor / scores.shape[1]
 
     def likelihoods(self, columns: Columns, actions: Array) -> Array:
         rows = len(actions)
@@ -81,7 +83,7 @@ class Log:
     @property
     def trains_network(self) -> bool:
         """Whether a whole target would get a network as its Q function."""
-        return self.lengths.max() > 1 and bool(self.features) and not self.has_doses
+        return self.lengths.max() > SHORT_EPISODE and bool(self.features) and not self.has_doses
 
     def __str__(self) -> str:
         size = f"{len(self.lengths)} episodes, {self.rows} steps"

@@ -13,6 +13,7 @@ from batteries.target_forms import FORMS, call_without_target
 from batteries.world_features import CLASHES, FEATURES
 from batteries.worlds import World, exact_value, sees_last_action, sees_step, visits
 from ris_lightning import Report, evaluate
+from ris_lightning.thresholds import SHORT_EPISODE
 
 CASES = [" + ".join(pair) for pair in combinations(FEATURES, 2) if pair not in CLASHES]
 STEPS = 100_000
@@ -49,7 +50,7 @@ def run(case: str, seed: int, quick: bool = False) -> list[Outcome]:
 
 def _form_of(case: str, seed: int, world: World, quick: bool) -> str:
     """The forms take turns, so that a feature meets each of them among its pairs."""
-    if quick and world.centres is not None and world.limit != 1:
+    if quick and world.centres is not None and not 0 < (world.limit or 0) <= SHORT_EPISODE:
         return "target_prob"
     forms = [name for name, form in FORMS.items() if form.suits(world)]
     turn = seed + sum(list(FEATURES).index(name) for name in case.split(" + "))

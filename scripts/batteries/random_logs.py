@@ -10,7 +10,7 @@ from batteries.logs import Columns, Log, Rule
 from batteries.simulation import pick
 from ris_lightning.arrays import Array
 
-LEVELS = {"state": 4, "region": 3}
+LEVELS = {"state": 4, "region": 3, "shop": 60}
 CONTEXTS = [
     (),
     ("state",),
@@ -18,6 +18,7 @@ CONTEXTS = [
     ("age", "score"),
     ("age", "score", "income", "region"),
     ("state", "age", "region"),
+    ("age", "shop"),
 ]
 CLUSTERS = 200
 # The standard errors by which a term that the first fit lacks stands out: near a test's bar.
@@ -58,7 +59,10 @@ def draw_log(rng: Generator, networks: bool) -> Log:
         rivals=tuple(rivals),
         form="target_prob",
         gamma=rng.choice([1, 0.9]) if sequential else 1.0,
-        labels={"region": np.array(["east", "north", "west"])},
+        labels={
+            "region": np.array(["east", "north", "west"]),
+            "shop": np.char.add("shop ", np.arange(LEVELS["shop"]).astype(str)),
+        },
     )
     if log.trains_network and not (rng.random() < NETWORK_SHARE and networks):
         return log
@@ -113,6 +117,8 @@ def _plain_logger(context: tuple[str, ...], rng: Generator) -> Rule:
     if rng.random() < 0.2:
         return Rule(rng.normal(size=1), _effects(context, 1, 0.3, rng), deviation=1.0)
     shares = [(9, 1), (4, 1), (1, 1), (6, 3, 1), (1, 1, 1, 1)][rng.integers(5)]
+    if "score" in context and rng.random() < 0.3:
+        return Rule(np.log(shares), _effects(context, len(shares), 2, rng), floor=0.4)
     size = rng.choice([0, 0.3, 0.3])  # 0 is an A/B test
     return Rule(np.log(shares), _effects(context, len(shares), size, rng))
 
@@ -166,4 +172,6 @@ def _near(logger: Rule, sequential: bool, rng: Generator) -> Rule:
     if not sequential and logger.deviation is None and rng.random() < 0.4:
         return Rule(rng.normal(0, 0.5, width), effects, greedy=True)
     deviation = logger.deviation and 0.85 * logger.deviation
-    return Rule(logger.intercepts + rng.normal(0, size, width), effects, deviation)
+    return Rule(
+        logger.intercepts + rng.normal(0, size, width), effects, deviation, floor=logger.floor
+    )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ris_lightning import evaluate
+from ris_lightning import evaluate, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.units import Units
@@ -62,3 +62,28 @@ def test_a_seed_fixes_the_intervals_and_leaves_the_estimates_alone():
     first, again, other = (evaluate(log, seed=seed).recommended for seed in (1, 1, 2))
     assert first == again
     assert first.value == other.value and first.low != other.low
+
+
+def test_only_a_fit_whose_form_we_chose_allows_for_the_terms_that_it_may_miss():
+    rng = np.random.default_rng(0)
+    feature = rng.normal(size=3000)
+    chances = 1 / (1 + np.exp(-feature / 2))
+    actions = 1 * (rng.random(3000) < chances)
+    table = {"obs_0": feature, "action": actions, "reward": rng.normal(feature + actions)}
+    table |= {"target_prob": np.where(actions, 0.8, 0.2)}
+    table |= {"behavior_prob": np.where(actions, chances, 1 - chances)}
+    log = read_log(table, one_step=True)
+    ours, named = (evaluate(log, fit=fit, q_fit="none") for fit in (None, "linear"))
+    for weights, factor in (("ris", 1.15), ("ois", 1)):
+        first, second = (report.estimates[weights]["wis"] for report in (ours, named))
+        assert first.value == pytest.approx(second.value)
+        assert width(first) == pytest.approx(factor * width(second), rel=1e-4)
+
+
+def test_a_difference_keeps_the_allowance_for_missed_terms():
+    sampling, noise = Sampling(Units(np.arange(101))), np.tile([-0.01, 0.01], 50)
+    plain, logged = Uncertain(1.0, noise, 100), Uncertain(0.0, noise / 2, 100)
+    widened = replace(plain, widening=1.15)
+    expected = 1.15 * np.array(sampling.margins(plain - logged))
+    assert sampling.margins(widened - logged) == pytest.approx(expected)
+    assert sampling.margins(logged - widened) == pytest.approx(expected)

@@ -23,6 +23,7 @@ class Uncertain:
     ess: float
     draws: Array | None = None  # from paired halves, which also show second-order variance
     slack: tuple[float, float] = (0.0, 0.0)  # error below and above that sampling does not show
+    widening: float = 1.0  # of its intervals, for a bias that is in proportion to their width
 
     def __sub__(self, other: "Uncertain") -> "Uncertain":
         """Both come from the same episodes, so what they share cancels."""
@@ -33,7 +34,8 @@ class Uncertain:
             influence = self.influence - other.influence
         slack = self.slack[0] + other.slack[1], self.slack[1] + other.slack[0]
         ess = min(self.ess, other.ess)
-        return Uncertain(self.value - other.value, influence, ess, draws, slack)
+        widening = max(self.widening, other.widening)
+        return Uncertain(self.value - other.value, influence, ess, draws, slack, widening)
 
     @cached_property
     def squared_error(self) -> float:
@@ -68,6 +70,7 @@ class Sampling:
     def margins(self, estimate: Uncertain, level: float = 0.95) -> tuple[float, float]:
         """How far the interval reaches below and above: Student's, stretched towards the skew."""
         error, freedom, skewness = self._spread(estimate)
+        error *= estimate.widening
         quantile = float(stdtrit(freedom, (1 + level) / 2))
         normal = round(float(ndtri((1 + level) / 2)), 2)
         stretch = abs(skewness) * (2 * normal**2 + 1) / 6  # Cornish and Fisher's first term

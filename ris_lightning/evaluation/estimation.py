@@ -19,6 +19,7 @@ from ris_lightning.models.behavior.mixture import EpisodeMixture
 KEPT_CELLS = 8e6  # resamples × steps; up to this, the refits are kept for other targets
 UNSEEN_EVENTS = -math.log(0.025)  # the most that are expected, at 97.5%, when none occurred
 ERROR_CORRELATION = 0.5  # of a shrunken behavior fit and a Q function, tuned on random worlds
+WIDENING_FOR_MISSED_TERMS = 1.15  # tuned on random worlds
 Estimates = dict[str, dict[str, Uncertain]]  # by weights, and then by estimator
 
 
@@ -26,13 +27,24 @@ def estimates_under(outcomes: Outcomes, weighting: Weighting) -> dict[str, Uncer
     sampling = weighting.ratios.context.sampling
     below, above = _slack_if_constant(outcomes.returns, weighting.judged, sampling)
     biases = _bias_from_shrinkage(outcomes, weighting)
+    widening = WIDENING_FOR_MISSED_TERMS if _may_miss_terms(weighting) else 1.0
     found = {}
     for name, own in linearise(outcomes, weighting.log_ratios, weighting.explained).items():
         weights = weighting.whole if name in WHOLE_EPISODE_ESTIMATORS else weighting.judged
         bias = biases[name in DOUBLY_ROBUST_ESTIMATORS]
         slack = below + bias, above + bias
-        found[name] = Uncertain(own.value, own.influence, weights.diagnostics.ess, slack=slack)
+        found[name] = Uncertain(*own, weights.diagnostics.ess, slack=slack, widening=widening)
     return found
+
+
+def _may_miss_terms(weighting: Weighting) -> bool:
+    """Whether we chose the fit's form, among endless functions of the features.
+
+    Terms too slight for either model to find leave a bias, which nothing in the log predicts.
+    """
+    context = weighting.ratios.context
+    is_ours = weighting.fit is not None and context.settings.fit is None
+    return is_ours and context.episodes.observations is not None
 
 
 def _bias_from_shrinkage(outcomes: Outcomes, weighting: Weighting) -> tuple[float, float]:

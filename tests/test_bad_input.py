@@ -160,7 +160,7 @@ def test_a_damaged_policy_file(ris, damage):
         ("train --env gridworld --target-prob p", "--target-prob applies only to a log"),
         ("train --gamma 0.9 log.csv", "A log goes first"),
         ("train --env gridworld --seed 3", "Did you mean --seed_everything"),
-        ("train --env singlepath --trainer.val_check_interval 0.5", "--trainer settings"),
+        ("train --env singlepath --optimizer SGD --optimizer.lr -1", "SGD cannot be made"),
         ("train --env singlepath --trainer.limit_train_batches 0.5", "--trainer settings"),
         ("train --env singlepath --trainer.limit_train_batches 0", "no training step"),
         ("train --env hoper", "Did you mean 'hopper'"),

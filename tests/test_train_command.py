@@ -57,12 +57,8 @@ def test_the_main_job(main_job):
     )
     for tag in tags.split():
         assert [event.step for event in events.Scalars(tag)] == list(range(0, 2501, 25))
-    lines = {
-        n: EventAccumulator(str(out / n)).Reload().Scalars(ESTIMATE)
-        for n in ("true_value", "network")
-    }
-    assert lines["true_value"][0].value == pytest.approx(result["truth"])
-    assert 0 < max(event.value for event in lines["network"]) < 5 * result["truth"]
+    assert 0 < max(event.value for event in events.Scalars(ESTIMATE)) < 5 * result["truth"]
+    assert {path.parent for path in out.rglob("events.*")} == {out}
     assert "mse_against_val_nll" in events.Tags()["images"]
     assert "custom_scalars__config__" in events.Tags()["tensors"]
     session = events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
@@ -212,16 +208,48 @@ def test_the_help_has_all_our_settings_and_few_of_the_trainers(ris):
     listed = set(re.findall(r"^  --([\w.-]+)", ris("train", "--help").out, re.MULTILINE))
     config = yaml.safe_load(ris("train", *QUICK, "--print_config").out)
     ours = {f"{section}.{key}" for section in ("model", "data", "ris") for key in config[section]}
-    trainers = {"trainer.accelerator", "trainer.max_steps"}
-    assert {name for name in listed if "." in name} == ours | trainers | {"model.body.help"}
+    trainers = {f"trainer.{name}" for name in ("accelerator", "max_steps", "max_epochs")}
+    helps = {f"{name}.help" for name in ("model.body", "optimizer", "lr_scheduler")}
+    assert {name for name in listed if "." in name} == ours | trainers | helps
     assert "gradient_clip_val" in config["trainer"]
 
 
-def test_a_trainer_setting_that_does_nothing_is_named(ris):
-    assert "Use --trainer.max_steps" in ris("train", *QUICK, "--trainer.max_epochs", 3).err
-    in_epochs = "--trainer.max_epochs", 1, "--trainer.limit_train_batches", 50, "--out", "run"
-    assert "--trainer" not in ris("train", *QUICK, *in_epochs).succeeded().err
-    assert pl.read_csv("run/trace.csv")["step"].max() == 50
+def test_epochs_take_the_place_of_the_presets_limit_on_steps(ris):
+    command = "train", "--env", "singlepath", "--data.batch_size", 100, "--ris.every", 500
+    Path("epochs.yaml").write_text("trainer: {max_epochs: 3}")
+    for flags in (("--trainer.max_epochs", 3), ("--config", "epochs.yaml")):
+        config = yaml.safe_load(ris(*command, *flags, "--print_config").succeeded().out)
+        assert config["trainer"]["max_steps"] == -1
+    ris(*command, *flags, "--trainer.val_check_interval", 0.5, "--out", "run").succeeded()
+    assert pl.read_csv("run/trace.csv")["step"].to_list() == [0, 60]
+    validated = EventAccumulator("run").Reload().Scalars("nll/val")
+    assert [event.step for event in validated] == list(range(0, 61, 10))
+
+
+@pytest.mark.parametrize(
+    ("flags", "rate", "has_momentum"),
+    [
+        ("--optimizer SGD --optimizer.lr 0.5 --optimizer.momentum 0.9", 0.5, True),
+        (
+            "--lr_scheduler StepLR --lr_scheduler.step_size 50 --model.learning_rate 0.1",
+            0.01,
+            False,
+        ),
+        (
+            "--optimizer AdamW --lr_scheduler ReduceLROnPlateau --lr_scheduler.monitor nll/val",
+            1e-3,
+            False,
+        ),
+    ],
+)
+def test_torchs_optimizers_and_schedulers_need_no_trust(ris, flags, rate, has_momentum):
+    ris("train", *QUICK, *flags.split(), "--out", "a").succeeded()
+    (state,) = torch.load("a/checkpoints/last.ckpt", weights_only=True)["optimizer_states"]
+    assert state["param_groups"][0]["lr"] == pytest.approx(rate)
+    assert ("momentum" in state["param_groups"][0]) == has_momentum
+    ris("train", "--config", "a/config.yaml", "--trainer.max_steps", 30, "--out", "b").succeeded()
+    ris("train", "--ckpt_path", "b/checkpoints/last.ckpt", *QUICK, "--out", "c").succeeded()
+    assert pl.read_csv("a/trace.csv")["nll/val"][-1] == pl.read_csv("c/trace.csv")["nll/val"][-1]
 
 
 def test_a_profilers_report_is_not_hushed_with_lightnings_banners():
@@ -245,6 +273,8 @@ def test_lightnings_own_callbacks_can_watch_our_metrics(ris):
         "trainer: {logger: marker.Logger}",
         "trainer.profiler: marker.Profiler",
         "trust: true",
+        "optimizer: marker.Optimizer",
+        "lr_scheduler: {class_path: marker.Scheduler}",
         "reward: '{class_path: marker.Column}'",
         r"""reward: '{"class\x5fpath": marker.Column}'""",
         "trainer: {default_root_dir: '{class_path: marker.Folder}'}",

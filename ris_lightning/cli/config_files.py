@@ -17,9 +17,13 @@ from ris_lightning.logs.formats.text import read_text
 from ris_lightning.training.checkpoints import runs_code
 
 FORMAT = 1
-SECTIONS = ("trainer", "model", "data", "ris")
+OPTIMIZERS = ("optimizer", "lr_scheduler")
+SECTIONS = ("trainer", "model", "data", "ris", *OPTIMIZERS)
 # LightningCLI imports any dotted name that it meets among the Trainer's settings.
-STOCK_CLASS = re.compile(r"lightning\.pytorch\.(callbacks|loggers|profilers)\.[A-Z]\w*")
+STOCK_CLASS = re.compile(
+    r"(lightning\.pytorch\.(callbacks|loggers|profilers)|torch\.optim(\.lr_scheduler)?)\.[A-Z]\w*"
+    r"|lightning\.pytorch\.cli\.ReduceLROnPlateau"
+)
 PLAIN_VALUE = re.compile(r"[\w/ -]*|[-+]?[\d.]+(e[-+]?\d+)?")
 PATH_KEYS = ("default_root_dir", "dirpath", "save_dir", "filename")
 
@@ -43,21 +47,29 @@ def with_configs(arguments: list[str]) -> list[str]:
         _vet_section_files(arguments)
     if trust or any(word.startswith("--model.body") for word in arguments):
         allow_imports_from_here()
+    resumed = []
     if checkpoint := flag_value(arguments, "--ckpt_path"):
         saved = Path(checkpoint).absolute().parent.parent / "config.yaml"
-        arguments = ["--config", str(saved), *arguments] if saved.is_file() else arguments
+        resumed = ["--config", str(saved)] if saved.is_file() else []
+    given = {word.partition("=")[0].removeprefix("--") for word in arguments}
+    arguments = [*resumed, *arguments]
     env = None
     for place, flag in enumerate(arguments[:-1]):
         if flag in ("--config", "-c"):
             path = _located(arguments[place + 1])
-            env = _vetted(path, trust).get("env") or env
+            config = _vetted(path, trust)
+            env = config.get("env") or env
+            if place >= len(resumed):
+                given |= {".".join(key) for key, value in _leaves(config) if value is not None}
             # LightningCLI opens files in the system's encoding, but takes a config's text too.
             plain = path.read_bytes().isascii() and b"\0" not in path.read_bytes()
             arguments[place + 1] = str(path) if plain else _text(path)
         elif flag == "--env":
             env = arguments[place + 1]
     preset = ["--config", str(bundled("configs") / f"{env}.yaml")] if env in PRESETS else []
-    return [*preset, *arguments]
+    # Epochs that the user asks for are not cut short by a limit on steps that they did not set.
+    in_epochs = "trainer.max_epochs" in given and "trainer.max_steps" not in given
+    return [*preset, *arguments, *["--trainer.max_steps=-1"] * in_epochs]
 
 
 def _vet_section_files(arguments: list[str]) -> None:
@@ -140,7 +152,7 @@ def _harmless(key: tuple[str, ...], value: Any, folders: tuple[Path, ...]) -> bo
         return not runs_code(key[-1], value)
     if not isinstance(value, str) or key[0].rstrip("+") not in SECTIONS:
         return True
-    if len(key) == 1:  # a whole section from another file, which has not been vetted
+    if len(key) == 1 and key[0] not in OPTIMIZERS:  # a section from another file, not vetted
         return False
     if key[-1] in PATH_KEYS:
         return True

@@ -8,13 +8,13 @@ from typing import Any
 
 import yaml
 from jsonargparse import ArgumentError
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSchedulerTypeTuple
+from torch.optim import Optimizer
 
 from ris_lightning.cli import config_files, flags
 from ris_lightning.errors import InputError, require
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.networks.trainer import DEFAULTS, quiet_lightning
-from ris_lightning.progress import notice
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import BehaviorModule
@@ -39,13 +39,6 @@ OTHER_SPELLINGS = {
     "--hidden-layers": "--model.hidden_layers",
     "--episodes": "--data.episodes",
     "--fit": "--model.head",
-}
-IDLE_TRAINER_SETTINGS = {
-    "max_epochs": "--trainer.max_steps",
-    "min_epochs": "--trainer.min_steps",
-    "val_check_interval": "--ris.every",
-    "log_every_n_steps": "--ris.every",
-    "default_root_dir": "--out",
 }
 
 
@@ -105,6 +98,8 @@ class ExperimentCLI(LightningCLI):
         flags.add_log_flags(parser)
         flags.add_rarer_log_flags(parser)
         parser.add_class_arguments(RISCallback, "ris")
+        parser.add_optimizer_args((Optimizer,))
+        parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
         for name in DATA_FLAGS:
             parser.link_arguments(name, f"data.{name}")
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
@@ -120,10 +115,10 @@ class ExperimentCLI(LightningCLI):
         # This refuses bad values before training.
         Settings(**{name: self.config[name] for name in ("return_range", "q_fit", "horizon")})
         trainer = self.config.trainer
-        has_epochs = trainer.limit_train_batches or trainer.overfit_batches
-        for name, better in IDLE_TRAINER_SETTINGS.items():
-            if trainer[name] is not None and not (has_epochs and name.endswith("_epochs")):
-                notice(f"--trainer.{name} does not steer this kind of fit. Use {better}.")
+        require(
+            trainer.max_steps > 0 or trainer.max_epochs is not None or trainer.max_time,
+            "Say when to stop, with --trainer.max_steps or --trainer.max_epochs.",
+        )
 
     def settings(self) -> dict[str, Any]:
         """The config as plain values, fit to repeat the run from any folder."""

@@ -42,7 +42,8 @@ def run(arguments: list[str]) -> None:
     out = (
         Path(config.out)
         if config.out
-        else home or next_free(Path("runs") / re.sub("[/:]", "-", name))
+        else home
+        or next_free(Path(config.trainer.default_root_dir or "runs") / re.sub("[/:]", "-", name))
     )
     if home is None or out.resolve() != home.resolve():
         require_free(out)

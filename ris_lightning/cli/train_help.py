@@ -7,11 +7,14 @@ from jsonargparse import DefaultHelpFormatter
 EPILOG = (
     "Every other option of Lightning's Trainer is --trainer.NAME too. --print_config lists them."
 )
-# Lightning's own words for these speak of epochs, or give other defaults than ours.
+# Lightning's own words for these are long, or give other defaults than ours.
 REWORDED = {
     "seed_everything": "decides the episodes, the first weights and the minibatches",
     "trainer.accelerator": "cpu, gpu, mps or auto",
     "trainer.max_steps": "gradient steps in the fit",
+    "trainer.max_epochs": "passes over the fitted steps, in place of --trainer.max_steps",
+    "optimizer": "a class such as SGD or AdamW, in place of Adam; then --optimizer.lr and so on",
+    "lr_scheduler": "a class such as CosineAnnealingLR, which steps once an epoch",
 }
 
 

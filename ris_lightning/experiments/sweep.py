@@ -22,8 +22,8 @@ from ris_lightning.experiments.tables import (
 from ris_lightning.models.behavior.choice import default_fit
 from ris_lightning.policies.storage import fingerprint
 from ris_lightning.reporting.style import save_figure
-from ris_lightning.training.boards import LAYOUT, board_logger, naming_event_files, storable
-from ris_lightning.training.overview import Overview
+from ris_lightning.training.boards import board_logger, naming_event_files, storable
+from ris_lightning.training.overview import LAYOUT, overview_of
 
 KEYS = ["weights", "estimator", "episodes", "hidden_layers"]
 # These decide where a run happens, or are stood for by the policies' fingerprints.
@@ -126,7 +126,6 @@ def _write_boards(folder: Path, model: dict[str, Any], truth: float) -> None:
     for (layers,), trace in read_table(folder / "trace.csv").group_by("hidden_layers"):
         board = board_logger(folder / "tensorboard" / f"{layers}_layers")
         board.experiment.add_custom_scalars(LAYOUT)
-        overview = Overview(board.log_dir)
         for row in trace.iter_rows(named=True):
             values = {tag: row[tag] for tag in TRACED[1:] if tag in row} | flat_lines
             values |= {
@@ -134,9 +133,7 @@ def _write_boards(folder: Path, model: dict[str, Any], truth: float) -> None:
                 for tag, value in values.items()
                 if tag.endswith("/mse")
             }
-            board.log_metrics(storable(values), row["step"])
-            overview.add(values, row["step"])
-        overview.close()
+            board.log_metrics(storable(values | overview_of(values)), row["step"])
         metrics = {
             f"{stop['weights'].replace('ris_', 'stop_')}/{key}": stop[key]
             for stop in summary.filter(hidden_layers=layers).iter_rows(named=True)

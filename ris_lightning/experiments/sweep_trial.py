@@ -15,6 +15,7 @@ from ris_lightning.networks.trainer import as_list, fit, make_trainer
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule, TrainingData
 from ris_lightning.training.module import BehaviorModule
+from ris_lightning.training.schedule import use_optimizers, with_validation
 from ris_lightning.training.stopping import CALIBRATED
 
 TRACED = (
@@ -91,7 +92,8 @@ class SweepTrial:
     def _fit(self, data: TrainingData, layers: int) -> tuple[BehaviorModule, RISCallback]:
         module = BehaviorModule(**{**self.config["model"], "hidden_layers": layers})
         callback = RISCallback(**self.config["ris"])
-        settings = _trainer_settings(self.config["trainer"])
+        settings = with_validation(_trainer_settings(self.config["trainer"]), callback.every)
+        use_optimizers(module, self.config)
         settings |= {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         trainer = make_trainer("", [callback, *as_list(settings.pop("callbacks"))], **settings)
         batch_size = self.config["data"]["batch_size"]

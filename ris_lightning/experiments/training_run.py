@@ -28,9 +28,11 @@ from ris_lightning.reporting.style import save_figure
 from ris_lightning.training.boards import board_logger, naming_event_files
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.checkpoints import read_checkpoint
-from ris_lightning.training.data import EpisodesDataModule, TrainingData
+from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import NO_ANCHOR, BehaviorModule
+from ris_lightning.training.schedule import use_optimizers, with_validation
 from ris_lightning.training.stopping import weights_of
+from ris_lightning.training.training_data import TrainingData
 
 STEPS_PER_CHECKPOINT = 500
 
@@ -69,7 +71,8 @@ def train_in(
     trainer_settings: dict[str, Any], config: dict[str, Any], checkpoint: Path | None, title: str,
 ) -> dict[str, Any]:  # fmt: skip
     """Fit, write everything into `out`, and return the report."""
-    trainer = _trainer(out, callback, dict(trainer_settings), config)
+    trainer = _trainer(out, callback, with_validation(trainer_settings, callback.every), config)
+    use_optimizers(module, config)
     data = datamodule.data  # collected first, while SIGTERM and Ctrl-C still act at once
     with naming_event_files(out):
         fit(trainer, module, datamodule=datamodule, ckpt_path=checkpoint)
@@ -107,6 +110,7 @@ def _trainer(
             save_on_exception=True, enable_version_counter=False,
         )  # fmt: skip
         callbacks.append(keeper)
+    settings["default_root_dir"] = out
     settings["plugins"] = settings["plugins"] or [LightningEnvironment(), _AtomicCheckpoints()]
     return make_trainer("Fitting the behavior policy", callbacks, **settings)
 

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -29,7 +30,8 @@ HARMLESS_WARNINGS = (
     r".*treespec, LeafSpec.*",
     r".*Checkpoint directory .* exists and is not empty.*",
     r".*resuming from a checkpoint that ended before the epoch ended.*",  # batches follow the step
-    r".*You have overridden `transfer_batch_to_device`.*",
+    r".*does not have many workers.*",  # the steps are in memory already
+    r".*is smaller than the logging interval.*",
     r".*The dirpath has changed from.*",
     r".*Be aware that when using `ckpt_path`.*",
     r".*module\(s\) in eval mode at the start of training.*",  # the moving average of a user's body
@@ -59,7 +61,7 @@ def quiet_lightning() -> Iterator[None]:
 
 
 class SmallStepModule(LightningModule):
-    """For millisecond steps, where Lightning's bookkeeping shows. Batches are row numbers."""
+    """For millisecond steps, where Lightning's bookkeeping shows."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this around every hook, and nn.Module would search itself each time.
@@ -67,11 +69,6 @@ class SmallStepModule(LightningModule):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        return batch.to(device)
 
 
 class StepProgress(ProgressBar):
@@ -83,7 +80,8 @@ class StepProgress(ProgressBar):
         self.stack = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        bar = progress_bar(self.label, trainer.max_steps, trainer.global_step)
+        steps = trainer.estimated_stepping_batches
+        bar = progress_bar(self.label, int(min(steps, sys.maxsize)), trainer.global_step)
         self.advance = self.stack.enter_context(bar)
         self.shown = trainer.global_step
 

@@ -1,8 +1,8 @@
-"""What goes to TensorBoard."""
+"""What goes to the loggers, and to TensorBoard in particular."""
 
 import math
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,10 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ris_lightning.training.overview import ERROR, ESTIMATE, LOSS, Overview
+from ris_lightning.training.overview import LAYOUT, overview_of
 
 Row = Mapping[str, float]
 LARGEST = 3e38  # TensorBoard stores float32
-LAYOUT = {
-    "RIS during training": {
-        "Estimate of the value": ["Multiline", [ESTIMATE]],
-        "log10 of the squared error": ["Multiline", [ERROR]],
-        "Negative log-likelihood": ["Multiline", [LOSS]],
-    }
-}
 
 
 def board_logger(folder: Any) -> TensorBoardLogger:
@@ -48,19 +41,21 @@ def storable(row: Row) -> dict[str, float]:
 
 
 def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
-    return [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
-def start(trainer: Trainer) -> list[Overview]:
+def start(trainer: Trainer) -> None:
     for board in _boards(trainer):
         board.experiment.add_custom_scalars(LAYOUT)
-    return [Overview(board.log_dir) for board in _boards(trainer)]
 
 
-def add_row(trainer: Trainer, row: Row, step: int) -> None:
-    # Straight to the loggers: through self.log, the values after step 25 would be drawn at 24.
+def add_row(trainer: Trainer, row: Row, step: int, logged_already: Container[str] = ()) -> None:
+    """`self.log` has no step 0, and would write a row only every `log_every_n_steps`."""
+    own = {tag: value for tag, value in row.items() if tag not in logged_already}
     for logger in trainer.loggers:
-        logger.log_metrics(storable(row), step)
+        overview = overview_of(row) if isinstance(logger, TensorBoardLogger) else {}
+        logger.log_metrics(storable(own | overview), step)
 
 
 def final_metrics(stops: Mapping[str, Row]) -> dict[str, float]:
@@ -77,12 +72,15 @@ def add_summary(
     trainer: Trainer, module: LightningModule, trace: Sequence[Row], stops: Mapping[str, Row]
 ) -> None:
     """The HParams tab, and the figure of error against validation NLL."""
+    shape = module.get_submodule("head").shape
+    settings = {k: v for k, v in module.hparams.items() if v is not None and k[0] != "_"}
+    settings |= {"head": shape.kind, "hidden_layers": len(shape.hidden)}  # type: ignore[union-attr, arg-type]
+    for logger in trainer.loggers:
+        if not isinstance(logger, TensorBoardLogger):
+            logger.log_hyperparams(settings)
     for board in _boards(trainer):
         from ris_lightning.training.error_figure import error_against_nll  # matplotlib is slow
 
-        shape = module.get_submodule("head").shape
-        settings = {k: v for k, v in module.hparams.items() if v is not None and k[0] != "_"}
-        settings |= {"head": shape.kind, "hidden_layers": len(shape.hidden)}  # type: ignore[union-attr, arg-type]
         board.log_hyperparams(settings, final_metrics(stops), trainer.global_step)
         if "ris/mse" in trace[0]:
             figure = error_against_nll(trace, stops)

@@ -1,12 +1,12 @@
 """The callback that traces the RIS estimate while the behavior policy is fitted."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torchmetrics.functional.classification import multiclass_accuracy, multiclass_calibration_error
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, rows_of
@@ -15,18 +15,19 @@ from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.models.behavior.calibration import calibrated
 from ris_lightning.policies.scoring import ScoredLog
+from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
 from ris_lightning.training import boards
-from ris_lightning.training.data import TrainingData, training_data
+from ris_lightning.training.data import training_data
 from ris_lightning.training.module import BehaviorModule
-from ris_lightning.training.overview import Overview
 from ris_lightning.training.stopping import CALIBRATED, METRICS, Keeper, weights_of
-
-MONITORED = ("nll/train", "nll/val", "ris/ess")
+from ris_lightning.training.training_data import TrainingData
 
 
 class RISCallback(Callback):
     """Computes the RIS estimate during training, and keeps the fit at each stopping rule.
+
+    With no target, it traces the fit alone.
 
     Args:
         every: Gradient steps between estimates.
@@ -38,7 +39,10 @@ class RISCallback(Callback):
         self.trace: list[dict[str, float]] = []
         self.traces_calibration = True
         self._keeper = Keeper()
-        self._overviews: list[Overview] = []
+        self._data: TrainingData | None = None
+        self._losses: list[torch.Tensor] = []  # since the last point
+        self._unwritten: dict[str, float] | None = None  # a row waits for its step's validation
+        self._validated_at: int | None = None
 
     def state_dict(self) -> dict[str, Any]:
         return {"trace": self.trace, **vars(self._keeper)}
@@ -66,9 +70,24 @@ class RISCallback(Callback):
             found[name] = _calibrated(log.episodes, network, log.target)
         return found
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        require(trainer.max_steps > 0, "Set --trainer.max_steps: training is one endless epoch.")
-        data = training_data(trainer)
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._data = training_data(trainer)
+        if self._data is None:
+            notice("RISCallback traces nothing, since only an EpisodesDataModule has episodes.")
+            return
+        if self._data.has_target:
+            self._prepare_estimates(self._data)
+        boards.start(trainer)
+        self._losses.clear()
+        self._validated_at = None
+        if trainer.global_step == 0:
+            self.trace, self._keeper = [], Keeper()
+            self._record(trainer, pl_module)
+            self._write(trainer)
+        elif self.trace:
+            _show_to_callbacks(trainer, self.trace[-1])
+
+    def _prepare_estimates(self, data: TrainingData) -> None:
         self._episodes = episodes = data.fitted
         self._target = data.scores_of(episodes).target
         self._outcomes = Outcomes(episodes, data.gamma)
@@ -80,60 +99,90 @@ class RISCallback(Callback):
             ois = estimate(self._outcomes, episodes.target_logp - episodes.behavior_logp)
             self._flat_lines |= self._tagged("ois", {"is": ois["is"]})
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._overviews = boards.start(trainer)
-        if trainer.global_step == 0:
-            self.trace, self._keeper = [], Keeper()
-        self._record_if(trainer.global_step == 0, trainer, pl_module)
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any
+    ) -> None:
+        if self._data is None:
+            return
+        self._write(trainer)
+        self._losses.append(outputs["loss"])
+        if trainer.global_step % self.every == 0:
+            self._record(trainer, pl_module)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if self._record_if(trainer.global_step % self.every == 0, trainer, pl_module):
-            # For callbacks that monitor a metric, such as EarlyStopping.
-            trainer.callback_metrics.update({t: torch.tensor(self.trace[-1][t]) for t in MONITORED})
-            for stopper in trainer.early_stopping_callbacks:
-                # It listens for one of these two, and the one long epoch would call neither.
-                stopper.on_train_epoch_end(trainer, pl_module)
-                stopper.on_validation_end(trainer, pl_module)
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._validated_at = trainer.global_step
+            self._write(trainer)
+            self._refresh_for(trainer.callbacks, trainer, pl_module)  # type: ignore[attr-defined]
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        callbacks = [] if trainer.enable_validation else trainer.callbacks  # type: ignore[attr-defined]
+        self._refresh_for([*callbacks, *trainer.lr_scheduler_configs], trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._record_if(True, trainer, pl_module)
-        boards.add_summary(trainer, pl_module, self.trace, self.stops())
-        self._close_overviews()
+        if self._data is not None:
+            self._record(trainer, pl_module)
+            self._write(trainer)
+            boards.add_summary(trainer, pl_module, self.trace, self.stops())
 
-    def on_exception(self, *_: Any, **__: Any) -> None:
-        self._close_overviews()
+    def on_exception(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        with suppress(OSError):  # the exception may be a full disk
+            self._write(trainer)
 
-    def _close_overviews(self) -> None:
-        while self._overviews:
-            self._overviews.pop().close()
-
-    def _record_if(self, due: bool, trainer: Trainer, module: Any) -> bool:
+    def _refresh_for(self, watchers: list[Any], trainer: Trainer, module: Any) -> None:
+        """Between two points, whatever monitors a tag would take its last value for a plateau."""
         step = trainer.global_step
-        if not due or (self.trace and self.trace[-1]["step"] == step):
-            return False
+        if self._data is None or self.trace[-1]["step"] == step:
+            return
+        stale = self.trace[-1].keys() - self._tags_of_validation(self.trace[-1], step)
+        if any(getattr(watcher, "monitor", None) in stale for watcher in watchers):
+            _show_to_callbacks(trainer, self._measure(module))
+
+    def _tags_of_validation(self, row: dict[str, float], step: int) -> set[str]:
+        """Those that the validation loop has logged at this step."""
+        return {tag for tag in row if tag.endswith("/val") and step == self._validated_at}
+
+    def _record(self, trainer: Trainer, module: Any) -> None:
+        step = trainer.global_step
+        if self.trace and self.trace[-1]["step"] == step:
+            return
+        self._write(trainer)
         row = self._measure(module)
         if step:
-            row["nll/minibatch"] = module.running_mean_nll()
-        boards.add_row(trainer, row, step)
-        for overview in self._overviews:
-            overview.add(row, step)
+            row["nll/minibatch"] = self._mean_loss(module, trainer.accumulate_grad_batches)
         row["step"] = step
         self.trace.append(row)
         self._keeper.offer(row, module.head)
-        return True
+        _show_to_callbacks(trainer, row)
+        self._unwritten = row
+
+    def _write(self, trainer: Trainer) -> None:
+        if self._unwritten is None:
+            return
+        row, self._unwritten = dict(self._unwritten), None
+        step = int(row.pop("step"))
+        boards.add_row(trainer, row, step, self._tags_of_validation(row, step))
+
+    def _mean_loss(self, module: BehaviorModule, accumulated: int) -> float:
+        """In the units of `nll/train`. Lightning has divided each loss by the batches a step."""
+        losses, self._losses = self._losses, []
+        mean = float(torch.stack(losses).mean()) * accumulated if losses else math.nan
+        return mean + float(np.mean(module.problem.design.log_scale))
 
     def _measure(self, module: BehaviorModule) -> dict[str, float]:
-        episodes, found = self._episodes, module.logged_outputs()
-        fitted, validation = np.split(found.log_prob, [episodes.steps])
-        require(np.isfinite(fitted).all(), "Training diverged. Lower --model.learning_rate.")
-        row = {"nll/train": -float(fitted.mean()), "nll/val": -float(validation.mean())}
-        row |= self._under("ris", fitted) | self._flat_lines
+        assert self._data is not None
+        found = module.logged_outputs(rows=slice(self._data.fitted.steps))
+        require(
+            np.isfinite(found.log_prob).all(), "Training diverged. Lower --model.learning_rate."
+        )
+        row = {"nll/train": -float(found.log_prob.mean()), **module.validation_metrics()}
+        if not self._data.has_target:
+            return row
+        episodes = self._episodes
+        row |= self._under("ris", found.log_prob) | self._flat_lines
         if self.traces_calibration:
             network = module.problem.scores(found, episodes, slice(episodes.steps))
             row |= self._under("ris_calibrated", _calibrated(episodes, network, self._target))
-        if episodes.discrete:
-            held_out = slice(episodes.steps, None)
-            row |= _classification(found.outputs[held_out], module.problem.design.targets[held_out])
         return row
 
     def _under(self, weights: str, log_prob: Array) -> dict[str, float]:
@@ -159,11 +208,8 @@ def _calibrated(episodes: Episodes, network: Scores, target: Scores) -> Array:
         return network.log_prob
 
 
-def _classification(logits: Array, actions: Array) -> dict[str, float]:
-    if logits.shape[1] < 2:
-        return {}
-    given = torch.from_numpy(logits).softmax(dim=1), torch.from_numpy(actions), logits.shape[1]
-    return {
-        "accuracy/val": float(multiclass_accuracy(*given, average="micro")),
-        "calibration_error/val": float(multiclass_calibration_error(*given)),
-    }
+def _show_to_callbacks(trainer: Trainer, row: dict[str, float]) -> None:
+    """So that EarlyStopping, ModelCheckpoint and schedulers can monitor any tag."""
+    tags = [tag for tag in row if tag != "step"]
+    values = torch.tensor([row[tag] for tag in tags], device=trainer.strategy.root_device)
+    trainer.callback_metrics.update(zip(tags, values, strict=True))

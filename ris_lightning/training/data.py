@@ -1,29 +1,28 @@
-"""The episodes that a behavior policy is fitted and validated on."""
+"""The data module: episodes from an environment or a log, as DataLoaders."""
 
 import hashlib
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
-from torch import Tensor
+from torch.utils.data import DataLoader
 
-from ris_lightning.arrays import Array, derive_seed
-from ris_lightning.envs.tasks import Task, make_task
+from ris_lightning.arrays import derive_seed
+from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
-from ris_lightning.episodes import Episodes, concatenate, require_within_horizon
+from ris_lightning.episodes import Episodes, require_within_horizon
 from ris_lightning.errors import require, require_between, require_whole
 from ris_lightning.logs.reading import read_log
-from ris_lightning.origin import Origin
-from ris_lightning.policies.base import Policy
+from ris_lightning.networks.trainer import ROWS_AT_ONCE
 from ris_lightning.policies.opening import optional_policy
-from ris_lightning.policies.scoring import ScoredLog, score
+from ris_lightning.policies.scoring import score
+from ris_lightning.training.batches import Batch, ShuffledBatches, Steps
 from ris_lightning.training.checkpoints import GuardedDataModule
-from ris_lightning.units import Units, shuffled_rows
+from ris_lightning.training.own_loaders import raw_pairs
+from ris_lightning.training.training_data import TrainingData
 
 # A config may only name files. With a wider type, LightningCLI would read their text as YAML.
 if TYPE_CHECKING:
@@ -36,81 +35,14 @@ USUAL_EPISODES = 400
 USUAL_VALIDATION_EPISODES = 80
 
 
-@dataclass(frozen=True)
-class TrainingData:
-    episodes: Episodes  # those to fit, then those to validate on
-    fitted_count: int
-    reported: Array | slice  # a user's whole log in its own order, but no extra simulated episodes
-    gamma: float
-    seed: int
-    target: Policy | None = None
-    behavior: Policy | None = None
-    truth: TrueValue | None = None  # for display alone
-    deterministic: bool = False  # whether the target takes its likeliest action
-    horizon: int | None = None
-
-    @classmethod
-    def simulated(
-        cls, task: Task, sizes: tuple[int, int], gamma: float, seed: int, truth: TrueValue,
-        workers: int | None = 1,
-    ) -> "TrainingData":  # fmt: skip
-        seeds = seed, derive_seed(seed, 1)
-        batches = [task.collect(*pair, workers) for pair in zip(sizes, seeds, strict=True)]
-        episodes, count = concatenate(batches), sizes[0]
-        policies = task.target, task.behavior
-        return cls(
-            episodes, count, slice(count), gamma, seed, *policies, truth, False, task.horizon
-        )
-
-    @classmethod
-    def logged(
-        cls, episodes: Episodes, gamma: float, seed: int, target: Policy | None = None,
-        behavior: Policy | None = None, whole_clusters: bool = True,
-    ) -> "TrainingData":  # fmt: skip
-        size = len(episodes)
-        require(size > 1, "Training holds episodes out for validation, so it needs two or more.")
-        if episodes.origin is None:  # so that a policy given row by row can follow the shuffle
-            origin = Origin(shape=(size, episodes.steps), table_rows=episodes.steps)
-            episodes = replace(episodes, origin=origin)
-        units = Units.of(episodes, seed) if whole_clusters else Units(episodes.offsets, None, seed)
-        order, count = units.validation_split(one_in=6)  # as 80 are of 480
-        return cls(episodes.select(order), count, np.argsort(order), gamma, seed, target, behavior)
-
-    @cached_property
-    def scored(self) -> ScoredLog:
-        return self.scores_of(self.episodes)
-
-    def scores_of(self, episodes: Episodes) -> ScoredLog:
-        return score(episodes, self.target, self.behavior, self.deterministic)
-
-    @cached_property
-    def fitted(self) -> Episodes:
-        return self.episodes.select(slice(self.fitted_count))
-
-
-def training_data(trainer: Trainer) -> TrainingData:
+def training_data(trainer: Trainer) -> TrainingData | None:
+    """None if the Trainer was given a user's own loaders."""
     datamodule = getattr(trainer, "datamodule", None)
-    require(isinstance(datamodule, EpisodesDataModule), "Train with an EpisodesDataModule.")
-    assert datamodule is not None
-    data: TrainingData = datamodule.data
-    return data
+    return datamodule.data if isinstance(datamodule, EpisodesDataModule) else None
 
 
-class _Batches:
-    """Row numbers, in one endless epoch. The step decides the batch, so a run resumes exactly."""
-
-    def __init__(self, rows: int, size: int, seed: int, trainer: Trainer | None) -> None:
-        self.rows, self.size, self.seed, self.trainer = rows, min(size, rows), seed, trainer
-
-    def __iter__(self) -> Iterator[Tensor]:
-        trainer = self.trainer
-        done = trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
-        per_shuffle = self.rows // self.size
-        first, skip = divmod(done, per_shuffle)
-        for shuffle in count(first):
-            order = shuffled_rows(self.rows, self.seed, shuffle)
-            yield from torch.from_numpy(order).split(self.size)[skip:per_shuffle]
-            skip = 0
+def _as_it_is(batch: Any) -> Any:
+    return batch
 
 
 class EpisodesDataModule(GuardedDataModule):
@@ -233,27 +165,90 @@ class EpisodesDataModule(GuardedDataModule):
             data = replace(data, horizon=self._horizon)
         return replace(data, deterministic=self._deterministic)
 
-    def train_dataloader(self) -> _Batches:
-        return _Batches(self.data.fitted.steps, self.batch_size, self.data.seed, self.trainer)
+    def train_dataloader(self) -> DataLoader[Any]:
+        """It leaves out what is left after the last whole batch, which differs each epoch."""
+        data = self.data
+        steps = self._steps(data.episodes, slice(data.fitted.steps))
+        if isinstance(steps.parts, Batch):
+            steps.parts = steps.parts.for_training()
+        sampler = ShuffledBatches(steps, self.batch_size, data.seed, self._running_trainer)
+        # With no generator of its own, a loader would draw from the user's at each epoch.
+        return DataLoader(
+            steps,
+            sampler=sampler,
+            batch_size=None,
+            collate_fn=_as_it_is,
+            generator=torch.Generator(),
+        )
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        """The held-out steps, or all those of a log that the module was not fitted to."""
+        first = 0 if self.is_new_to(self._module) else self.data.fitted.steps
+        return self._in_order(self._steps(self.data.episodes, slice(first, None)))
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        """An environment gives fresh episodes. A log has only those of validation."""
+        if self.task is None:
+            return self.val_dataloader()
+        fresh = self.task.collect(self.sizes[1], derive_seed(self.seed, 2), self._workers)
+        return self._in_order(self._steps(fresh))
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """Every step of the log, in the order of its episodes."""
+        return self._in_order(self._steps(self.data.episodes.select(self.data.reported)))
+
+    @property
+    def _running_trainer(self) -> Trainer | None:
+        is_running = self.trainer is not None and self.trainer.state.status == "running"
+        return self.trainer if is_running else None
+
+    @property
+    def _module(self) -> Any:
+        return getattr(self._running_trainer, "lightning_module", None)
+
+    def _steps(self, episodes: Episodes, rows: slice = slice(None)) -> Steps:
+        """As our module's head takes them, or as raw pairs for any other use."""
+        if hasattr(self._module, "encoded"):
+            return Steps(self._module.encoded(episodes).select(rows))
+        return Steps(tuple(part[rows] for part in raw_pairs(episodes)))
+
+    def _in_order(self, steps: Steps) -> DataLoader[Any]:
+        collate = _as_it_is if isinstance(steps.parts, Batch) else None
+        size = max(self.batch_size, ROWS_AT_ONCE)
+        return DataLoader(steps, batch_size=size, collate_fn=collate, generator=torch.Generator())
+
+    def is_new_to(self, module: Any) -> bool:
+        """Whether the module was fitted, but to other episodes than these."""
+        fitted_to = getattr(module, "fitted_to", None)
+        return fitted_to is not None and not self._matches(fitted_to)
 
     def state_dict(self) -> dict[str, Any]:
         episodes = self.data.episodes
         digest = hashlib.sha256(f"{self.data.fitted_count} {float(self.data.gamma)}".encode())
         digest.update(episodes.offsets.astype("<i8").tobytes())
         sums = [float(np.exp(c).sum()) for c in (episodes.target_logp,) if c is not None]
+        seen = episodes.actions, episodes.states, episodes.observations
         return {
             "digest": digest.hexdigest(),
             "sums": [float(episodes.rewards.sum()), *sums],
+            "sizes": [float(np.abs(c).sum(dtype=np.float64)) for c in seen if c is not None],
             "whole_clusters": self._whole_clusters,
         }
+
+    def _matches(self, saved: dict[str, Any]) -> bool:
+        ours = self.state_dict()
+        return ours["digest"] == saved.get("digest") and all(
+            len(ours[key]) == len(saved[key]) and np.allclose(ours[key], saved[key], 1e-9)
+            for key in ("sums", "sizes")
+            if key in saved
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not state_dict.get("whole_clusters") and self._has_clusters():
             self._split_by_episode()
-        ours = self.state_dict()
+        is_resuming = self.trainer is None or self.trainer.state.fn == "fit"
         require(
-            ours["digest"] == state_dict["digest"]
-            and np.allclose(ours["sums"], state_dict["sums"], 1e-9),
+            self._matches(state_dict) or not is_resuming,
             "The checkpoint was trained on other episodes. Resume with the run's own settings.",
         )
 

@@ -14,6 +14,7 @@ from ris_lightning.policies.base import HALF_LOG_TWO_PI
 from ris_lightning.policies.clone import LOG_STD_LIMIT, Clone, TableBody, Wiring
 from ris_lightning.policies.network import Network
 from ris_lightning.policies.own_body import OwnBody
+from ris_lightning.training.batches import Batch
 
 
 class HeadShape(NamedTuple):
@@ -53,6 +54,13 @@ class Categorical(nn.Module):
         return -nn.functional.cross_entropy(logits, actions, reduction="none")
 
 
+class Table(nn.Embedding):
+    """It knows nothing of a new context, which has the code −1."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return super().forward(input.clamp(min=0)) * (input >= 0)[:, None]
+
+
 def _own_layers(shape: HeadShape, own: nn.Module) -> list[nn.Module]:
     """A trial run gives its width, and sizes any lazy layers."""
     own = deepcopy(own).cpu()
@@ -72,7 +80,7 @@ def _own_layers(shape: HeadShape, own: nn.Module) -> list[nn.Module]:
 
 def _body(shape: HeadShape, own: nn.Module | None) -> nn.Module:
     if shape.kind == "tabular":
-        table = nn.Embedding(shape.inputs, shape.outputs)
+        table = Table(shape.inputs, shape.outputs)
         nn.init.zeros_(table.weight)
         return table
     layers: list[nn.Module] = []
@@ -120,6 +128,15 @@ class Head(nn.Module):
         outputs, spread = self.outputs(features, *frame)
         log_prob: Tensor = self.likelihood(outputs, targets, spread)
         return log_prob
+
+    def beside_it(self, batch: Batch) -> Batch:
+        """On its own device and in its own precision."""
+        weight = next(self.parameters())
+
+        def moved(part: Tensor) -> Tensor:
+            return part.to(weight) if part.is_floating_point() else part.to(weight.device)
+
+        return Batch(*(part if part is None else moved(part) for part in batch))
 
     def as_policy(self, wiring: Wiring, recipe: dict[str, Any] | None = None) -> Clone:
         values = {n: t.detach().cpu().double().numpy() for n, t in self.state_dict().items()}

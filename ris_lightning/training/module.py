@@ -1,6 +1,6 @@
 """The LightningModule that fits a behavior policy by maximum likelihood."""
 
-import math
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any, Literal
 
@@ -8,24 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torchmetrics import MeanMetric
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import countable
+from ris_lightning.episodes import Episodes, countable
 from ris_lightning.errors import InputError, require, require_between, require_whole
 from ris_lightning.files import check_format
 from ris_lightning.models.behavior.counts import LONGEST_HISTORY
 from ris_lightning.networks.trainer import ROWS_AT_ONCE, SmallStepModule, seeded
 from ris_lightning.policies.clone import Clone, Wiring
 from ris_lightning.policies.packing import pack_wiring, unpack_wiring
+from ris_lightning.policies.scoring import ScoredLog
+from ris_lightning.training import own_loaders, predicting
+from ris_lightning.training.batches import Batch
 from ris_lightning.training.checkpoints import GuardedModule
 from ris_lightning.training.data import training_data
 from ris_lightning.training.heads import Gaussian, Head, HeadShape
-from ris_lightning.training.predicting import distribution_of
+from ris_lightning.training.old_checkpoints import divide_into_epochs
 from ris_lightning.training.problem import Outputs, problem_of
 
-CHECKPOINT_FORMAT = 2  # the first lacks the wiring
-COLUMNS = ("features", "targets", "offset", "directions")
+CHECKPOINT_FORMAT = 3  # the first lacks the wiring, and the first two have no epochs
 HEADS = ("auto", "tabular", "linear", "mlp", "anchored", "residual")
 NO_WIRING = (
     "This module cannot predict yet. It has not been fitted, or its checkpoint is from the first "
@@ -87,18 +88,17 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         for name, value in self.hparams.items():
             if isinstance(value, np.generic):  # a checkpoint with one would need unpickling
                 self.hparams[name] = value.item()
-        self._kind, self._history, self._layers = head, history, hidden_layers
-        self._units, self._averaging, self._l2 = int(hidden_units), averaging, float(l2)
-        self._rate, self._state_deviation = self.hparams["learning_rate"], bool(state_deviation)
         self._own = [body]  # in a list, since only the heads' copies of it are trained
         self._wiring: Wiring | str = NO_WIRING
-        self.running_nll = MeanMetric(nan_strategy="disable")
-        self._recent_losses: list[Tensor] = []
+        self._episodes: Episodes | None = None  # the data module's, if the problem is of them
+        self._scores: list[predicting.StepScores] = []
+        self._resumed_settings: dict[str, Any] = {}
+        self.fitted_to: dict[str, Any] | None = None  # the data module's state, or {} if none
 
     def forward(self, observations: Any, states: Any = None) -> Distribution:
         """The fitted distribution of actions, given raw observations or else discrete states."""
         wiring = self._wired()
-        return distribution_of(self.head, wiring, observations, states)
+        return predicting.distribution_of(self.head, wiring, observations, states)
 
     @property
     def action_labels(self) -> tuple[str, ...]:
@@ -116,38 +116,55 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         return self._wiring
 
     def setup(self, stage: str) -> None:
-        """The head's size comes from the data, which is kept whole on the module's device."""
+        """The head's size and the scales of its inputs come from the first data that it meets."""
         super().setup(stage)
         data = training_data(self.trainer)
-        kind = self._kind
-        own = self._own[0] is not None
+        is_wired = isinstance(self._wiring, Wiring)
+        if data is not None and (stage == "fit" or not is_wired):
+            scored = data.scored if data.has_target else None
+            self._pose(data.episodes, scored, data.seed)
+            self._episodes = data.episodes
+            self._fitted_steps = data.fitted.steps
+        elif data is None and (stage == "fit" or not (is_wired or stage == "predict")):
+            require(not self.hparams["history"], "A history needs episodes, which batches lack.")
+            episodes, self._fitted_steps = own_loaders.surveyed(self.trainer, stage)
+            self._episodes = None
+            if not is_wired:
+                self._pose(episodes, None, torch.initial_seed())
+        if stage == "fit":
+            self.fitted_to = {} if data is None else self.trainer.datamodule.state_dict()  # type: ignore[attr-defined]
+
+    def _pose(self, episodes: Episodes, scored: ScoredLog | None, seed: int) -> None:
+        kind, layers = self.hparams["head"], self.hparams["hidden_layers"]
+        state_deviation = bool(self.hparams["state_deviation"])
+        has_body = self._own[0] is not None
         if kind == "auto":
-            plain = countable(data.episodes) and self._layers is None and not own
-            kind = "tabular" if plain else "mlp"
-        self.problem = problem_of(kind, data.scored, self._history)
-        design, self._wiring = self.problem.design, self.problem.wiring or NO_ANCHOR
+            kind = "tabular" if countable(episodes) and layers is None and not has_body else "mlp"
+        self.problem = problem_of(kind, episodes, scored, self.hparams["history"])
+        self._wiring = self.problem.wiring or NO_ANCHOR
+        design = self.problem.design
         require(
-            not (design.discrete and self._state_deviation),
+            not (design.discrete and state_deviation),
             "--model.state_deviation is for continuous actions, and these are discrete.",
         )
-        deep = kind in ("mlp", "residual") and not own
+        hidden: tuple[int, ...] = ()
+        if kind in ("mlp", "residual") and not has_body:
+            hidden = (self.hparams["hidden_units"],) * (2 if layers is None else layers)
         features = design.features
         shape = HeadShape(
             kind,
             int(features.max()) + 1 if kind == "tabular" else max(features.shape[1], 1),
-            (self._units,) * (2 if self._layers is None else self._layers) * deep,
+            hidden,
             design.outputs,
             0 if design.directions is None else design.directions.shape[2],
             design.discrete,
-            self._state_deviation,
-            own,
+            state_deviation,
+            has_body,
         )
         if not hasattr(self, "head") or self.head.shape != shape:
-            with seeded(data.seed):
+            with seeded(seed):
                 self._build(shape)
-        for name in COLUMNS:
-            self.register_buffer(f"_{name}", _tensor(getattr(design, name)), persistent=False)
-        self._fitted_steps = data.fitted.steps
+        self._steps = Batch.of(design)
 
     def _build(self, shape: HeadShape) -> None:
         self.learner = Head(shape, self._own[0])  # takes the gradient steps
@@ -160,70 +177,98 @@ class BehaviorModule(GuardedModule, SmallStepModule):
             self.head.eval()  # it only predicts, so dropout and the like stay off
         return self
 
-    def _columns(self) -> list[Tensor | None]:
-        return [getattr(self, f"_{name}") for name in COLUMNS]
+    def encoded(self, episodes: Episodes) -> Batch:
+        """All their steps, as the head takes them."""
+        is_fitting = self.trainer.state.fn == "fit"
+        if episodes is self._episodes and (is_fitting or self._wiring == NO_ANCHOR):
+            return self._steps
+        return predicting.encoded(self._wired(), episodes, self.trainer.state.fn != "predict")
 
-    def training_step(self, rows: Tensor) -> Tensor:
-        batch = (c if c is None else c.index_select(0, rows) for c in self._columns())
-        loss: Tensor = -self.learner(*batch).mean()
-        self._recent_losses.append(loss.detach())
+    def _prepared(self, batch: Any, needs_actions: bool = True) -> Batch:
+        if isinstance(batch, Batch):
+            return batch
+        wiring = self._wired()
+        episodes = own_loaders.episodes_of(batch, wiring, needs_actions)
+        return self.head.beside_it(predicting.encoded(wiring, episodes, needs_actions))
+
+    def training_step(self, batch: Any) -> Tensor:
+        loss: Tensor = -self.learner(*self._prepared(batch)[:4]).mean()
+        # Logging takes a tenth of a step's time, so it is done only when it will be written.
+        step = self.global_step
+        if step == 0 or (step + 1) % (self.trainer.log_every_n_steps or 1) == 0:  # type: ignore[attr-defined]
+            self.log("loss", loss, prog_bar=True, batch_size=1)
         return loss
 
-    def on_train_start(self) -> None:
-        pairs = zip(self.head.parameters(), self.learner.parameters(), strict=True)
-        self._averaged = [(average, learnt.detach()) for average, learnt in pairs]
-        if self.global_step:  # resuming has brought back the old rate and penalty
-            groups = self.trainer.optimizers[0].param_groups
-            for group, settings in zip(groups, self._optimizer_settings(), strict=True):
-                group.update(settings)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._scores.append(self._step_scores(self._prepared(batch)))
 
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
-        span = min(
-            self._averaging, 1 + self.global_step / 10
-        )  # short at first, to forget the start
-        for average, learnt in self._averaged:
-            average.lerp_(learnt, 1 / span)
-        if self.head.shape.own_body:
-            for ours, learnt in zip(self.head.buffers(), self.learner.buffers(), strict=True):
-                ours.copy_(learnt)
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+        if self.trainer.state.fn == "fit":  # or what follows step 25 would be drawn at 24
+            self.log("step", float(self.global_step), sync_dist=True)
+
+    def on_validation_end(self) -> None:
+        self.trainer.callback_metrics.pop("step", None)  # later checkpoints would be named by it
+
+    test_step = validation_step
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The likeliest actions: amounts, or places among the `action_labels`."""
+        batch = self._prepared(batch, needs_actions=False)
+        outputs = self.head.outputs(batch.features, batch.offset, batch.directions)[0]
+        if self.head.shape.discrete:
+            return outputs.argmax(dim=1)
+        return predicting.as_amounts(batch, outputs, self._wired().squash)
+
+    def _step_scores(self, batch: Batch) -> predicting.StepScores:
+        return predicting.step_scores(self.head, batch, getattr(self._wiring, "squash", None))
+
+    def _log_scores(self, split: str) -> None:
+        scores, self._scores = self._scores, []
+        self.log_dict(predicting.held_out_metrics(scores, split), sync_dist=True)
+
+    def _pieces(self, rows: slice) -> Iterator[Batch]:
+        steps = self._steps.select(rows)
+        for at in range(0, len(steps.targets), ROWS_AT_ONCE):
+            yield self.head.beside_it(steps.select(slice(at, at + ROWS_AT_ONCE)))
 
     @torch.no_grad()
-    def logged_outputs(self, state: dict[str, Tensor] | None = None) -> Outputs:
-        """For every fitted step and then every validation step, under the head or a saved state."""
-        head, columns, pieces = self.head, self._columns(), []
+    def validation_metrics(self) -> dict[str, float]:
+        """What the validation loop would log now."""
+        pieces = self._pieces(slice(self._fitted_steps, None))
+        return predicting.held_out_metrics(list(map(self._step_scores, pieces)), "val")
+
+    @torch.no_grad()
+    def logged_outputs(
+        self, state: dict[str, Tensor] | None = None, rows: slice = slice(None)
+    ) -> Outputs:
+        """For the fitted steps and then the validation steps, under the head or a saved state."""
+        head = self.head
         if state is not None:
             head = deepcopy(head)
             head.load_state_dict(state)
-        for at in range(0, len(self.get_buffer("_targets")), ROWS_AT_ONCE):
-            features, targets, *frame = (
-                c if c is None else c[at : at + ROWS_AT_ONCE] for c in columns
-            )
-            outputs, spread = head.outputs(features, *frame)  # type: ignore[arg-type]
-            piece = [head.likelihood(outputs, targets, spread), outputs, outputs[:, :0]]
+        pieces = []
+        for batch in self._pieces(rows):
+            outputs, spread = head.outputs(batch.features, batch.offset, batch.directions)
+            log_std = outputs[:, :0]
             if isinstance(head.likelihood, Gaussian):
-                piece[2] = head.likelihood.log_stds(spread).expand_as(outputs)
-            pieces.append(piece)
+                log_std = head.likelihood.log_stds(spread).expand_as(outputs)
+            pieces.append((head.likelihood(outputs, batch.targets, spread), outputs, log_std))
         log_prob, *rest = (torch.cat(p).cpu().double().numpy() for p in zip(*pieces, strict=True))
-        return Outputs(log_prob - self.problem.design.log_scale, *rest)
+        log_scale = np.broadcast_to(self.problem.design.log_scale, len(self._steps.targets))
+        return Outputs(log_prob - log_scale[rows], *rest)
 
     def log_probs(self, state: dict[str, Tensor] | None = None) -> Array:
         return self.logged_outputs(state).log_prob
 
-    def running_mean_nll(self) -> float:
-        """The mean minibatch NLL since the last call, in the units of `log_probs`."""
-        if not self._recent_losses:
-            return math.nan
-        self.running_nll.update(torch.stack(self._recent_losses))  # an update a step costs 5%
-        self._recent_losses.clear()
-        mean = float(self.running_nll.compute()) + float(np.mean(self.problem.design.log_scale))
-        self.running_nll.reset()
-        return mean
-
     def _optimizer_settings(self) -> list[dict[str, float]]:
-        usual_rate = 0.05 if self.head.shape.kind == "tabular" else 1e-3
-        rate = usual_rate if self._rate is None else self._rate
-        return [{"lr": rate, "weight_decay": self._l2 / self._fitted_steps}, {"lr": rate}]
+        rate = self.hparams["learning_rate"]
+        if rate is None:
+            rate = 0.05 if self.head.shape.kind == "tabular" else 1e-3
+        return [{"lr": rate, "weight_decay": self.hparams["l2"] / self._fitted_steps}, {"lr": rate}]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         named = self.learner.named_parameters()
@@ -232,10 +277,34 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         settings = zip(parts, self._optimizer_settings(), strict=True)
         groups: list[dict[str, Any]] = [{"params": part, **own} for part, own in settings]
         # Lightning cannot clip the gradients of a fused optimizer under mixed precision.
-        return torch.optim.Adam(groups, fused="mixed" not in str(self.trainer.precision))
+        self._adam = torch.optim.Adam(groups, fused="mixed" not in str(self.trainer.precision))
+        return self._adam
+
+    def on_train_start(self) -> None:
+        pairs = zip(self.head.parameters(), self.learner.parameters(), strict=True)
+        self._averaged = [(average, learnt.detach()) for average, learnt in pairs]
+        old, self._resumed_settings = self._resumed_settings, {}
+        if not old or self.trainer.optimizers[0] is not getattr(self, "_adam", None):
+            return
+        # Resuming has brought back the old rate and penalty.
+        for group, new in zip(self._adam.param_groups, self._optimizer_settings(), strict=True):
+            for name, key in (("learning_rate", "lr"), ("l2", "weight_decay")):
+                if old.get(name) != self.hparams[name] and key in new:
+                    group[key] = new[key]
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        # The span is short at first, to forget the start.
+        span = min(self.hparams["averaging"], 1 + self.global_step / 10)
+        for average, learnt in self._averaged:
+            average.lerp_(learnt, 1 / span)
+        if self.head.shape.own_body:
+            for ours, learnt in zip(self.head.buffers(), self.learner.buffers(), strict=True):
+                ours.copy_(learnt)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ours: dict[str, Any] = {"format": CHECKPOINT_FORMAT, "head": tuple(self.head.shape)}
+        ours["fitted_to"] = self.fitted_to
         if not isinstance(self._wiring, str):
             tensors, ours["wiring"] = pack_wiring(self._wiring)
             ours["tensors"] = {name: torch.tensor(values) for name, values in tensors.items()}
@@ -250,24 +319,22 @@ class BehaviorModule(GuardedModule, SmallStepModule):
             self._own[0] is not None or not shape.own_body,
             "The checkpoint was trained with your own body. Give a new one of its kind as `body`.",
         )
-        if not hasattr(self, "head"):
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        if not hasattr(self, "head") or not (is_resuming or self.head.shape == shape):
             self._build(shape)
-            if "wiring" in ours:
-                tensors = {name: values.cpu().numpy() for name, values in ours["tensors"].items()}
-                self._wiring = unpack_wiring(tensors, ours["wiring"])
-            elif ours["format"] > 1:
-                self._wiring = NO_ANCHOR
         require(
             self.head.shape == shape,
             "The checkpoint is of another head or size. Resume with the run's own settings.",
         )
-
-
-def _tensor(values: Array | None) -> Tensor | None:
-    if values is None:
-        return None
-    if values.ndim == 1:
-        return torch.tensor(values)
-    if values.shape[1] == 0:  # no features: one dead input, so that the layer is just its bias
-        values = np.zeros((len(values), 1))
-    return torch.tensor(values, dtype=torch.float32)
+        if is_resuming:
+            self._resumed_settings = dict(checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}))
+        if is_resuming and self._episodes is not None:  # the data has given the same wiring
+            if ours["format"] < 3:
+                divide_into_epochs(checkpoint, len(self.trainer.datamodule.train_dataloader()))  # type: ignore[attr-defined]
+            return
+        self.fitted_to = ours.get("fitted_to", checkpoint.get("EpisodesDataModule"))
+        if "wiring" in ours:
+            tensors = {name: values.cpu().numpy() for name, values in ours["tensors"].items()}
+            self._wiring = unpack_wiring(tensors, ours["wiring"])
+        elif ours["format"] > 1:
+            self._wiring = NO_ANCHOR

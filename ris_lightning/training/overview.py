@@ -1,41 +1,43 @@
-"""TensorBoard's first view. It colours by run, so each line here is a small run of its own."""
+"""TensorBoard's first view: a few of a run's tags again, under names that sort first."""
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 
-from torch.utils.tensorboard import SummaryWriter
-
-ESTIMATE, ERROR, LOSS = (
-    "0_overview/1_estimate_of_the_value",
-    "0_overview/2_log10_squared_error",
-    "0_overview/3_negative_log_likelihood",
-)
-# For each line, the tag that it repeats in each panel.
-LINES = {
-    "true_value": {ESTIMATE: "truth"},
-    "ois": {ESTIMATE: "ois/estimate", ERROR: "ois/log10_mse"},
-    "network": {ESTIMATE: "ris/estimate", ERROR: "ris/log10_mse", LOSS: "nll/val"},
-    "network_calibrated": {ESTIMATE: "ris_calibrated/estimate", ERROR: "ris_calibrated/log10_mse"},
-    "training_loss": {LOSS: "nll/train"},
+ESTIMATE = "0_overview/1_estimate_of_the_value"
+ERROR = "0_overview/2_log10_squared_error"
+LOSS = "0_overview/3_negative_log_likelihood"
+CALIBRATED_ESTIMATE = "0_overview/4_calibrated_estimate"
+CALIBRATED_ERROR = "0_overview/5_calibrated_log10_squared_error"
+# For each panel, the tag that it repeats.
+PANELS = {
+    ESTIMATE: "ris/estimate",
+    ERROR: "ris/log10_mse",
+    LOSS: "nll/val",
+    CALIBRATED_ESTIMATE: "ris_calibrated/estimate",
+    CALIBRATED_ERROR: "ris_calibrated/log10_mse",
+    "0_overview/6_true_value": "truth",
+    "0_overview/7_accuracy": "accuracy/val",
+    "0_overview/7_error_of_the_actions": "rmse/val",
+}
+# The Custom Scalars tab, where a chart can hold several tags.
+LAYOUT = {
+    "RIS during training": {
+        "Estimate of the value": [
+            "Multiline",
+            [ESTIMATE, CALIBRATED_ESTIMATE, "ois/estimate", "truth"],
+        ],
+        "log10 of the squared error": ["Multiline", [ERROR, CALIBRATED_ERROR, "ois/log10_mse"]],
+        "Negative log-likelihood": ["Multiline", ["nll/val", "nll/train"]],
+    }
 }
 SETTLED_LOG_WEIGHT = 1.0
 
 
-class Overview:
-    def __init__(self, folder: Path | str) -> None:
-        self._folder, self._writers = Path(folder), dict[str, SummaryWriter]()
-
-    def add(self, row: Mapping[str, float], step: int) -> None:
-        """Estimates whose weights are far too large are left out, as smoothing spreads them."""
-        for line, tags in LINES.items():
-            for panel, tag in tags.items():
-                weight = row.get(f"{tag.partition('/')[0]}/log_mean_weight", 0)
-                if math.isfinite(row.get(tag, math.nan)) and weight < SETTLED_LOG_WEIGHT:
-                    if line not in self._writers:
-                        self._writers[line] = SummaryWriter(self._folder / line, flush_secs=5)
-                    self._writers[line].add_scalar(panel, row[tag], step)
-
-    def close(self) -> None:
-        while self._writers:
-            self._writers.popitem()[1].close()
+def overview_of(row: Mapping[str, float]) -> dict[str, float]:
+    """Estimates whose weights are far too large are left out, as smoothing spreads them."""
+    return {
+        panel: row[tag]
+        for panel, tag in PANELS.items()
+        if math.isfinite(row.get(tag, math.nan))
+        and row.get(f"{tag.partition('/')[0]}/log_mean_weight", 0) < SETTLED_LOG_WEIGHT
+    }

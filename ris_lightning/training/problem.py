@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, labels_of
-from ris_lightning.errors import require
+from ris_lightning.errors import InputError, require
 from ris_lightning.features import Features
 from ris_lightning.models.behavior.anchored import anchored_design
 from ris_lightning.models.behavior.choice import require_countable
@@ -21,9 +21,11 @@ from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.policies.tabular import TabularPolicy
 from ris_lightning.scores import Choices, Normals, Scores, choices, is_whole
 
+NEEDS_A_POLICY = "This head starts from a policy. Give the target with --target FILE."
+
 
 class Outputs(NamedTuple):
-    """A head's, at every step of its problem."""
+    """A head's, at every step of its problem or at the first of them."""
 
     log_prob: Array
     outputs: Array  # (N, outputs) logits, or means in the design's units
@@ -40,24 +42,24 @@ class Problem(NamedTuple):
         design, outputs = self.design, found.outputs[rows]
         if design.discrete:
             return choices(episodes, Distribution(softmax(outputs, axis=1), self.labels))
-        centre, scale = (
-            np.broadcast_to(v, found.outputs.shape)[rows] for v in (design.centre, design.scale)
-        )
+        shape = design.targets.shape
+        centre, scale = (np.broadcast_to(v, shape)[rows] for v in (design.centre, design.scale))
         log_scale = np.log(scale)
         return Normals(
             log_prob=found.log_prob[rows],
             mean=centre + scale * outputs,
             log_std=found.log_std[rows] + log_scale,
             latent=centre + scale * design.targets[rows],
-            log_jacobian=np.broadcast_to(design.log_scale, len(found.outputs))[rows]
-            - log_scale.sum(axis=1),
+            log_jacobian=np.broadcast_to(design.log_scale, shape[0])[rows] - log_scale.sum(axis=1),
         )
 
 
-def problem_of(kind: str, log: ScoredLog, history: int) -> Problem:
-    episodes = log.episodes
+def problem_of(kind: str, episodes: Episodes, log: ScoredLog | None, history: int) -> Problem:
+    """`log` is the same episodes with their policies' scores, if there is a target."""
     features = Features.learn(episodes, history)
     if kind in ("anchored", "residual"):
+        if log is None:
+            raise InputError(NEEDS_A_POLICY)
         return _anchored(log, features, history, kind == "anchored" and is_whole(log.behavior))
     contexts = None
     if kind == "tabular":
@@ -72,7 +74,7 @@ def problem_of(kind: str, log: ScoredLog, history: int) -> Problem:
 
 def _anchored(log: ScoredLog, features: Features, history: int, on_behavior: bool) -> Problem:
     episodes, scores = log.episodes, log.behavior if on_behavior else log.target
-    require(is_whole(scores), "This head starts from a policy. Give the target with --target FILE.")
+    require(is_whole(scores), NEEDS_A_POLICY)
     design = anchored_design(episodes, log.target, log.behavior if on_behavior else None, history)
     labels = scores.labels if isinstance(scores, Choices) else ()
     anchor = target = _storable(log.target_policy, log.target, episodes)

@@ -31,7 +31,8 @@ class Keeper:
 
     def offer(self, row: Row, head: nn.Module) -> None:
         kept = self.kept
-        won = [r for r, m in METRICS.items() if r not in kept or m(row) < m(kept[r]["row"])]
+        metrics = METRICS if "ris/log_mean_weight" in row else {"val_nll": METRICS["val_nll"]}
+        won = [r for r, m in metrics.items() if r not in kept or m(row) < m(kept[r]["row"])]
         if not won:
             return
         state = {name: value.cpu().clone() for name, value in head.state_dict().items()}

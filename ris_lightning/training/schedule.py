@@ -1,0 +1,47 @@
+"""When the commands' fits validate, and the optimizer that a config names."""
+
+from collections.abc import Mapping
+from types import MethodType
+from typing import Any
+
+from lightning.pytorch import LightningModule
+from lightning.pytorch.cli import LightningCLI, instantiate_class
+
+from ris_lightning.errors import InputError, first_line
+
+
+def with_validation(settings: Mapping[str, Any], every: int) -> dict[str, Any]:
+    """A Trainer's settings. Unless they say otherwise, it validates at each estimate.
+
+    A small log's epoch may be a single step, so an interval in batches runs on across epochs.
+    """
+    found = dict(settings)
+    if found["num_sanity_val_steps"] is None:
+        found["num_sanity_val_steps"] = 0  # the estimate at step 0 does the same
+    interval = found["val_check_interval"]
+    if found["check_val_every_n_epoch"] in (1, None) and isinstance(interval, int | None):
+        found["check_val_every_n_epoch"] = None
+        found["val_check_interval"] = interval or every * found["accumulate_grad_batches"]
+    return found
+
+
+def use_optimizers(module: LightningModule, config: Mapping[str, Any]) -> None:
+    """As LightningCLI does for `optimizer` and `lr_scheduler`, but once the head has been sized."""
+    optimizer_init, scheduler_init = config.get("optimizer"), config.get("lr_scheduler")
+    usual = module.configure_optimizers
+
+    def configure_optimizers(self: LightningModule) -> Any:
+        learnt = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        optimizer = _made(learnt, optimizer_init) if optimizer_init else usual()
+        scheduler = _made(optimizer, scheduler_init) if scheduler_init else None
+        return LightningCLI.configure_optimizers(self, optimizer, scheduler)
+
+    if optimizer_init or scheduler_init:
+        module.configure_optimizers = MethodType(configure_optimizers, module)  # type: ignore[method-assign]
+
+
+def _made(first_argument: Any, init: dict[str, Any]) -> Any:
+    try:
+        return instantiate_class(first_argument, init)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{init['class_path']} cannot be made: {first_line(error)}.") from error

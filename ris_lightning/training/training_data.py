@@ -1,0 +1,73 @@
+"""The episodes that a behavior policy is fitted and validated on."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ris_lightning.arrays import Array, derive_seed
+from ris_lightning.envs.tasks import Task
+from ris_lightning.envs.truth import TrueValue
+from ris_lightning.episodes import Episodes, concatenate
+from ris_lightning.errors import require
+from ris_lightning.origin import Origin
+from ris_lightning.policies.base import Policy
+from ris_lightning.policies.scoring import ScoredLog, score
+from ris_lightning.units import Units
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    episodes: Episodes  # those to fit, then those to validate on
+    fitted_count: int
+    reported: Array | slice  # a user's whole log in its own order, but no extra simulated episodes
+    gamma: float
+    seed: int
+    target: Policy | None = None
+    behavior: Policy | None = None
+    truth: TrueValue | None = None  # for display alone
+    deterministic: bool = False  # whether the target takes its likeliest action
+    horizon: int | None = None
+
+    @classmethod
+    def simulated(
+        cls, task: Task, sizes: tuple[int, int], gamma: float, seed: int, truth: TrueValue,
+        workers: int | None = 1,
+    ) -> "TrainingData":  # fmt: skip
+        seeds = seed, derive_seed(seed, 1)
+        batches = [task.collect(*pair, workers) for pair in zip(sizes, seeds, strict=True)]
+        episodes, count = concatenate(batches), sizes[0]
+        policies = task.target, task.behavior
+        return cls(
+            episodes, count, slice(count), gamma, seed, *policies, truth, False, task.horizon
+        )
+
+    @classmethod
+    def logged(
+        cls, episodes: Episodes, gamma: float, seed: int, target: Policy | None = None,
+        behavior: Policy | None = None, whole_clusters: bool = True,
+    ) -> "TrainingData":  # fmt: skip
+        size = len(episodes)
+        require(size > 1, "Training holds episodes out for validation, so it needs two or more.")
+        if episodes.origin is None:  # so that a policy given row by row can follow the shuffle
+            origin = Origin(shape=(size, episodes.steps), table_rows=episodes.steps)
+            episodes = replace(episodes, origin=origin)
+        units = Units.of(episodes, seed) if whole_clusters else Units(episodes.offsets, None, seed)
+        order, count = units.validation_split(one_in=6)  # as 80 are of 480
+        return cls(episodes.select(order), count, np.argsort(order), gamma, seed, target, behavior)
+
+    @property
+    def has_target(self) -> bool:
+        """Without one there is nothing to estimate, and a fit is only a clone."""
+        return self.episodes.target_logp is not None
+
+    @cached_property
+    def scored(self) -> ScoredLog:
+        return self.scores_of(self.episodes)
+
+    def scores_of(self, episodes: Episodes) -> ScoredLog:
+        return score(episodes, self.target, self.behavior, self.deterministic)
+
+    @cached_property
+    def fitted(self) -> Episodes:
+        return self.episodes.select(slice(self.fitted_count))

@@ -16,6 +16,7 @@ from ris_lightning.policies.sb3 import from_model, is_live_model, read_zip
 from ris_lightning.policies.sb3_statistics import read_statistics
 from ris_lightning.policies.storage import read_policy
 from ris_lightning.policies.tables import read_policy_table
+from ris_lightning.policies.torch_module import TorchPolicy, is_torch_module
 
 
 def load_policy(
@@ -25,8 +26,8 @@ def load_policy(
     epsilon: float | None = None,
     trust: bool = False,
 ) -> Policy:
-    """Open a policy: a .safetensors file, a Stable-Baselines3 model or .zip, a table, a classifier,
-    a function, or an array with a row for each row of the log.
+    """Open a policy: a .safetensors file, a checkpoint, a Stable-Baselines3 model or .zip, a torch
+    module, a table, a classifier, a function, or an array with a row for each row of the log.
 
     `stats` is an agent's saved VecNormalize. It is a pickle, so it needs `trust`. `epsilon` is how
     often a DQN acts at random. A table may also be a data frame or a dict of arrays.
@@ -51,10 +52,14 @@ def open_policy(
         "Statistics and an epsilon apply only to a Stable-Baselines3 zip.",
     )
     require(
-        suffix not in (".pkl", ".pt", ".pth", ".ckpt", ".joblib"),
-        f"{path}: a policy is a .safetensors file, a .zip or a table, not a pickle."
-        + " A training run leaves its policy in behavior.safetensors." * (suffix == ".ckpt"),
+        suffix not in (".pkl", ".pt", ".pth", ".joblib"),
+        f"{path}: a policy is a .safetensors file, a .ckpt, a .zip or a table, not a pickle.",
     )
+    if path is not None and suffix == ".ckpt":
+        from ris_lightning.training.module import BehaviorModule  # Lightning is slow to load
+
+        # Absolute, since Lightning takes any path that starts with "http" for a URL.
+        source = BehaviorModule.load_from_checkpoint(path.absolute(), "cpu")
     if hasattr(source, "as_policy"):  # a BehaviorModule
         source = source.as_policy()
     if isinstance(source, Policy):
@@ -66,6 +71,8 @@ def open_policy(
     # A model that can also be called was taken for a function by the first release.
     if is_predictor(source) and (hasattr(source, "classes_") or not callable(source)):
         return PredictorPolicy(source)
+    if is_torch_module(source):
+        return TorchPolicy(source)
     if callable(source):
         return function_policy(source)
     if isinstance(source, np.ndarray | list | tuple) or hasattr(source, "__array__"):

@@ -12,6 +12,7 @@ from ris_lightning.policies.base import Policy
 from ris_lightning.policies.clone import Clone
 from ris_lightning.policies.network import GaussianPolicy, NetworkPolicy
 from ris_lightning.policies.predictor import PredictorPolicy
+from ris_lightning.policies.torch_module import TorchPolicy
 from ris_lightning.progress import notice
 from ris_lightning.scores import (
     Amounts,
@@ -43,7 +44,7 @@ def score(
     deterministic: bool = False,
 ) -> ScoredLog:
     """A policy takes the place of the log's columns for it."""
-    if deterministic and isinstance(target, GaussianPolicy | Clone | PredictorPolicy):
+    if deterministic and isinstance(target, GaussianPolicy | Clone | PredictorPolicy | TorchPolicy):
         target = target.deterministic()
     of_target = _from_columns(episodes, "target") if target is None else target.score(episodes)
     if of_target is None:

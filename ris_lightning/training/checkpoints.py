@@ -103,6 +103,8 @@ def _load(
     if weights_only is False:
         return load(source, map_location, hparams_file, weights_only=False, **given)
     checkpoint = read_checkpoint(source, map_location or _saved_device_or_cpu)
+    is_lightnings = "pytorch-lightning_version" in checkpoint
+    require(is_lightnings, f"{_name(source)} is not a checkpoint of Lightning's.")
     for key in UNREAD_KEYS:
         checkpoint.pop(key, None)
     if hparams_file is None:

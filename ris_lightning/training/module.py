@@ -317,7 +317,8 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         shape = HeadShape(*ours["head"])
         require(
             self._own[0] is not None or not shape.own_body,
-            "The checkpoint was trained with your own body. Give a new one of its kind as `body`.",
+            "The checkpoint was trained with your own body. Give a new one of its kind to "
+            "load_from_checkpoint as `body`, or use the run's behavior.safetensors.",
         )
         is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         if not hasattr(self, "head") or not (is_resuming or self.head.shape == shape):

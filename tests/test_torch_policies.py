@@ -15,6 +15,8 @@ from torch import nn
 from ris_lightning import Episodes, evaluate, load_policy
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.policies import torch_module
+from ris_lightning.policies.acting import actor_of
+from ris_lightning.policies.situations import Moment
 from ris_lightning.scores import is_whole
 from support import ROOT
 
@@ -134,6 +136,14 @@ def test_a_normals_likeliest_action_is_its_mean():
     log = log_of("amounts")
     scores = load_policy(Gives(squashed)).deterministic().score(log)
     assert scores.actions == pytest.approx([0.5, 0] + 2 * np.tanh(log.observations), abs=1e-5)
+
+
+def test_a_normal_module_acts_in_learnt_dynamics():
+    log, policy = log_of("amounts"), load_policy(Gives(squashed))
+    actor = actor_of(policy, log, policy.score(log))
+    noise = actor.noise(np.random.default_rng(0), 300)
+    found = actor.act(Moment(log.observations, None, log.times, np.arange(300)), noise)
+    assert found == pytest.approx([0.5, 0] + 2 * np.tanh(log.observations + 0.7 * noise), abs=1e-5)
 
 
 def test_discrete_states_come_as_whole_numbers():

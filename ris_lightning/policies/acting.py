@@ -12,8 +12,9 @@ from ris_lightning.policies.base import Policy
 from ris_lightning.policies.clone import Clone
 from ris_lightning.policies.network import GaussianPolicy
 from ris_lightning.policies.situations import Moment, Situations
+from ris_lightning.policies.torch_module import TorchPolicy
 from ris_lightning.progress import hushed
-from ris_lightning.scores import Amounts, Choices, Scores
+from ris_lightning.scores import Amounts, Choices, Normals, Scores
 from ris_lightning.units import sample_rows
 
 ROWS_COMPARED = 200
@@ -28,15 +29,17 @@ class Actor(Protocol):
 
 @dataclass(frozen=True)
 class _Sampling:
-    policy: GaussianPolicy | Clone
+    policy: GaussianPolicy | Clone | TorchPolicy
     situations: Situations
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
+        if isinstance(self.policy, TorchPolicy):
+            return rng.standard_normal((count, self.situations.log.actions.shape[1]))
         return self.policy.noise(rng, count)
 
     def act(self, moment: Moment, noise: Array) -> Array:
-        if isinstance(clone := self.policy, Clone):
-            return clone.amounts(self.situations.as_log(moment), noise)
+        if isinstance(self.policy, Clone | TorchPolicy):
+            return self.policy.amounts(self.situations.as_log(moment), noise)
         inputs = moment.states if self.policy.reads_states else moment.observations
         assert inputs is not None
         return self.policy.act(inputs, noise)
@@ -102,6 +105,8 @@ def actor_of(
     if isinstance(policy, Clone) and policy.wiring.features.history:
         return None
     if isinstance(policy, GaussianPolicy | Clone) and not episodes.discrete:
+        return _Sampling(policy, Situations(episodes))
+    if isinstance(policy, TorchPolicy) and isinstance(scores, Normals):
         return _Sampling(policy, Situations(episodes))
     if not isinstance(scores, Choices | Amounts):
         return None

@@ -63,6 +63,12 @@ class TorchPolicy(Policy):
             labels = getattr(self.module, "action_labels", None)
             return _scores(answers, episodes, self.sure, as_labels(labels) if labels else None)
 
+    def amounts(self, episodes: Episodes, noise: Array) -> Array:
+        """The actions that standard normal noise gives, if its distribution is a normal."""
+        with _only_predicting(self.module):
+            mean, deviation, bounds = _joined_normals(self._answers(plain_inputs(episodes)))
+        return squashed(mean + deviation * noise, bounds)
+
     def _answers(self, inputs: Array) -> list[Any]:
         import torch
 
@@ -105,20 +111,23 @@ def _scores(
     if (tables := list(map(_table, answers)))[0] is not None:
         require_discrete_actions(episodes)
         return read_answers(episodes, np.concatenate(tables), AUTHOR, labels)
-    normals = [normal for each in answers if (normal := _normal(each))]
     require(
         answers[0].support.is_discrete == episodes.discrete,
         f"{AUTHOR} gives a {type(answers[0]).__name__}, which does not suit the log's actions. "
         "Check --action-type.",
     )
-    if not normals:
+    if any(_normal(each) is None for each in answers):
         return Scores(log_prob=_log_prob(answers, episodes))
-    mean, deviation, bounds = zip(*normals, strict=True)
-    mean, log_std = np.concatenate(mean), np.log(np.concatenate(deviation))
+    mean, deviation, bounds = _joined_normals(answers)
     _require_width(mean.shape[1], episodes)
     if sure:
-        return amounts(episodes, squashed(mean, bounds[0]), AUTHOR)
-    return normal_scores(episodes.actions, mean, log_std, bounds[0])
+        return amounts(episodes, squashed(mean, bounds), AUTHOR)
+    return normal_scores(episodes.actions, mean, np.log(deviation), bounds)
+
+
+def _joined_normals(answers: list[Any]) -> tuple[Array, Array, Array | None]:
+    means, deviations, bounds = zip(*map(_normal, answers), strict=True)
+    return np.concatenate(means), np.concatenate(deviations), bounds[0]
 
 
 def _require_width(width: int, episodes: Episodes) -> None:

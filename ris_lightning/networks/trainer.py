@@ -3,7 +3,6 @@
 import logging
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ris_lightning.errors import InputError, first_line, require
+from ris_lightning.networks.signals import StopTogether, stopping_between_steps
 from ris_lightning.progress import progress_bar
 from ris_lightning.threads import one_thread
 
@@ -96,7 +96,7 @@ class StepProgress(ProgressBar):
     on_exception = on_train_end
 
     def disable(self) -> None:
-        """Called on the ranks that must stay silent; a fit runs on one device."""
+        """Called in the processes that must stay silent, which are hushed already."""
 
     enable = disable
 
@@ -111,42 +111,25 @@ def make_trainer(label: str, callbacks: list[Callback], **settings: Any) -> Trai
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if settings.get("enable_progress_bar") is not False and not has_bar:
         callbacks = [*callbacks, StepProgress(label)]
-    # One process does one fit, even inside a Slurm job that Lightning would take for a cluster.
+    # A fit starts its own processes, even in a Slurm job that Lightning would take for a cluster.
     settings["plugins"] = settings.get("plugins") or [LightningEnvironment()]
     try:
         with quiet_lightning():
             trainer = Trainer(callbacks=callbacks, **settings)
     except (MisconfigurationException, ValueError) as error:
         raise _wrong_settings(error) from error
-    require(trainer.world_size == 1, "A fit runs on one device. Set --trainer.devices 1.")
+    require(
+        getattr(trainer.strategy, "_start_method", "popen") == "popen",
+        "A spawned or forked fit would keep its results to itself. Use --trainer.strategy ddp.",
+    )
+    if trainer.world_size > 1:
+        trainer.callbacks.append(StopTogether())  # type: ignore[attr-defined]
     return trainer
-
-
-@contextmanager
-def _stopping_between_steps() -> Iterator[list[int]]:
-    """Turn Ctrl-C into the SIGTERM that Lightning holds until a step ends.
-
-    A run then resumes exactly. The list that is yielded notes each Ctrl-C.
-    """
-    received = list[int]()
-    usual = signal.getsignal(signal.SIGTERM)
-
-    def interrupt(number: int, _: object) -> None:
-        received.append(number)
-        if len(received) > 1 or signal.getsignal(signal.SIGTERM) is usual:
-            raise KeyboardInterrupt
-        signal.raise_signal(signal.SIGTERM)
-
-    with ExitStack() as stack:
-        is_main = threading.current_thread() is threading.main_thread()
-        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
-        yield received
 
 
 def fit(trainer: Trainer, module: LightningModule, **arguments: Any) -> None:
     """Trainer.fit, except that neither SIGTERM nor Ctrl-C is passed off as something else."""
-    with _stopping_between_steps() as interruptions, one_thread(torch), quiet_lightning():
+    with stopping_between_steps() as interruptions, one_thread(torch), quiet_lightning():
         try:
             trainer.fit(module, weights_only=True, **arguments)
         except MisconfigurationException as error:  # some settings are checked against the data
@@ -154,6 +137,8 @@ def fit(trainer: Trainer, module: LightningModule, **arguments: Any) -> None:
         except SystemExit:
             if not (interruptions or trainer.received_sigterm):
                 raise
+    if trainer.received_sigterm and not trainer.is_global_zero:
+        raise SystemExit(0)  # or the first process would be killed for it
     if interruptions:
         raise KeyboardInterrupt
     if trainer.received_sigterm:

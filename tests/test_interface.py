@@ -75,7 +75,7 @@ CHOICES = {
 }
 CONFIG = {
     "": f"seed_everything trainer model data ris env log gamma out ckpt_path horizon noise workers "
-    f"optimizer lr_scheduler trust q_fit one_step action_type {COLUMNS} {POLICIES}",
+    f"rollouts optimizer lr_scheduler trust q_fit one_step action_type {COLUMNS} {POLICIES}",
     "model": "head hidden_layers hidden_units history learning_rate averaging l2 "
     "state_deviation body",
     "data": "episodes validation_episodes truth_episodes batch_size",

@@ -208,7 +208,7 @@ def test_the_help_has_all_our_settings_and_few_of_the_trainers(ris):
     listed = set(re.findall(r"^  --([\w.-]+)", ris("train", "--help").out, re.MULTILINE))
     config = yaml.safe_load(ris("train", *QUICK, "--print_config").out)
     ours = {f"{section}.{key}" for section in ("model", "data", "ris") for key in config[section]}
-    trainers = {f"trainer.{name}" for name in ("accelerator", "max_steps", "max_epochs")}
+    trainers = {f"trainer.{name}" for name in ("accelerator", "devices", "max_steps", "max_epochs")}
     helps = {f"{name}.help" for name in ("model.body", "optimizer", "lr_scheduler")}
     assert {name for name in listed if "." in name} == ours | trainers | helps
     assert "gradient_clip_val" in config["trainer"]

@@ -1,8 +1,10 @@
 """The LightningCLI that `train` and `sweep` share."""
 
 import argparse
+import json
 import re
 import warnings
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +14,19 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSched
 from torch.optim import Optimizer
 
 from ris_lightning.cli import config_files, flags
-from ris_lightning.errors import InputError, require
+from ris_lightning.envs.tasks import MOST_EPISODES
+from ris_lightning.errors import InputError, require, require_whole
 from ris_lightning.evaluation.settings import Settings
+from ris_lightning.logs.layout import TARGET_PARTS
 from ris_lightning.networks.trainer import DEFAULTS, quiet_lightning
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import BehaviorModule
 
 DATA_FLAGS = (
-    "env",
     "log",
     "gamma",
     "horizon",
-    "noise",
     "workers",
     "trust",
     "target_deterministic",
@@ -32,6 +34,13 @@ DATA_FLAGS = (
 )
 FILE_FLAGS = ("log", "target", "behavior", "target_stats", "behavior_stats")
 THIS_RUN_ONLY = ("config", "out", "ckpt_path", "trust")
+# A run's config may hold these, and the new log that its fit is applied to needs none of them.
+OF_THE_OLD_DATA = (
+    *("env", "noise", "horizon", "rollouts", "target_deterministic", *flags.POLICY_OPTIONS),
+    *("data.episodes", "data.validation_episodes", "data.truth_episodes"),
+    *("reward", "outcome", "q", "v", "behavior_prob", "behavior_logp", "behavior_probs"),
+    *TARGET_PARTS,
+)
 # The flags that people reach for, and what does the job here.
 OTHER_SPELLINGS = {
     "--seed": "--seed_everything",
@@ -48,7 +57,10 @@ class ExperimentCLI(LightningCLI):
     model: BehaviorModule
     datamodule: EpisodesDataModule
 
-    def __init__(self, arguments: list[str], **parser_options: Any) -> None:
+    def __init__(self, arguments: list[str], command: str = "fit", **parser_options: Any) -> None:
+        self.command = command
+        self.has_new_log = command != "fit" and any(word.startswith("--log") for word in arguments)
+        self._given = {word.partition("=")[0].lstrip("-").replace("-", "_") for word in arguments}
         try:
             with quiet_lightning():
                 warnings.filterwarnings("ignore", "LightningCLI's args parameter")
@@ -78,7 +90,7 @@ class ExperimentCLI(LightningCLI):
             "--log",
             type=str | list[str] | None,
             metavar="FILE",
-            help="a log to train on, in place of --env",
+            help="a log to train on; --env is then where the clone runs",
         )
         add("--gamma", type=float, default=1.0, metavar="G", help="the discount")
         add(
@@ -91,7 +103,13 @@ class ExperimentCLI(LightningCLI):
             "--ckpt_path",
             type=str | None,
             metavar="FILE",
-            help="resume from a run's checkpoints/last.ckpt",
+            help="a run's checkpoints/last.ckpt to resume from, or any checkpoint to apply",
+        )
+        add(
+            "--rollouts",
+            type=int | None,
+            metavar="N",
+            help="episodes of the clone in --env; 100 beside a log, and otherwise none",
         )
         add("--q-fit", type=str | None, metavar="NAME", help="the model of values, as in evaluate")
         flags.add_task_flags(parser)
@@ -102,13 +120,29 @@ class ExperimentCLI(LightningCLI):
         parser.add_lr_scheduler_args(LRSchedulerTypeTuple)
         for name in DATA_FLAGS:
             parser.link_arguments(name, f"data.{name}")
+        for name in ("env", "noise"):
+            parser.link_arguments((name, "env", "log"), f"data.{name}", compute_fn=_of_the_data)
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
         parser.link_arguments(flags.LOG_OPTIONS, "data.columns", compute_fn=_columns)
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         return None
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        if self.has_new_log:
+            defaults = parser.get_defaults()
+            changes = {key: defaults[key] for key in OF_THE_OLD_DATA if key not in self._given}
+            self.config = parser.parse_object(changes, self.config)
+
     def before_instantiate_classes(self) -> None:
+        require(
+            self.command == "fit" or self.config.ckpt_path,
+            f"`{self.command}` needs a fit: give --ckpt_path RUN/checkpoints/val_nll.ckpt.",
+        )
+        if self.config.rollouts is not None:
+            require_whole("--rollouts", self.config.rollouts, 0, MOST_EPISODES)
+            require(self.config.env, "--rollouts needs --env, where the clone is to run.")
         require(
             self.config.env or self.config.log, "Say what to train on: --env hopper, or --log FILE."
         )
@@ -120,12 +154,27 @@ class ExperimentCLI(LightningCLI):
             "Say when to stop, with --trainer.max_steps or --trainer.max_epochs.",
         )
 
+    @property
+    def data_name(self) -> str:
+        log = self.config.log
+        if not log:
+            return str(self.config.env)
+        return re.sub(r"[*?]|^-$", "", Path(log[0] if isinstance(log, list) else log).stem) or "log"
+
     def settings(self) -> dict[str, Any]:
         """The config as plain values, fit to repeat the run from any folder."""
         config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         config |= {name: _absolute(config[name]) for name in FILE_FLAGS if config[name]}
         kept = {key: value for key, value in config.items() if key not in THIS_RUN_ONLY}
         return {"format": config_files.FORMAT, **kept}
+
+
+def with_log_flag(arguments: list[str]) -> list[str]:
+    """Logs may come first, with no flag."""
+    logs = list(takewhile(lambda word: word == "-" or not word.startswith("-"), arguments))
+    if not logs:
+        return arguments
+    return [f"--log={json.dumps(logs) if len(logs) > 1 else logs[0]}", *arguments[len(logs) :]]
 
 
 def _absolute(path: str | list[str]) -> Any:
@@ -140,6 +189,11 @@ def _hint(reason: str) -> str:
     if stray in OTHER_SPELLINGS:
         return f"Did you mean {OTHER_SPELLINGS[stray]}?"
     return "A log goes first, or after --log." if re.fullmatch(r"[^-].*\.[a-z]+", stray) else ""
+
+
+def _of_the_data(value: Any, env: str | None, log: Any) -> Any:
+    """Beside a log, an environment is only where the clone runs."""
+    return None if env and log else value
 
 
 def _seed(seed: bool | int) -> int:

@@ -1,70 +1,113 @@
 """Fit a behavior policy, trace the RIS estimate as it learns, and recommend an estimate."""
 
-import json
 import re
 import shlex
 import shutil
-from itertools import takewhile
+from contextlib import nullcontext
 from pathlib import Path
 
-from ris_lightning.cli.lightning_cli import ExperimentCLI
-from ris_lightning.cli.train_help import EPILOG, ShortHelp
-from ris_lightning.errors import InputError
-from ris_lightning.experiments.training_run import check_checkpoint, train_in
-from ris_lightning.files import next_free, require_free
-from ris_lightning.reporting.terminal import training_text, watching_text
+from ris_lightning.cli.lightning_cli import ExperimentCLI, with_log_flag
+from ris_lightning.cli.train_help import EPILOG, USAGE, ShortHelp
+from ris_lightning.errors import InputError, require
+from ris_lightning.experiments import applying
+from ris_lightning.experiments.tables import write_table
+from ris_lightning.experiments.training_run import (
+    check_checkpoint,
+    is_unfinished,
+    train_in,
+    trainer_for,
+)
+from ris_lightning.files import next_free, require_free, write_json
+from ris_lightning.progress import hushed
+from ris_lightning.reporting.numbers import number
+from ris_lightning.reporting.terminal import clone_text, table_text, training_text, watching_text
+
+SUBCOMMANDS = ("fit", "validate", "test", "predict")
+METRICS_FORMAT = 1
 
 
-def command_line(arguments: list[str]) -> ExperimentCLI:
-    if logs := list(takewhile(lambda word: word == "-" or not word.startswith("-"), arguments)):
-        given = json.dumps(logs) if len(logs) > 1 else logs[0]
-        arguments = [f"--log={given}", *arguments[len(logs) :]]
-    usage = "ris train (--env NAME | LOG) [options]"
-    return ExperimentCLI(
-        arguments, prog="ris train", usage=usage, description=__doc__, epilog=EPILOG,
-        formatter_class=ShortHelp,
-    )  # fmt: skip
+def _subcommand(arguments: list[str]) -> tuple[str, list[str]]:
+    """A log may have a subcommand's name."""
+    first, *rest = arguments or [""]
+    has_data = any(word.startswith(("--ckpt_path", "--env", "--log")) for word in rest)
+    if first in SUBCOMMANDS and (has_data or not Path(first).exists()):
+        return first, rest
+    return "fit", arguments
 
 
 def run(arguments: list[str]) -> None:
-    cli = command_line(arguments)
-    config = cli.config
-    first_log = config.log[0] if isinstance(config.log, list) else config.log
-    name = config.env or re.sub(r"[*?]|^-$", "", Path(first_log).stem) or "log"
+    command, arguments = _subcommand(arguments)
+    cli = ExperimentCLI(
+        with_log_flag(arguments), command, prog="ris train", usage=USAGE, description=__doc__,
+        epilog=EPILOG, formatter_class=ShortHelp,
+    )  # fmt: skip
     # Absolute, since Lightning takes any path that starts with "http" for a URL.
-    checkpoint = Path(config.ckpt_path).absolute() if config.ckpt_path else None
+    checkpoint = Path(cli.config.ckpt_path).absolute() if cli.config.ckpt_path else None
     if checkpoint:
-        check_checkpoint(checkpoint)
+        check_checkpoint(checkpoint, resumes=command == "fit")
+    if command == "fit":
+        _fit(cli, checkpoint)
+    else:
+        assert checkpoint is not None
+        _apply(command, cli, checkpoint)
+
+
+def _new_folder(cli: ExperimentCLI) -> Path:
+    root = Path(cli.config.trainer.default_root_dir or "runs")
+    return next_free(root / re.sub("[/:]", "-", cli.data_name))
+
+
+def _fit(cli: ExperimentCLI, checkpoint: Path | None) -> None:
+    config = cli.config
     # A run that was cut short carries on in its own folder. A finished one is never overwritten.
     home = checkpoint.parent.parent if checkpoint else None
-    if home and ((home / "report.json").exists() or not (home / "config.yaml").exists()):
-        home = None
-    out = (
-        Path(config.out)
-        if config.out
-        else home
-        or next_free(Path(config.trainer.default_root_dir or "runs") / re.sub("[/:]", "-", name))
+    home = home if home and is_unfinished(home) else None
+    out = Path(config.out) if config.out else home or _new_folder(cli)
+    settings = cli.settings()
+    trainer = trainer_for(out, cli.config_init.ris, vars(cli.config_init.trainer), settings)
+    require(
+        trainer.world_size == 1 or config.log != "-",
+        "Each device reads the log itself, so it cannot come from standard input.",
     )
-    if home is None or out.resolve() != home.resolve():
+    if trainer.is_global_zero and (home is None or out.resolve() != home.resolve()):
         require_free(out)
-    new = not out.exists()
-    trainer_settings = dict(vars(cli.config_init.trainer))
+    is_ours = trainer.is_global_zero and not out.exists()
     try:
-        report = train_in(
-            out, cli.model, cli.datamodule, cli.config_init.ris, trainer_settings, cli.settings(),
-            checkpoint, name,
-        )  # fmt: skip
+        with nullcontext() if trainer.is_global_zero else hushed():
+            results = train_in(
+                out, trainer, cli.model, cli.datamodule, settings, checkpoint, cli.data_name
+            )
     except InputError:
-        if new and not (out / "config.yaml").exists():  # nothing was trained: leave --out free
+        if is_ours and not (out / "config.yaml").exists():  # nothing was trained: leave --out free
             shutil.rmtree(out, ignore_errors=True)
         raise
     except KeyboardInterrupt:
         last = out / "checkpoints" / "last.ckpt"
-        if not last.is_file():
+        if not (last.is_file() and trainer.is_global_zero):
             raise
         needs_trust = config.trust or config.model.body is not None
         resume = shlex.join(["ris", "train", "--ckpt_path", str(last), *["--trust"] * needs_trust])
         raise KeyboardInterrupt(f"To carry on:\n  {resume}") from None
-    print(training_text(report))
+    if results is None:
+        return
+    if results.report is not None:
+        print(training_text(results.report), end="\n\n")
+    print(clone_text(results.clone, has_target=results.report is not None))
     watching = f" {watching_text(out)}" if any(out.glob("events.*")) else ""
     print(f"\nThe run is in {out}.{watching}")
+
+
+def _apply(command: str, cli: ExperimentCLI, checkpoint: Path) -> None:
+    out = Path(cli.config.out) if cli.config.out else None
+    if out is not None:
+        require_free(out)
+    given = cli.model, cli.datamodule, checkpoint, vars(cli.config_init.trainer)
+    if command == "predict":
+        table = applying.predictions(*given)
+        write_table(table, path := (out or _new_folder(cli)) / "predictions.csv")
+        print(f"The likeliest action at each of {len(table):,} steps is in {path}.")
+        return
+    metrics = applying.metrics(command, *given)
+    print(table_text(["metric", "value"], [[tag, number(v)] for tag, v in metrics.items()]))
+    if out is not None:
+        write_json(out / "metrics.json", {"format": METRICS_FORMAT, **metrics})

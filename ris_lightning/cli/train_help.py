@@ -4,13 +4,17 @@ import argparse
 
 from jsonargparse import DefaultHelpFormatter
 
+USAGE = "ris train [fit | validate | test | predict] (LOG | --env NAME) [options]"
 EPILOG = (
-    "Every other option of Lightning's Trainer is --trainer.NAME too. --print_config lists them."
+    "With no subcommand it fits. The others apply a --ckpt_path to the run's own data, or to a "
+    "new LOG. Every other option of Lightning's Trainer is --trainer.NAME too, and --print_config "
+    "lists them."
 )
 # Lightning's own words for these are long, or give other defaults than ours.
 REWORDED = {
     "seed_everything": "decides the episodes, the first weights and the minibatches",
     "trainer.accelerator": "cpu, gpu, mps or auto",
+    "trainer.devices": "how many to train on together",
     "trainer.max_steps": "gradient steps in the fit",
     "trainer.max_epochs": "passes over the fitted steps, in place of --trainer.max_steps",
     "optimizer": "a class such as SGD or AdamW, in place of Adam; then --optimizer.lr and so on",

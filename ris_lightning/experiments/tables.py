@@ -22,7 +22,11 @@ class Interval(NamedTuple):
 
 
 def write_table(frame: pl.DataFrame, path: Path) -> None:
-    write_text(path, frame.write_csv())
+    """Text that a spreadsheet would run as a formula gets an apostrophe first."""
+    text = pl.col(pl.String)
+    is_formula = text.str.contains(r"^[=+\-@\t\r]") & text.cast(pl.Float64, strict=False).is_null()
+    guarded = pl.when(is_formula).then(text.str.replace("^", "'")).otherwise(text)
+    write_text(path, frame.with_columns(guarded).write_csv())
 
 
 def read_table(path: Path) -> pl.DataFrame:

@@ -89,7 +89,8 @@ def three_panels(
 def _draw_losses(panel: Any, trace: Mapping[str, Array]) -> None:
     _curve(panel, trace, "nll/train", color=BLUE, label="training")
     _curve(panel, trace, "nll/val", color=ORANGE, label="validation")
-    _limit(panel, np.r_[_settled(trace, "nll/train"), _settled(trace, "nll/val")], 1.0)
+    if "ris/log_mean_weight" in trace:
+        _limit(panel, np.r_[_settled(trace, "nll/train"), _settled(trace, "nll/val")], 1.0)
     panel.set_ylabel("negative log-likelihood")
 
 
@@ -153,9 +154,26 @@ def _columns(trace: Sequence[Row]) -> dict[str, Array]:
     return {tag: np.array([row.get(tag, np.nan) for row in trace]) for tag in trace[-1]}
 
 
+def _panels_of_a_clone(trace: Mapping[str, Array], step: float, title: str) -> tuple[Figure, Any]:
+    figure, axes = panels(2, 1, (8.6, 5.6), sharex=True)
+    losses, closeness = axes
+    figure.suptitle(title, parse_math=False)
+    _draw_losses(losses, trace)
+    tag = "accuracy/val" if "accuracy/val" in trace else "rmse/val"
+    _curve(closeness, trace, tag, color=ORANGE, label="validation")
+    label = "accuracy" if tag == "accuracy/val" else "RMSE of the actions"
+    closeness.set(xlabel="gradient step", ylabel=label)
+    for panel in axes:
+        _draw_stops(panel, {"val_nll": step}, labelled=panel is losses)
+    return figure, axes
+
+
 def run_trace(trace: Sequence[Row], stops: Mapping[str, Row], title: str) -> Figure:
     lines = {tag: trace[0][tag] for tag in FLAT_LINES if tag in trace[0]}
     steps = {rule: row["step"] for rule, row in stops.items()}
-    figure, axes = three_panels(_columns(trace), steps, lines, title)
+    if "ris/estimate" in trace[0]:
+        figure, axes = three_panels(_columns(trace), steps, lines, title)
+    else:
+        figure, axes = _panels_of_a_clone(_columns(trace), steps["val_nll"], title)
     add_legends(axes)
     return figure

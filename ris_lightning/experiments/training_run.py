@@ -4,7 +4,7 @@ import io
 import re
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 import torch
@@ -16,10 +16,12 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ris_lightning.errors import require
 from ris_lightning.evaluation import Settings, report_on
+from ris_lightning.experiments.cloning import rollouts_wanted, summary_of_clone, task_of_clone
 from ris_lightning.experiments.tables import write_table
 from ris_lightning.experiments.trace_figures import run_trace
 from ris_lightning.files import atomic_path, write_json, write_text
 from ris_lightning.networks.trainer import as_list, fit, make_trainer, quiet_lightning
+from ris_lightning.policies.clone import Clone
 from ris_lightning.policies.storage import save_policy
 from ris_lightning.progress import notice
 from ris_lightning.reporting.report import Report
@@ -58,46 +60,67 @@ _ConfigDumper.add_implicit_resolver(
 )
 
 
-def check_checkpoint(path: Path) -> None:
+class Results(NamedTuple):
+    clone: dict[str, Any]
+    report: dict[str, Any] | None  # if there is a target
+
+
+def check_checkpoint(path: Path, resumes: bool) -> None:
     require(path.is_file(), f"--ckpt_path {path} does not exist.")
     require(
-        "optimizer_states" in read_checkpoint(path),
+        not resumes or "optimizer_states" in read_checkpoint(path),
         f"{path} has no optimizer state, so training cannot resume from it. Use last.ckpt.",
     )
 
 
+def is_unfinished(folder: Path) -> bool:
+    has_results = any((folder / name).exists() for name in ("report.json", "clone.json"))
+    return (folder / "config.yaml").exists() and not has_results
+
+
 def train_in(
-    out: Path, module: BehaviorModule, datamodule: EpisodesDataModule, callback: RISCallback,
-    trainer_settings: dict[str, Any], config: dict[str, Any], checkpoint: Path | None, title: str,
-) -> dict[str, Any]:  # fmt: skip
-    """Fit, write everything into `out`, and return the report."""
-    trainer = _trainer(out, callback, with_validation(trainer_settings, callback.every), config)
+    out: Path, trainer: Trainer, module: BehaviorModule, datamodule: EpisodesDataModule,
+    config: dict[str, Any], checkpoint: Path | None, title: str,
+) -> Results | None:  # fmt: skip
+    """Fit, and write everything into `out`. Of several processes, only the first has results."""
+    callback = next(c for c in trainer.callbacks if isinstance(c, RISCallback))  # type: ignore[attr-defined]
     use_optimizers(module, config)
     data = datamodule.data  # collected first, while SIGTERM and Ctrl-C still act at once
     with naming_event_files(out):
         fit(trainer, module, datamodule=datamodule, ckpt_path=checkpoint)
     if trainer.checkpoint_callback:
         _save_checkpoints(trainer, module, callback, out / "checkpoints")
-    _save_clone(module, callback, config, out / "behavior.safetensors")
+    if not trainer.is_global_zero:
+        return None
+    clone = _saved_clone(module, callback, config, out / "behavior.safetensors")
     trace = pl.DataFrame(callback.trace, infer_schema_length=None)
     write_table(trace.select("step", pl.exclude("step")), out / "trace.csv")
     save_figure(run_trace(callback.trace, callback.stops(), title), out / "trace.png")
-    evaluated = _evaluated(data, module, callback, config)
-    command = shlex.join(["ris", "train", "--config", str(out / "config.yaml")])
-    write_text(out / "report.html", page_of(evaluated, command))
-    report = _with_training(evaluated.to_dict(), data, callback)
-    write_json(out / "report.json", report)
-    return report
+    summary = summary_of_clone(clone, callback.stops()["val_nll"], data, config)
+    report = None
+    if data.has_target:
+        evaluated = _evaluated(data, module, callback, config)
+        command = shlex.join(["ris", "train", "--config", str(out / "config.yaml")])
+        write_text(out / "report.html", page_of(evaluated, command))
+        report = _with_training(evaluated.to_dict(), data, callback)
+        write_json(out / "report.json", report)
+    write_json(out / "clone.json", summary)
+    return Results(summary, report)
 
 
-def _trainer(
+def trainer_for(
     out: Path, callback: RISCallback, settings: dict[str, Any], config: dict[str, Any]
 ) -> Trainer:
-    def save_config(*_: Any) -> None:
-        write_text(out / "config.yaml", yaml.dump(config, Dumper=_ConfigDumper, sort_keys=False))
+    def begin(trainer: Trainer, module: BehaviorModule) -> None:
+        if rollouts_wanted(config):  # a clone that could not act is refused before it is trained
+            task_of_clone(module.as_policy(), config)
+        if trainer.is_global_zero:
+            text = yaml.dump(config, Dumper=_ConfigDumper, sort_keys=False)
+            write_text(out / "config.yaml", text)
 
+    settings = with_validation(settings, callback.every)
     callbacks = [
-        LambdaCallback(on_train_start=save_config),
+        LambdaCallback(on_train_start=begin),
         callback,
         *as_list(settings.pop("callbacks")),
     ]
@@ -125,15 +148,16 @@ def _save_checkpoints(
             trainer.save_checkpoint(folder / f"{rule}.ckpt", weights_only=True)
 
 
-def _save_clone(
+def _saved_clone(
     module: BehaviorModule, callback: RISCallback, config: dict[str, Any], path: Path
-) -> None:
+) -> Clone | None:
     if (wiring := module.problem.wiring) is None:
         notice(f"{path.name} is not written. {NO_ANCHOR}")
-        return
+        return None
     module.head.load_state_dict(callback.kept_heads()["val_nll"])
-    origin = {"made_by": "ris train", "step": callback.stops()["val_nll"]["step"]}
-    save_policy(module.head.as_policy(wiring, config["model"]["body"]), path, origin)
+    clone = module.head.as_policy(wiring, config["model"]["body"])
+    save_policy(clone, path, {"made_by": "ris train", "step": callback.stops()["val_nll"]["step"]})
+    return clone
 
 
 def _evaluated(

@@ -6,8 +6,9 @@ from ris_lightning.errors import require
 from ris_lightning.logs.columns import Labelled, Names, flag_of, labelled, listed
 from ris_lightning.logs.table import canonical
 
+TARGET_PARTS = ("target_prob", "target_logp", "target_probs", "target_action")
 ALTERNATIVES = (
-    ("target_prob", "target_logp", "target_probs", "target_action"),
+    TARGET_PARTS,
     ("behavior_prob", "behavior_logp", "behavior_probs"),
     ("reward", "outcome"),
 )

@@ -15,7 +15,7 @@ from ris_lightning.logs.cells import joint_codes, joint_labels, numbers
 from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Names
 from ris_lightning.logs.flags import read_flags
 from ris_lightning.logs.kept_columns import kept_columns
-from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.layout import TARGET_PARTS, Layout
 from ris_lightning.logs.observations import read_observations
 from ris_lightning.logs.policy_columns import policy_in_columns
 from ris_lightning.logs.rewards import read_rewards
@@ -65,18 +65,25 @@ def read_log(
     return read_with_targets(keywords.pop("source"), Layout(**keywords), [])[0]
 
 
+def read_demonstrations(source: Any, layout: Layout) -> Episodes:
+    """As `read_log`, but a log with no target needs no rewards and no episodes."""
+    return read_with_targets(source, layout, [], may_only_clone=True)[0]
+
+
 def read_with_targets(
-    source: Any, layout: Layout, targets: Sequence[Layout]
+    source: Any, layout: Layout, targets: Sequence[Layout], may_only_clone: bool = False
 ) -> tuple[Episodes, list[Scores]]:
     """The log, and the scores of each further target that its columns hold."""
     theirs = {name for target in targets for name in target.named()}
     table = open_table(source, layout.named().union(USUAL_NAMES, theirs))
     find = ColumnFinder(table)
     find.reserve(theirs)
-    reward = find.needed(
-        *(("outcome", layout.outcome) if layout.outcome else ("reward", layout.reward))
-    )
-    arranged, step_columns, ids, id_parts = _arranged(find, layout, reward)
+    only_clones = may_only_clone and not _has_target(find, layout)
+    part = ("outcome", layout.outcome) if layout.outcome else ("reward", layout.reward)
+    reward = find.one(*part, required=not only_clones)
+    if reward is None:
+        reward = pl.zeros(len(table), eager=True).alias("reward")
+    arranged, step_columns, ids, id_parts = _arranged(find, layout, reward, not only_clones)
     table.order = arranged.order
     rewards = read_rewards(table, reward, arranged, layout.outcome is not None)
     by_label = any(each.target_probs or each.behavior_probs for each in (layout, *targets))
@@ -134,8 +141,13 @@ def read_with_targets(
     ]
 
 
+def _has_target(find: ColumnFinder, layout: Layout) -> bool:
+    is_named = any(getattr(layout, part) is not None for part in TARGET_PARTS)
+    return is_named or any(find.peek(part) is not None for part in ("target_prob", "target_logp"))
+
+
 def _arranged(
-    find: ColumnFinder, layout: Layout, reward: pl.Series
+    find: ColumnFinder, layout: Layout, reward: pl.Series, needs_episodes: bool
 ) -> tuple[Arrangement, list[str], list[str], list[str]]:
     """The arrangement, and the names of any step column, of the ids, and of the shared ids."""
     table = find.table
@@ -143,7 +155,10 @@ def _arranged(
         return Arrangement(np.arange(len(table) + 1)), [], [], []
     find.reserve(layout.named())
     flags = read_flags(find, layout.done, layout.truncated)
-    ids = find.many("episode", layout.episode, required=flags is None)
+    ids = find.many("episode", layout.episode, required=flags is None and needs_episodes)
+    if flags is None and not ids:
+        table.note("The log has no episodes, so each row stands alone.")
+        return Arrangement(np.arange(len(table) + 1)), [], [], []
     step = find.one("step", layout.step)
     actions = find.many("action", layout.action, required=True)
     arranged = arrange(table, Marks(ids, step, layout.step is not None, flags, actions, reward))

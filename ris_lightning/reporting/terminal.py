@@ -28,6 +28,10 @@ NETWORK_WEIGHTS = {
     "ris_calibrated": "calibrated, least validation NLL",
     "ris_calibrated_early": "calibrated, stopped early",
 }
+UNKNOWN_RETURN = "The log has no rewards, so the demonstrator's return is unknown."
+WITH_A_TARGET = (
+    "With rewards and --target FILE, the run would also estimate what that policy would earn."
+)
 TRAINED_ROWS = (
     "The network is kept at its least validation NLL, where the mean episode weight is nearest 1, "
     "and early, when its validation NLL first nears the least. Its weights depend on where it "
@@ -126,6 +130,26 @@ def training_text(report: dict[str, Any]) -> str:
     ]
     table = table_text(["weights", "behavior policy", *shown, "ESS", "verdict"], rows, names=2)
     return "\n\n".join([_conclusion(report), table, _wrapped(TRAINED_ROWS)])
+
+
+def clone_text(clone: dict[str, Any], has_target: bool) -> str:
+    if "accuracy/val" in clone:
+        closeness = (
+            f"its likeliest action is the logged one {clone['accuracy/val']:.1%} of the time"
+        )
+    else:
+        closeness = f"its actions are off by {number(clone['rmse/val'], 3)} (root mean square)"
+    lines = [
+        f"The clone is the fit at step {clone['step']:,}. On held-out steps its NLL is "
+        f"{number(clone['nll/val'])}, and {closeness}."
+    ]
+    if earned := clone["return"]:
+        theirs = clone["demonstrator_return"]
+        beside = f"The demonstrator earned {with_interval(theirs)}." if theirs else UNKNOWN_RETURN
+        lines.append(
+            f"In {earned['episodes']:,} episodes it earns {with_interval(earned)}. {beside}"
+        )
+    return _paragraphs(*lines, "" if has_target else WITH_A_TARGET)
 
 
 def comparison_text(comparison: dict[str, Any]) -> str:

@@ -15,7 +15,8 @@ from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.episodes import Episodes, require_within_horizon
 from ris_lightning.errors import require, require_between, require_whole
-from ris_lightning.logs.reading import read_log
+from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.reading import read_demonstrations, read_log
 from ris_lightning.networks.trainer import ROWS_AT_ONCE
 from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import score
@@ -51,7 +52,7 @@ class EpisodesDataModule(GuardedDataModule):
     Args:
         env: A preset, or a Gymnasium id if both policies are given.
         log: In place of env: files, a data frame or Episodes. A sixth of its episodes is held out
-            for validation.
+            for validation. With no target it is only cloned, and needs no rewards.
         columns: For a log, keywords for read_log.
         target: The target policy: a file, or anything else that load_policy takes.
         behavior: The behavior policy, likewise.
@@ -99,7 +100,7 @@ class EpisodesDataModule(GuardedDataModule):
     ) -> None:
         super().__init__()
         logged = log is not None
-        require(not (env and logged), "Give --env or a log, not both.")
+        require(not (env and logged), "Give an env or a log, not both.")
         require(
             not (isinstance(log, Episodes) and any((columns or {}).values())),
             "columns says how to read a table, and Episodes are read already.",
@@ -153,17 +154,24 @@ class EpisodesDataModule(GuardedDataModule):
                 self.task, self.sizes, self.gamma, self.seed, self.truth(), self._workers
             )
         else:
-            require(self._log is not None, "Say what to train on: --env hopper, or --log FILE.")
             policies = self._target, self._behavior
-            given = self._log
-            episodes = given if isinstance(given, Episodes) else read_log(given, **self._columns)
+            episodes = self._read()
             require_within_horizon(episodes, self._horizon)
-            log = score(episodes, *policies, self._deterministic)
+            if self._target is not None or episodes.target_logp is not None:
+                episodes = score(episodes, *policies, self._deterministic).episodes
             data = TrainingData.logged(
-                log.episodes, self.gamma, self.seed, *policies, self._whole_clusters
+                episodes, self.gamma, self.seed, *policies, self._whole_clusters
             )
             data = replace(data, horizon=self._horizon)
         return replace(data, deterministic=self._deterministic)
+
+    def _read(self) -> Episodes:
+        require(self._log is not None, "Say what to train on: --env hopper, or --log FILE.")
+        if isinstance(self._log, Episodes):
+            return self._log
+        if self._target is not None or self._deterministic:
+            return read_log(self._log, **self._columns)
+        return read_demonstrations(self._log, Layout(**self._columns))
 
     def train_dataloader(self) -> DataLoader[Any]:
         """It leaves out what is left after the last whole batch, which differs each epoch."""
@@ -220,7 +228,7 @@ class EpisodesDataModule(GuardedDataModule):
     def is_new_to(self, module: Any) -> bool:
         """Whether the module was fitted, but to other episodes than these."""
         fitted_to = getattr(module, "fitted_to", None)
-        return fitted_to is not None and not self._matches(fitted_to)
+        return fitted_to is not None and not self._matches(fitted_to, "sizes")
 
     def state_dict(self) -> dict[str, Any]:
         episodes = self.data.episodes
@@ -235,12 +243,12 @@ class EpisodesDataModule(GuardedDataModule):
             "whole_clusters": self._whole_clusters,
         }
 
-    def _matches(self, saved: dict[str, Any]) -> bool:
+    def _matches(self, saved: dict[str, Any], *keys: str) -> bool:
+        """`sizes` tells of the steps, and `sums` of the rewards and the target. 0.2 kept `sums`."""
         ours = self.state_dict()
         return ours["digest"] == saved.get("digest") and all(
             len(ours[key]) == len(saved[key]) and np.allclose(ours[key], saved[key], 1e-9)
-            for key in ("sums", "sizes")
-            if key in saved
+            for key in (keys if "sizes" in saved else ["sums"])
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -248,7 +256,7 @@ class EpisodesDataModule(GuardedDataModule):
             self._split_by_episode()
         is_resuming = self.trainer is None or self.trainer.state.fn == "fit"
         require(
-            self._matches(state_dict) or not is_resuming,
+            self._matches(state_dict, "sizes", "sums") or not is_resuming,
             "The checkpoint was trained on other episodes. Resume with the run's own settings.",
         )
 

@@ -337,5 +337,10 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         if "wiring" in ours:
             tensors = {name: values.cpu().numpy() for name, values in ours["tensors"].items()}
             self._wiring = unpack_wiring(tensors, ours["wiring"])
-        elif ours["format"] > 1:
-            self._wiring = NO_ANCHOR
+            return
+        lack = NO_ANCHOR if ours["format"] > 1 else NO_WIRING
+        datamodule = getattr(self._trainer, "datamodule", None)
+        if self._episodes is None or datamodule is None:
+            self._wiring = lack
+        else:  # only the episodes of the fit can give its wiring again
+            require(not datamodule.is_new_to(self), lack)

@@ -1,0 +1,164 @@
+"""`ris train` on demonstrations alone, its subcommands, and several processes."""
+
+import json
+import signal
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from ris_lightning import load_policy, read_log
+from ris_lightning.envs.tasks import make_task
+from support import RIS, wait_until
+from test_log_formats import minari_dataset  # noqa: F401
+
+QUICK = "--trainer.max_steps", 100, "--model.learning_rate", 0.02, "--model.hidden_units", 16
+KEPT = "--ckpt_path", "run/checkpoints/val_nll.ckpt"
+
+
+def saved(path):
+    return json.loads(Path(path).read_text())
+
+
+def demonstrations(kind, seed=0, rows=1200):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(50, 10, (rows, 2))
+    labels = np.where(x[:, 0] > x[:, 1], "=left()", "right")
+    action = labels if kind == "labels" else rng.normal(x[:, 0] - x[:, 1], 2)
+    return pl.DataFrame({"obs_0": x[:, 0], "obs_1": x[:, 1], "action": action})
+
+
+@pytest.mark.parametrize("kind", ["labels", "amounts"])
+def test_observations_and_actions_are_enough(ris, kind):
+    demonstrations(kind).write_csv("demos.csv")
+    done = ris("train", "demos.csv", *QUICK).succeeded()
+    summary = saved("runs/demos-1/clone.json")
+    if kind == "labels":
+        assert summary["accuracy/val"] > 0.97 and f"{summary['accuracy/val']:.1%}" in done.out
+    else:
+        assert summary["rmse/val"] == pytest.approx(2, abs=0.3) and "off by" in done.out
+    assert "NLL" in done.out and done.out.count("--target") == 1
+    fresh = read_log(demonstrations(kind, 1).with_columns(reward=0), one_step=True)
+    nll = -load_policy("runs/demos-1/behavior.safetensors").log_prob(fresh).mean()
+    assert nll == pytest.approx(summary["nll/val"], abs=0.15)
+    assert (
+        Path("runs/demos-1/trace.png").is_file() and not Path("runs/demos-1/report.json").exists()
+    )
+    more = "--ckpt_path", "runs/demos-1/checkpoints/last.ckpt", "--trainer.max_steps", 110
+    assert "runs/demos-2" in ris("train", *more).succeeded().out
+    demonstrations(kind, 1).write_csv("demos.csv")
+    ris("train", *more).refused("other episodes")
+
+
+def test_a_target_still_needs_rewards_and_episodes(ris):
+    demonstrations("labels").with_columns(target_prob=0.5).write_csv("demos.csv")
+    ris("train", "demos.csv").refused("no column 'reward'")
+    demonstrations("labels").with_columns(plan=0.5, reward=1).write_csv("demos.csv")
+    ris("train", "demos.csv", "--target-prob", "plan").refused("no column 'episode'")
+    ris("train", "demos.csv", "--model.head", "residual").refused("starts from a policy")
+
+
+def test_the_clone_runs_beside_its_demonstrator(ris):
+    ris("collect", "--env", "singlepath", "--out", "log.csv").succeeded()
+    table = pl.read_csv("log.csv").select("episode", "state", "action", "reward")
+    table.write_csv("demos.csv")
+    command = "train", "demos.csv", "--env", "singlepath", *QUICK, "--rollouts", 2000
+    assert "The demonstrator earned" in " ".join(
+        ris(*command, "--out", "a").succeeded().out.split()
+    )
+    summary = saved("a/clone.json")
+    exact = make_task("singlepath", target=load_policy("a/behavior.safetensors")).truth().value
+    assert summary["return"]["low"] < exact < summary["return"]["high"]
+    assert summary["demonstrator_return"]["value"] == table["reward"].sum() / 400
+    table.drop("reward").write_csv("demos.csv")
+    assert "unknown" in ris(*command, "--out", "b").succeeded().out
+    ris("train", "demos.csv", "--env", "lds", "--out", "c").refused("lds")
+    assert not Path("c").exists()
+    ris("train", "demos.csv", "--rollouts", 5).refused("needs --env")
+
+
+def test_a_minari_dataset_is_cloned_and_run(ris, minari_dataset):  # noqa: F811
+    folder, _, actions = minari_dataset
+    ris("train", folder, "--env", "CartPole-v1", *QUICK, "--workers", 1, "--out", "run").succeeded()
+    summary = saved("run/clone.json")
+    assert summary["demonstrator_return"]["value"] == pytest.approx(len(actions) / 3)
+    assert summary["return"]["episodes"] == 100 and summary["return"]["low"] > 8
+
+
+@pytest.mark.parametrize("kind", ["labels", "amounts"])
+def test_the_subcommands_apply_a_checkpoint(ris, kind):
+    demonstrations(kind).write_csv("demos.csv")
+    ris("train", "fit", "demos.csv", *QUICK, "--out", "run").succeeded()
+    assert "nll/val" in ris("train", "validate", *KEPT, "--out", "a").succeeded().out
+    assert saved("a/metrics.json")["nll/val"] == pytest.approx(
+        saved("run/clone.json")["nll/val"], abs=1e-5
+    )
+    assert "validation episodes" in ris("train", "test", "demos.csv", *KEPT).succeeded().err
+
+    table = demonstrations(kind, 1, 60).with_columns(episode=np.arange(60) % 7, reward=0)
+    table.write_csv("new.csv")
+    clone, log = (
+        load_policy("run/behavior.safetensors"),
+        read_log(table.drop("episode"), one_step=True),
+    )
+    ris("train", "test", "new.csv", *KEPT, "--out", "b").succeeded()
+    assert saved("b/metrics.json")["nll/test"] == pytest.approx(
+        -clone.log_prob(log).mean(), abs=1e-4
+    )
+    ris("train", "predict", "new.csv", *KEPT, "--out", "c").succeeded()
+    found = pl.read_csv("c/predictions.csv")
+    assert found["row"].to_list() == list(range(1, 61))
+    expected = clone.deterministic().score(log)
+    if kind == "labels":
+        names = np.char.replace(np.array(expected.labels), "=", "'=")
+        assert found["predicted_action"].to_list() == list(names[expected.table.argmax(axis=1)])
+    else:
+        assert found["predicted_action"].to_numpy() == pytest.approx(
+            expected.actions[:, 0], abs=1e-3
+        )
+    ris("train", "predict", "new.csv", *KEPT, "--out", "c").refused("c")
+    ris("train", "test", "new.csv").refused("--ckpt_path")
+
+
+def test_a_fit_to_an_environment_is_tested_on_fresh_episodes_or_on_a_log(ris):
+    ris("train", "--env", "singlepath", "--data.episodes", 50, *QUICK, "--out", "run").succeeded()
+    ris("collect", "--env", "singlepath", "--out", "log.csv").succeeded()
+    entropy = -(0.6 * np.log(0.6) + 0.4 * np.log(0.4))
+    for place, log in enumerate([(), ("log.csv",)]):
+        ris("train", "test", *log, *KEPT, "--out", place).succeeded()
+        assert saved(f"{place}/metrics.json")["nll/test"] == pytest.approx(entropy, abs=0.06)
+
+
+def test_a_log_may_still_be_called_test(ris):
+    Path("test").mkdir()
+    demonstrations("labels").write_csv("test/demos.csv")
+    assert "runs/test-1" in ris("train", "test", "--trainer.max_steps", 5).succeeded().out
+
+
+def test_two_processes_stop_resume_and_fit_as_one_with_twice_the_batch(ris):
+    ris("collect", "--env", "singlepath", "--out", "log.csv").succeeded()
+    flags = "train log.csv --model.hidden_layers 1 --model.hidden_units 8 --trainer.max_steps 800"
+    both = [*RIS, *flags.split(), "--trainer.devices", "2", "--data.batch_size", "32"]
+    process = subprocess.Popen(both)
+    wait_until(Path("runs/log-1/checkpoints/last.ckpt").exists, process)
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(60) == 128 + signal.SIGTERM
+    resume = [*RIS, "train", "--ckpt_path", "runs/log-1/checkpoints/last.ckpt"]
+    done = subprocess.run(resume, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert done.stdout.count("Recommended") == done.stderr.count("Fitting the behavior") == 1
+    assert [path.name for path in Path("runs").iterdir()] == ["log-1"]
+    steps = [event.step for event in EventAccumulator("runs/log-1").Reload().Scalars("nll/val")]
+    assert steps == list(range(0, 801, 25))
+
+    ris(*flags.split(), "--data.batch_size", 64, "--out", "alone").succeeded()
+    two, one = (
+        torch.load(f"{run}/checkpoints/last.ckpt", weights_only=True)["state_dict"]
+        for run in ("runs/log-1", "alone")
+    )
+    torch.testing.assert_close(two, one, atol=1e-3, rtol=0)
+    ris(*flags.split(), "--trainer.strategy", "ddp_spawn").refused("--trainer.strategy ddp")

@@ -64,7 +64,7 @@ FLAGS = {
     "collect": f"env episodes seed out horizon noise workers trust {POLICIES}",
     "policies": "env updates episodes horizon seed out workers",
     "reproduce": "sizes trials seed out scheduler noise workers",
-    "sweep": "env hidden_layers trials seed out scheduler workers",
+    "sweep": "env grid hidden_layers trials seed out scheduler workers",
 }
 FLAGS["compare"] = FLAGS["evaluate"]
 CHOICES = {

@@ -4,12 +4,12 @@ import json
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import threadpool_limits
@@ -24,7 +24,8 @@ FORMAT = 1  # of the whole folder: settings.json, trials/ and the tables
 MOST_TRIALS = 100_000
 POOL_RESTARTS = 3
 
-Trial = Callable[[int], dict[str, Any]]  # from a seed to a result that JSON can hold
+Result = dict[str, Any]  # JSON can hold it
+Trial = Callable[[int], Result]  # from a seed
 _one_at_a_time = threading.Lock()
 
 
@@ -52,6 +53,17 @@ class Results:
         return f"{done} trial{'s' * (done != 1)} finished and {len(self.failed)} failed."
 
 
+class Extension(NamedTuple):
+    """Lets a run add to each trial that its folder holds. By default, there is nothing to add."""
+
+    keys: tuple[str, ...] = ()  # of the settings, which may then differ
+    is_whole: Callable[[Result], bool] = lambda result: True
+    joined: Callable[[Result, Result], Result] = lambda earlier, added: added
+
+
+NO_EXTENSION = Extension()
+
+
 def attempt(trial: Trial, seed: int, number: int) -> Outcome:
     """Run one trial on one thread, so that its rounding is the same wherever it runs."""
     with _one_at_a_time, threadpool_limits(1), hushed():  # torch's generator is shared by threads
@@ -63,19 +75,23 @@ def attempt(trial: Trial, seed: int, number: int) -> Outcome:
             return Outcome(number, None, traceback.format_exc())
 
 
-def check_folder(plan: Plan, settings: dict[str, Any]) -> dict[str, Any]:
-    """Refuse a folder that holds anything but an earlier start of this very run."""
+def saved_settings(folder: Path) -> dict[str, Any]:
+    path = folder / "settings.json"
+    return read_json(path, FORMAT) if path.is_file() else {}
+
+
+def check_folder(plan: Plan, settings: dict[str, Any], free: Iterable[str] = ()) -> dict[str, Any]:
+    """Refuse a folder that holds anything but an earlier start of this run, or fewer trials."""
     wanted = {"format": FORMAT, "trials": plan.trials, "seed": plan.seed, **settings}
     wanted = json.loads(strict_json(wanted))
-    path = plan.folder / "settings.json"
-    if not path.is_file():
+    if not (found := saved_settings(plan.folder)):
         require_free(plan.folder)
         return wanted
-    found = read_json(path, FORMAT)
+    may_differ = {*free, "trials"} if plan.trials >= found.get("trials", 0) else set(free)
     # A switch that is off, and that the folder does not know of, came with a later release.
     changes = [
         f"{key} was {found.get(key)} and is now {wanted.get(key)}"
-        for key in sorted(found.keys() | wanted.keys())
+        for key in sorted((found.keys() | wanted.keys()) - may_differ)
         if found.get(key) != wanted.get(key) and (key in found or wanted[key] is not False)
     ]
     require(
@@ -86,10 +102,17 @@ def check_folder(plan: Plan, settings: dict[str, Any]) -> dict[str, Any]:
     return wanted
 
 
-def run_trials(trial: Trial, plan: Plan, settings: dict[str, Any], label: str) -> Results:
+def run_trials(
+    trial: Trial,
+    plan: Plan,
+    settings: dict[str, Any],
+    label: str,
+    extension: Extension = NO_EXTENSION,
+) -> Results:
     """Run the trials that the folder lacks, saving each as it ends. Failed ones are tried again."""
-    wanted = check_folder(plan, settings)
-    finished = _saved(plan)
+    wanted = check_folder(plan, settings, extension.keys)
+    saved = saved_trials(plan)
+    finished = {number: result for number, result in saved.items() if extension.is_whole(result)}
     waiting = [number for number in range(plan.trials) if number not in finished]
     if finished:
         notice(f"{len(finished)} of {plan.trials} trials are already in {plan.folder}.")
@@ -103,6 +126,7 @@ def run_trials(trial: Trial, plan: Plan, settings: dict[str, Any], label: str) -
                 if result is None:
                     failed[number] = error or "no result"
                 else:
+                    result = extension.joined(saved[number], result) if number in saved else result
                     # Python's own JSON: an estimate that overflowed must come back as infinity.
                     write_text(_path(plan, number), text := json.dumps(result))
                     finished[number] = json.loads(text)
@@ -115,7 +139,7 @@ def _path(plan: Plan, number: int) -> Path:
     return plan.folder / "trials" / f"{number:06d}.json"
 
 
-def _saved(plan: Plan) -> dict[int, dict[str, Any]]:
+def saved_trials(plan: Plan) -> dict[int, dict[str, Any]]:
     saved = {}
     for number in range(plan.trials):
         if (path := _path(plan, number)).is_file():

@@ -1,144 +1,143 @@
-"""Architectures × trials, and the tables, figures and TensorBoard runs that sum them up."""
+"""Settings × trials, and the tables, figures and TensorBoard runs that sum them up."""
 
+import math
+import re
 import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from ris_lightning.arrays import safe_log
-from ris_lightning.experiments.runner import Plan, Results, run_trials
-from ris_lightning.experiments.sweep_figures import architecture_bars, mean_trace
-from ris_lightning.experiments.sweep_trial import TRACED, SweepTrial
-from ris_lightning.experiments.tables import (
-    mean_interval,
-    mse_interval,
-    read_table,
-    summarise,
-    trial_table,
-    write_table,
+from ris_lightning.arrays import derive_seed, safe_log
+from ris_lightning.errors import require
+from ris_lightning.experiments.grid import LAYERS, Cell, flattened
+from ris_lightning.experiments.runner import (
+    Extension,
+    Plan,
+    Results,
+    run_trials,
+    saved_settings,
+    saved_trials,
 )
+from ris_lightning.experiments.sweep_figures import architecture_bars, mean_trace, settings_compared
+from ris_lightning.experiments.sweep_tables import mean_traces, summary_of, trials_of, with_values
+from ris_lightning.experiments.sweep_trial import TRACED, Source, SweepTrial, joined
+from ris_lightning.experiments.tables import write_table
 from ris_lightning.models.behavior.choice import default_fit
-from ris_lightning.policies.storage import fingerprint
+from ris_lightning.progress import hushed
 from ris_lightning.reporting.style import save_figure
 from ris_lightning.training.boards import board_logger, naming_event_files, storable
 from ris_lightning.training.overview import LAYOUT, overview_of
 
-KEYS = ["weights", "estimator", "episodes", "hidden_layers"]
 # These decide where a run happens, or are stood for by the policies' fingerprints.
 NOT_SETTINGS = (
-    "format",
-    "workers",
-    "seed_everything",
-    "target",
-    "behavior",
-    "target_stats",
-    "behavior_stats",
-)
+    "format", "workers", "seed_everything", "target", "behavior", "target_stats", "behavior_stats",
+)  # fmt: skip
+MEASURES = ("mse", "val_nll", "val_accuracy", "val_rmse", "median_estimate")
 
 
-def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Unset keys are left out, so that a new option in Lightning does not bar a rerun."""
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{key}.")
-        elif value is not None and prefix + key not in NOT_SETTINGS:
-            flat[prefix + key] = value
-    return flat
-
-
-def sweep(trial: SweepTrial, plan: Plan) -> Results:
-    task, name = trial.task, trial.config["env"]
-    settings = {
-        "experiment": "sweep",
-        "hidden_layers": trial.hidden_layers,
-        "policies": [fingerprint(task.behavior), fingerprint(task.target)],
-        "truth": trial.truth.value,
-        **_flat(trial.config),
-    }
-    results = run_trials(trial, plan, settings, f"Sweeping {name}")
-    if results.finished:
-        trials = trial_table(results)
-        write_table(trials, plan.folder / "trials.csv")
-        write_table(_summary(trials, len(results.failed)), plan.folder / "summary.csv")
-        write_table(_mean_traces(results, trial.hidden_layers), plan.folder / "trace.csv")
-        fit = default_fit(task.simulator.tabular, has_anchor=True)
-        _draw(plan.folder, name, fit, trial.truth.value)
-        with naming_event_files(plan.folder / "tensorboard"):
-            _write_boards(plan.folder, trial.config["model"], trial.truth.value)
-    return results
-
-
-def _summary(trials: pl.DataFrame, failed: int) -> pl.DataFrame:
-    recommended = trials.filter("recommended").with_columns(
-        weights=pl.lit("recommended"),
-        estimator=pl.lit("any"),
-        hidden_layers=None,
-        step=None,
-        val_nll=None,
+def sweep(
+    trial: SweepTrial, base: dict[str, Any], axes: dict[str, Any], plan: Plan, name: str
+) -> tuple[Results, pl.DataFrame | None]:
+    """And its summary. `axes` is what a later sweep in the folder may add to."""
+    identities = {group: source.identity for group, source in trial.sources.items()}
+    settings = {"experiment": "sweep", **axes, **identities.pop("", {})}
+    settings |= {key: value for key, value in flattened(base).items() if key not in NOT_SETTINGS}
+    earlier = saved_settings(plan.folder).get("other_data", {})
+    require(
+        all(identities.get(group) == identity for group, identity in earlier.items()),
+        f"--out {plan.folder} holds a sweep of other logs or policies. Choose another folder.",
     )
-    trials = pl.concat([trials, recommended], how="vertical_relaxed")
-    stops = trials.group_by(KEYS, maintain_order=True).agg(
-        mean_step=pl.col("step").mean(),
-        val_nll=pl.col("val_nll").mean(),
-        median_estimate=pl.col("estimate").median(),
-        bias=(pl.col("estimate") - pl.col("truth")).mean(),
-    )
-    return summarise(trials, KEYS, failed).hstack(stops.drop(KEYS))
+    settings |= {"other_data": identities} if identities else {}
+    with hushed():  # the runner names any damaged file
+        saved = saved_trials(plan)
+    done = {derive_seed(plan.seed, n): frozenset(r.get("traces", ())) for n, r in saved.items()}
+    extension = Extension((*axes, "other_data"), trial.is_whole, joined)
+    results = run_trials(replace(trial, done=done), plan, settings, f"Sweeping {name}", extension)
+    if not results.finished:
+        return results, None
+    trials = trials_of(results)
+    summary = summary_of(trials, len(results.failed))
+    traces = mean_traces(results, trial.cells)
+    for stem, table in {"trials": trials, "summary": summary, "trace": traces}.items():
+        write_table(with_values(table, trial.cells), plan.folder / f"{stem}.csv")
+    _draw(plan.folder, trial, summary, traces, name)
+    with naming_event_files(plan.folder / "tensorboard"):
+        shutil.rmtree(plan.folder / "tensorboard", ignore_errors=True)  # made from the tables alone
+        for place, cell in enumerate(trial.cells):
+            folder = plan.folder / "tensorboard" / _run_name(place, cell)
+            _write_board(folder, cell, trial.sources[cell.group], summary, traces)
+    return results, with_values(summary, trial.cells)
 
 
-def _mean_traces(results: Results, hidden_layers: tuple[int, ...]) -> pl.DataFrame:
-    """The mean of each trial's squared error is the true MSE curve."""
-    rows = []
-    for layers in hidden_layers:
-        traces = [result["traces"][str(layers)] for result in results.finished.values()]
-        shortest = min((trace["step"] for trace in traces), key=len)  # a callback may stop a fit
-        for index, step in enumerate(shortest):
-            row = {"hidden_layers": layers, "step": step}
-            # Trials from an older release lack some tags.
-            for tag in (tag for tag in TRACED[1:] if all(tag in trace for trace in traces)):
-                values = np.array([trace[tag][index] for trace in traces])
-                skewed = tag.endswith(("/mse", "/estimate"))
-                mean, low, high = mse_interval(values) if skewed else mean_interval(values)
-                row |= {tag: mean, f"{tag}_low": low, f"{tag}_high": high}
-                if tag == "ris/estimate":
-                    row["ris/median_estimate"] = float(np.median(values))
-            rows.append(row)
-    return pl.DataFrame(rows)
-
-
-def _draw(folder: Path, name: str, fit: str, truth: float) -> None:
-    summary, traces = read_table(folder / "summary.csv"), read_table(folder / "trace.csv")
+def _draw(
+    folder: Path, trial: SweepTrial, summary: pl.DataFrame, traces: pl.DataFrame, name: str
+) -> None:
+    cells = trial.cells
+    source = trial.sources[cells[0].group]
+    if cells[0].values or source.task is None or source.truth is None or cells[0].layers is None:
+        titles = {cell.label: ", ".join(_described(cell, cells)) for cell in cells}
+        save_figure(settings_compared(summary, titles, name), folder / "settings.png")
+        return
+    fit = default_fit(source.task.simulator.tabular, has_anchor=True)
     save_figure(architecture_bars(summary, name, fit), folder / "architectures.png")
-    for (layers,), trace in traces.group_by("hidden_layers"):
-        save_figure(
-            mean_trace(trace, summary, truth, name, fit), folder / f"trace_{layers}_layers.png"
-        )
+    for (layers,), trace in traces.drop("group", "cell").group_by("hidden_layers"):
+        figure = mean_trace(trace, summary, source.truth.value, name, fit)
+        save_figure(figure, folder / f"trace_{layers}_layers.png")
 
 
-def _write_boards(folder: Path, model: dict[str, Any], truth: float) -> None:
-    """One TensorBoard run for each architecture, averaged over the trials."""
-    summary = read_table(folder / "summary.csv").filter(estimator="is")
-    flat_lines = {"truth": truth, "ois/mse": summary.filter(weights="ois")["mse"][0]}
-    shutil.rmtree(folder / "tensorboard", ignore_errors=True)  # derived from the tables alone
-    for (layers,), trace in read_table(folder / "trace.csv").group_by("hidden_layers"):
-        board = board_logger(folder / "tensorboard" / f"{layers}_layers")
-        board.experiment.add_custom_scalars(LAYOUT)
-        for row in trace.iter_rows(named=True):
-            values = {tag: row[tag] for tag in TRACED[1:] if tag in row} | flat_lines
-            values |= {
-                tag.replace("/", "/log10_"): float(safe_log(value))
-                for tag, value in values.items()
-                if tag.endswith("/mse")
-            }
-            board.log_metrics(storable(values | overview_of(values)), row["step"])
-        metrics = {
-            f"{stop['weights'].replace('ris_', 'stop_')}/{key}": stop[key]
-            for stop in summary.filter(hidden_layers=layers).iter_rows(named=True)
-            for key in ("mse", "val_nll")
+def _described(cell: Cell, cells: Sequence[Cell]) -> list[str]:
+    has_layers = len({other.layers for other in cells}) > 1 or not cell.values
+    layers = [f"hidden layers: {cell.layers}"] if has_layers and LAYERS not in cell.values else []
+    return layers + [f"{key}: {value}" for key, value in cell.values.items()]
+
+
+def _run_name(place: int, cell: Cell) -> str:
+    if not cell.values:
+        return f"{cell.layers}_layers"
+    words = (f"{key.rpartition('.')[2]}={value}" for key, value in cell.values.items())
+    safe = re.sub(r"[^\w.,=-]", "_", ",".join(words))
+    return f"{place}_{safe[:100]}"
+
+
+def _write_board(
+    folder: Path, cell: Cell, source: Source, summary: pl.DataFrame, traces: pl.DataFrame
+) -> None:
+    """One TensorBoard run, averaged over the trials."""
+    summary = summary.filter(
+        pl.col("estimator").cast(pl.String).fill_null("is") == "is", group=cell.group
+    )
+    flat_lines = {}
+    if source.truth is not None:
+        flat_lines = {
+            "truth": source.truth.value,
+            "ois/mse": summary.filter(weights="ois")["mse"][0],
         }
-        chosen = {key: value for key, value in model.items() if value is not None}
-        board.log_hyperparams({**chosen, "hidden_layers": layers}, storable(metrics), row["step"])
-        board.finalize("success")
+    board = board_logger(folder)
+    board.experiment.add_custom_scalars(LAYOUT)
+    for row in traces.filter(cell=cell.label).iter_rows(named=True):
+        values = {tag: row[tag] for tag in TRACED[1:] if row.get(tag) is not None} | flat_lines
+        errors = [tag for tag in values if tag.endswith("/mse")]
+        values |= {
+            t.replace("/", "/log10_"): float(safe_log(values[t])) / math.log(10) for t in errors
+        }
+        board.log_metrics(storable(values | overview_of(values)), row["step"])
+    metrics = {
+        f"{stop['weights'].replace('ris_', 'stop_')}/{key}": stop[key]
+        for stop in summary.filter(cell=cell.label).iter_rows(named=True)
+        for key in MEASURES
+        if stop.get(key) is not None
+    }
+    chosen = {key: v for key, v in cell.config["model"].items() if not isinstance(v, dict | None)}
+    chosen |= {key: _number_if_it_is(value) for key, value in cell.values.items()}
+    board.log_hyperparams(chosen, storable(metrics), row["step"])
+    board.finalize("success")
+
+
+def _number_if_it_is(text: str) -> float | str:
+    with suppress(ValueError):
+        return float(text)
+    return text

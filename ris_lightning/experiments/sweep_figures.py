@@ -1,6 +1,7 @@
 """A sweep's figures, from its summary and its mean trace."""
 
 import re
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ from ris_lightning.reporting.terminal import NETWORK_WEIGHTS
 TALLEST_BAR = 1e12  # times OIS's MSE; a taller one is cut off and labelled
 GROUP_WIDTH = 0.9
 COLOURS = dict(zip(NETWORK_WEIGHTS, (PURPLE, GREEN, RED, BLUE), strict=True))
+# Beside the NLL goes the first of these that a sweep has.
+MEASURES = {
+    "mse": "MSE of the calibrated estimate, with its 95% interval",
+    "median_estimate": "median calibrated estimate",
+    "val_accuracy": "validation accuracy",
+    "val_rmse": "RMSE of the actions",
+}
 BASELINES = {
     "ois": ("OIS", ORANGE),
     "ris": ("RIS,\n{fit}", SKY),
@@ -121,4 +129,30 @@ def mean_trace(
         trace["step"], trace["ris/median_estimate"], ":", color=BLUE, label="RIS, median"
     )
     add_legends(axes)
+    return figure
+
+
+def settings_compared(summary: pl.DataFrame, titles: dict[str, str], name: str) -> Figure:
+    """A row for each cell, whose `titles` are by label, at its least validation NLL."""
+    plain = summary.filter(pl.col("estimator").cast(pl.String).fill_null("is") == "is")
+    kept = plain.filter(pl.col("weights").is_in(["ris_calibrated", "clone"]))
+    by_cell = {row["cell"]: row for row in kept.iter_rows(named=True)}
+    rows = pl.DataFrame([by_cell[label] for label in titles], infer_schema_length=None)
+    measure, label = next(
+        pair for pair in MEASURES.items() if pair[0] in rows and rows[pair[0]].count()
+    )
+    figure, (losses, other) = panels(1, 2, (11, min(1.6 + 0.35 * len(rows), 60)), sharey=True)
+    places = np.arange(len(rows))
+    losses.errorbar(
+        rows["val_nll"], places, xerr=rows["val_nll_se"].fill_null(0), fmt="o", color=RED
+    )
+    losses.set_yticks(places, [textwrap.shorten(t, 80) for t in titles.values()], parse_math=False)
+    losses.set(xlabel="least validation NLL, with its standard error", ylim=(len(rows) - 0.5, -0.5))
+    other.plot(rows[measure].clip(-DRAWABLE, DRAWABLE), places, "o", color=BLUE)
+    if measure == "mse":
+        ends = (rows[end].clip(0, DRAWABLE) for end in ("mse_low", "mse_high"))
+        other.hlines(places, *ends, color=BLUE)
+        other.set_xscale("log")
+    other.set_xlabel(label)
+    figure.suptitle(trials_title(summary, name), parse_math=False)
     return figure

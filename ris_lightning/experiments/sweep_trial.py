@@ -1,8 +1,9 @@
-"""One trial of a sweep: a fresh batch, fitted by every architecture."""
+"""One trial of a sweep: a fresh batch or split, fitted with the settings of each cell."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jsonargparse import ArgumentParser
@@ -10,92 +11,167 @@ from lightning.pytorch import Trainer
 
 from ris_lightning.envs.tasks import Task
 from ris_lightning.envs.truth import TrueValue
+from ris_lightning.episodes import countable, is_sequential
 from ris_lightning.evaluation import Settings, report_on
-from ris_lightning.networks.trainer import as_list, fit, make_trainer
+from ris_lightning.experiments.grid import Cell
+from ris_lightning.files import allow_imports_from_here
+from ris_lightning.networks.trainer import as_list, fit, make_trainer, seeded
+from ris_lightning.policies.scoring import ScoredLog
+from ris_lightning.policies.storage import fingerprint
+from ris_lightning.reporting.report import Report
+from ris_lightning.scores import is_whole
 from ris_lightning.training.callback import RISCallback
-from ris_lightning.training.data import EpisodesDataModule, TrainingData
+from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import BehaviorModule
 from ris_lightning.training.schedule import use_optimizers, with_validation
 from ris_lightning.training.stopping import CALIBRATED
+from ris_lightning.training.training_data import TrainingData
 
+Result = dict[str, Any]  # "rows", and "traces" by the label of a cell
 TRACED = (
     "step", "nll/train", "nll/val", "ris/estimate", "ris/mse", "ris/log_mean_weight",
-    "ris_calibrated/estimate", "ris_calibrated/mse",
+    "ris_calibrated/estimate", "ris_calibrated/mse", "accuracy/val", "rmse/val",
 )  # fmt: skip
+# A row's columns, and the tag that each takes where its fit was kept.
+AT_THE_STOP = {
+    "step": "step",
+    "val_nll": "nll/val",
+    "val_accuracy": "accuracy/val",
+    "val_rmse": "rmse/val",
+}
+
+
+class Source(NamedTuple):
+    """Where a trial's episodes come from. A worker needs none of the driver's files for them."""
+
+    identity: dict[str, Any]
+    task: Task | None = None
+    truth: TrueValue | None = None
+    log: TrainingData | None = None
+
+    @classmethod
+    def of(cls, datamodule: EpisodesDataModule) -> "Source":
+        if (task := datamodule.task) is None:
+            state = datamodule.state_dict()
+            sums = [f"{value:.6g}" for value in state["sums"] + state["sizes"]]
+            return cls({"episodes": [state["digest"], *sums]}, log=datamodule.data)
+        truth = datamodule.truth()
+        policies = [fingerprint(task.behavior), fingerprint(task.target)]
+        return cls({"policies": policies, "truth": truth.value}, task, truth)
+
+    def draw(self, config: dict[str, Any], seed: int) -> TrainingData:
+        if (log := self.log) is not None:
+            episodes = log.episodes.select(log.reported)
+            split = TrainingData.logged(episodes, log.gamma, seed, log.target, log.behavior)
+            return replace(split, horizon=log.horizon, deterministic=log.deterministic)
+        assert self.task is not None and self.truth is not None
+        sizes = config["data"]["episodes"], config["data"]["validation_episodes"]
+        return TrainingData.simulated(self.task, sizes, config["gamma"], seed, self.truth)
 
 
 @cache
-def _trainer_parser() -> ArgumentParser:
+def _parser() -> ArgumentParser:
     parser = ArgumentParser(exit_on_error=False)
     parser.add_class_arguments(Trainer, "trainer", instantiate=False)
+    parser.add_class_arguments(BehaviorModule, "model")
     return parser
 
 
-def _trainer_settings(config: dict[str, Any]) -> dict[str, Any]:
-    """With new objects for any classes that the config names."""
-    parser = _trainer_parser()
-    parsed = parser.instantiate(parser.parse_object({"trainer": config}))
-    return dict(vars(parsed.trainer))
+def _fitted(data: TrainingData, config: dict[str, Any]) -> tuple[BehaviorModule, RISCallback]:
+    if config["model"]["body"]:
+        allow_imports_from_here()
+    parsed = _parser().parse_object({name: config[name] for name in ("trainer", "model")})
+    with seeded(data.seed):  # a user's body draws its first weights, and its dropout
+        made = _parser().instantiate(parsed)
+        module, callback = made.model, RISCallback(**config["ris"])
+        use_optimizers(module, config)
+        settings = with_validation(vars(made.trainer), callback.every)
+        settings |= {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        callbacks = as_list(settings.pop("callbacks"))
+        if not (callbacks or config["lr_scheduler"]):  # nothing would watch it
+            settings["limit_val_batches"] = 0
+        datamodule = EpisodesDataModule.of(data, batch_size=config["data"]["batch_size"])
+        fit(make_trainer("", [callback, *callbacks], **settings), module, datamodule=datamodule)
+    return module, callback
 
 
 @dataclass(frozen=True)
 class SweepTrial:
-    """Holds the policies too, so that a worker reads none of the driver's files."""
+    cells: Sequence[Cell]
+    sources: Mapping[str, Source]  # by group
+    done: Mapping[int, frozenset[str]] = field(default_factory=dict)  # labels, by a trial's seed
 
-    task: Task
-    truth: TrueValue
-    config: dict[str, Any]
-    hidden_layers: tuple[int, ...]
-
-    def __call__(self, seed: int) -> dict[str, Any]:
+    def __call__(self, seed: int) -> Result:
+        """Of the cells that are not done."""
         torch.set_num_threads(1)
-        config = self.config
-        sizes = config["data"]["episodes"], config["data"]["validation_episodes"]
-        data = TrainingData.simulated(self.task, sizes, config["gamma"], seed, self.truth)
-        log, fits, details, traces = data.scores_of(data.fitted), {}, {}, {}
-        for layers in self.hidden_layers:
-            module, callback = self._fit(data, layers)
-            traces[str(layers)] = {tag: [row[tag] for row in callback.trace] for tag in TRACED}
-            for weights, log_prob in callback.kept_log_probs(module, data, log).items():
-                row = callback.stops()[CALIBRATED.get(weights, weights.removeprefix("ris_"))]
-                fits[name := f"{weights}/{layers}"] = log_prob
-                details[name] = {
-                    "hidden_layers": layers,
-                    "step": row["step"],
-                    "val_nll": row["nll/val"],
-                }
-        history = config["model"]["history"]
-        # A sweep compares weights, so it does not wait for learnt dynamics.
-        q_fit = None if self.task.simulator.tabular or sizes[0] < 2 else "mlp"
-        settings = Settings(
-            None, history, data.gamma, config["q_fit"] or q_fit, 0, seed, horizon=data.horizon
-        )
-        report = report_on(log, settings, fits)
-        best = report.recommended
-        rows = [
-            {
-                "weights": name.partition("/")[0],
-                "estimator": estimator,
-                "episodes": report.episodes,
-                "estimate": estimate.value,
-                "truth": self.truth.value,
-                **details.get(name, dict.fromkeys(("hidden_layers", "step", "val_nll"))),
-                "recommended": (name, estimator) == (best.weights, best.estimator),
-                "verdict": report.verdicts.get(name, report.verdict),
-            }
-            for name, estimates in report.estimates.items()
-            for estimator, estimate in estimates.items()
-            if name != "model" or estimator in ("dm", best.estimator)
-        ]
-        return {"rows": rows, "traces": traces}
+        done = self.done.get(seed, frozenset())
+        result: Result = {"rows": [], "traces": {}}
+        for group, source in self.sources.items():
+            own = [cell for cell in self.cells if cell.group == group]
+            if waiting := [cell for cell in own if cell.label not in done]:
+                found = _of_one_group(waiting, source, seed)
+                is_new = len(waiting) == len(own)
+                rows = [{**row, "group": group} for row in found["rows"] if is_new or row["cell"]]
+                result = joined(result, {**found, "rows": rows})
+        return result
 
-    def _fit(self, data: TrainingData, layers: int) -> tuple[BehaviorModule, RISCallback]:
-        module = BehaviorModule(**{**self.config["model"], "hidden_layers": layers})
-        callback = RISCallback(**self.config["ris"])
-        settings = with_validation(_trainer_settings(self.config["trainer"]), callback.every)
-        use_optimizers(module, self.config)
-        settings |= {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-        trainer = make_trainer("", [callback, *as_list(settings.pop("callbacks"))], **settings)
-        batch_size = self.config["data"]["batch_size"]
-        fit(trainer, module, datamodule=EpisodesDataModule.of(data, batch_size=batch_size))
-        return module, callback
+    def is_whole(self, result: Result) -> bool:
+        return all(cell.label in result["traces"] for cell in self.cells)
+
+
+def joined(first: Result, second: Result) -> Result:
+    return {"rows": first["rows"] + second["rows"], "traces": first["traces"] | second["traces"]}
+
+
+def _of_one_group(cells: Sequence[Cell], source: Source, seed: int) -> Result:
+    config = cells[0].config
+    data = source.draw(config, seed)
+    reported = data.episodes.select(data.reported)
+    log = data.scores_of(reported) if data.has_target else None
+    fits, details, traces = {}, {}, {}
+    for place, cell in enumerate(cells):
+        module, callback = _fitted(data, cell.config)
+        trace, stops = callback.trace, callback.stops()
+        traces[cell.label] = {tag: [row[tag] for row in trace] for tag in TRACED if tag in trace[0]}
+        kept = {"clone": None} if log is None else callback.kept_log_probs(module, data, log)
+        for weights, log_prob in kept.items():
+            rule = (
+                "val_nll" if log is None else CALIBRATED.get(weights, weights.removeprefix("ris_"))
+            )
+            fits[name := f"{weights}/{place}"] = log_prob
+            details[name] = {"hidden_layers": cell.layers, "cell": cell.label}
+            details[name] |= {
+                key: stops[rule][t] for key, t in AT_THE_STOP.items() if t in trace[0]
+            }
+    shared = {"episodes": len(reported), "truth": data.truth and data.truth.value}
+    if log is None:
+        blank = {"weights": "clone", "estimator": None, "estimate": None, "recommended": False}
+        return {"rows": [blank | shared | own for own in details.values()], "traces": traces}
+    rows = _rows(_report(log, data, config, fits), details)
+    return {"rows": [row | shared for row in rows], "traces": traces}
+
+
+def _report(log: ScoredLog, data: TrainingData, config: dict[str, Any], fits: Any) -> Report:
+    # A sweep compares weights, so it does not wait for learnt dynamics.
+    has_network = is_whole(log.target) and not countable(log.episodes) and len(log.episodes) > 1
+    q_fit = config["q_fit"] or ("mlp" if has_network and is_sequential(log.episodes) else None)
+    history = config["model"]["history"]
+    settings = Settings(None, history, data.gamma, q_fit, 0, data.seed, horizon=data.horizon)
+    return report_on(log, settings, fits)
+
+
+def _rows(report: Report, details: Mapping[str, dict[str, Any]]) -> list[dict[str, Any]]:
+    best = report.recommended
+    return [
+        {
+            "weights": name.partition("/")[0],
+            "estimator": estimator,
+            "estimate": estimate.value,
+            **details.get(name, dict.fromkeys(("hidden_layers", "cell", "step", "val_nll"))),
+            "recommended": (name, estimator) == (best.weights, best.estimator),
+            "verdict": report.verdicts.get(name, report.verdict),
+        }
+        for name, estimates in report.estimates.items()
+        for estimator, estimate in estimates.items()
+        if name != "model" or estimator in ("dm", best.estimator)
+    ]

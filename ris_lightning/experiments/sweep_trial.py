@@ -128,7 +128,8 @@ def _of_one_group(cells: Sequence[Cell], source: Source, seed: int) -> Result:
     data = source.draw(config, seed)
     reported = data.episodes.select(data.reported)
     log = data.scores_of(reported) if data.has_target else None
-    fits, details, traces = {}, {}, {}
+    fits, traces = {}, {}
+    details: dict[str, dict[str, Any]] = {}
     for place, cell in enumerate(cells):
         module, callback = _fitted(data, cell.config)
         trace, stops = callback.trace, callback.stops()

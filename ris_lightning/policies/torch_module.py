@@ -111,8 +111,9 @@ def _scores(
     if (tables := list(map(_table, answers)))[0] is not None:
         require_discrete_actions(episodes)
         return read_answers(episodes, np.concatenate(tables), AUTHOR, labels)
+    support = answers[0].support
     require(
-        answers[0].support.is_discrete == episodes.discrete,
+        support is None or support.is_discrete == episodes.discrete,
         f"{AUTHOR} gives a {type(answers[0]).__name__}, which does not suit the log's actions. "
         "Check --action-type.",
     )

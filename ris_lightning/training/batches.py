@@ -1,6 +1,6 @@
 """Steps as tensors, and the order in which an epoch takes them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,19 +30,27 @@ class Batch(NamedTuple):
         features = design.features
         if features.shape[1:] == (0,):  # one dead input, so that the layer is just its bias
             features = np.zeros((len(features), 1))
-        learnt = map(_tensor, (features, design.targets, design.offset, design.directions))
+        parts = features, design.targets, design.offset, design.directions
+        batch = cls(*map(_tensor, parts))
         if design.discrete:
-            return cls(*learnt)
+            return batch
         log_scale, centre, scale = map(_tensor, (design.log_scale, design.centre, design.scale))
         shape = design.targets.shape
-        return cls(*learnt, log_scale.expand(shape[0]), centre.expand(shape), scale.expand(shape))
+        return batch._replace(
+            log_scale=log_scale.expand(shape[0]),
+            centre=centre.expand(shape),
+            scale=scale.expand(shape),
+        )
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        return Batch._make(part if part is None else change(part) for part in self)
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
         """Lightning finds this sooner than it would search the parts."""
-        return Batch(*(part if part is None else part.to(*args, **kwargs) for part in self))
+        return self.mapped(lambda part: part.to(*args, **kwargs))
 
     def select(self, rows: Tensor | slice) -> "Batch":
-        return Batch(*(part if part is None else _selected(part, rows) for part in self))
+        return self.mapped(lambda part: _selected(part, rows))
 
     def for_training(self) -> "Batch":
         return Batch(*self[:4])

@@ -136,7 +136,7 @@ class Head(nn.Module):
         def moved(part: Tensor) -> Tensor:
             return part.to(weight) if part.is_floating_point() else part.to(weight.device)
 
-        return Batch(*(part if part is None else moved(part) for part in batch))
+        return batch.mapped(moved)
 
     def as_policy(self, wiring: Wiring, recipe: dict[str, Any] | None = None) -> Clone:
         values = {n: t.detach().cpu().double().numpy() for n, t in self.state_dict().items()}

@@ -16,12 +16,12 @@ def with_validation(settings: Mapping[str, Any], every: int) -> dict[str, Any]:
     A small log's epoch may be a single step, so an interval in batches runs on across epochs.
     """
     found = dict(settings)
-    if found["num_sanity_val_steps"] is None:
+    if found.get("num_sanity_val_steps") is None:
         found["num_sanity_val_steps"] = 0  # the estimate at step 0 does the same
-    interval = found["val_check_interval"]
-    if found["check_val_every_n_epoch"] in (1, None) and isinstance(interval, int | None):
+    interval = found.get("val_check_interval")
+    if found.get("check_val_every_n_epoch") in (1, None) and isinstance(interval, int | None):
         found["check_val_every_n_epoch"] = None
-        found["val_check_interval"] = interval or every * found["accumulate_grad_batches"]
+        found["val_check_interval"] = interval or every * found.get("accumulate_grad_batches", 1)
     return found
 
 
@@ -32,7 +32,7 @@ def use_optimizers(module: LightningModule, config: Mapping[str, Any]) -> None:
 
     def configure_optimizers(self: LightningModule) -> Any:
         learnt = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = _made(learnt, optimizer_init) if optimizer_init else usual()
+        optimizer: Any = _made(learnt, optimizer_init) if optimizer_init else usual()
         scheduler = _made(optimizer, scheduler_init) if scheduler_init else None
         return LightningCLI.configure_optimizers(self, optimizer, scheduler)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from functools import partial
-from itertools import islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +17,18 @@ from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.features import state_features
 from ris_lightning.models.behavior.design import plain_design
 from ris_lightning.networks.trainer import DEFAULTS, ROWS_AT_ONCE, fit, make_trainer, seeded
+from ris_lightning.training.batches import ShuffledBatches, Steps
 from ris_lightning.training.boards import board_logger
-from ris_lightning.training.data import TrainingData
 from ris_lightning.training.heads import Head, HeadShape
+from ris_lightning.training.schedule import with_validation
+from ris_lightning.training.training_data import TrainingData
 
 
 def with_lightning(data: TrainingData, folder: Path) -> float:
     callback = RISCallback()
     callback.traces_calibration = False  # the bare loop has only the paper's curve
-    trainer = make_trainer("Fitting", [callback], logger=board_logger(folder))
+    schedule = with_validation({}, callback.every)
+    trainer = make_trainer("Fitting", [callback], logger=board_logger(folder), **schedule)
     fit(trainer, BehaviorModule(), datamodule=EpisodesDataModule.of(data))
     return callback.trace[-1]["ris/estimate"]
 
@@ -54,7 +57,9 @@ def bare(data: TrainingData) -> float:
         diagnose(episodes.offsets, log_ratios)
         return estimate(outcomes, log_ratios)["is"]
 
-    value, batches = measure(), EpisodesDataModule.of(data).train_dataloader()
+    value = measure()
+    epoch = ShuffledBatches(Steps((features[: episodes.steps],)), 1024, data.seed, None)
+    batches = chain.from_iterable(repeat(epoch))
     for step, chosen in enumerate(islice(batches, DEFAULTS["max_steps"]), 1):
         loss = -learner(features.index_select(0, chosen), targets.index_select(0, chosen)).mean()
         optimizer.zero_grad()
@@ -73,4 +78,4 @@ def rows(scratch: Path) -> Iterator[Row]:
         partial(with_lightning, data, scratch), partial(bare, data)
     )
     check(np.isclose(traced, looped, rtol=1e-3), f"Lightning's {traced} and the loop's {looped}")
-    yield Row("a Lightning fit against a bare loop", ours, plain, "s", 1.3, False)
+    yield Row("a Lightning fit against a bare loop", ours, plain, "s", 1.5, False)

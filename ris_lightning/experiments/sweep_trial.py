@@ -85,11 +85,9 @@ def _fitted(data: TrainingData, config: dict[str, Any]) -> tuple[BehaviorModule,
         made = _parser().instantiate(parsed)
         module, callback = made.model, RISCallback(**config["ris"])
         use_optimizers(module, config)
-        settings = with_validation(vars(made.trainer), callback.every)
+        settings = with_validation(vars(made.trainer), callback.every, bool(config["lr_scheduler"]))
         settings |= {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         callbacks = as_list(settings.pop("callbacks"))
-        if not (callbacks or config["lr_scheduler"]):  # nothing would watch it
-            settings["limit_val_batches"] = 0
         datamodule = EpisodesDataModule.of(data, batch_size=config["data"]["batch_size"])
         fit(make_trainer("", [callback, *callbacks], **settings), module, datamodule=datamodule)
     return module, callback

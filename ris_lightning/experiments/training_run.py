@@ -118,7 +118,7 @@ def trainer_for(
             text = yaml.dump(config, Dumper=_ConfigDumper, sort_keys=False)
             write_text(out / "config.yaml", text)
 
-    settings = with_validation(settings, callback.every)
+    settings = with_validation(settings, callback.every, bool(config["lr_scheduler"]))
     callbacks = [
         LambdaCallback(on_train_start=begin),
         callback,

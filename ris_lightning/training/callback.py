@@ -89,7 +89,6 @@ class RISCallback(Callback):
 
     def _prepare_estimates(self, data: TrainingData) -> None:
         self._episodes = episodes = data.fitted
-        self._target = data.scores_of(episodes).target
         self._outcomes = Outcomes(episodes, data.gamma)
         self._truth = None if data.truth is None else data.truth.value
         self._flat_lines = {"logged_return": float(self._outcomes.returns.mean())}
@@ -182,11 +181,12 @@ class RISCallback(Callback):
         row |= self._under("ris", found.log_prob) | self._flat_lines
         if self.traces_calibration:
             network = module.problem.scores(found, episodes, slice(episodes.steps))
-            row |= self._under("ris_calibrated", _calibrated(episodes, network, self._target))
+            calibrated_log_prob = _calibrated(episodes, network, self._data.fitted_target)
+            row |= self._under("ris_calibrated", calibrated_log_prob)
         return row
 
     def _under(self, weights: str, log_prob: Array) -> dict[str, float]:
-        log_ratios = self._target.log_prob - log_prob
+        log_ratios = self._episodes.target_logp - log_prob
         diagnostics = vars(diagnose(self._episodes.offsets, log_ratios))
         row = self._tagged(weights, estimate(self._outcomes, log_ratios))
         return row | {f"{weights}/{name}": value for name, value in diagnostics.items()}

@@ -24,7 +24,7 @@ from ris_lightning.training.checkpoints import GuardedModule
 from ris_lightning.training.data import training_data
 from ris_lightning.training.heads import Gaussian, Head, HeadShape
 from ris_lightning.training.old_checkpoints import divide_into_epochs
-from ris_lightning.training.problem import Outputs, problem_of
+from ris_lightning.training.problem import CORRECTING_HEADS, Outputs, problem_of
 
 CHECKPOINT_FORMAT = 3  # the first lacks the wiring, and the first two have no epochs
 HEADS = ("auto", "tabular", "linear", "mlp", "anchored", "residual")
@@ -121,7 +121,8 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         data = training_data(self.trainer)
         is_wired = isinstance(self._wiring, Wiring)
         if data is not None and (stage == "fit" or not is_wired):
-            scored = data.scored if data.has_target else None
+            needs_scores = data.has_target and self.hparams["head"] in CORRECTING_HEADS
+            scored = data.scored if needs_scores else None
             self._pose(data.episodes, scored, data.seed)
             self._episodes = data.episodes
             self._fitted_steps = data.fitted.steps

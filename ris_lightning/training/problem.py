@@ -21,6 +21,7 @@ from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.policies.tabular import TabularPolicy
 from ris_lightning.scores import Choices, Normals, Scores, choices, is_whole
 
+CORRECTING_HEADS = ("anchored", "residual")  # they start from a known policy
 NEEDS_A_POLICY = "This head starts from a policy. Give the target with --target FILE."
 
 
@@ -57,7 +58,7 @@ class Problem(NamedTuple):
 def problem_of(kind: str, episodes: Episodes, log: ScoredLog | None, history: int) -> Problem:
     """`log` is the same episodes with their policies' scores, if there is a target."""
     features = Features.learn(episodes, history)
-    if kind in ("anchored", "residual"):
+    if kind in CORRECTING_HEADS:
         if log is None:
             raise InputError(NEEDS_A_POLICY)
         return _anchored(log, features, history, kind == "anchored" and is_whole(log.behavior))

@@ -9,17 +9,28 @@ from lightning.pytorch.cli import LightningCLI, instantiate_class
 
 from ris_lightning.errors import InputError, first_line
 
+NEED_THE_LOOP = (
+    "callbacks",
+    "val_check_interval",
+    "limit_val_batches",
+    "num_sanity_val_steps",
+    "overfit_batches",
+)
 
-def with_validation(settings: Mapping[str, Any], every: int) -> dict[str, Any]:
+
+def with_validation(settings: Mapping[str, Any], every: int, has_scheduler: bool) -> dict[str, Any]:
     """A Trainer's settings. Unless they say otherwise, it validates at each estimate.
 
     A small log's epoch may be a single step, so an interval in batches runs on across epochs.
     """
     found = dict(settings)
+    interval, epochs = found.get("val_check_interval"), found.get("check_val_every_n_epoch")
+    is_asked_for = epochs not in (1, None) or any(found.get(name) for name in NEED_THE_LOOP)
+    if not (is_asked_for or has_scheduler):
+        return found | {"limit_val_batches": 0}  # the RIS callback logs the same metrics
     if found.get("num_sanity_val_steps") is None:
         found["num_sanity_val_steps"] = 0  # the estimate at step 0 does the same
-    interval = found.get("val_check_interval")
-    if found.get("check_val_every_n_epoch") in (1, None) and isinstance(interval, int | None):
+    if epochs in (1, None) and isinstance(interval, int | None):
         found["check_val_every_n_epoch"] = None
         found["val_check_interval"] = interval or every * found.get("accumulate_grad_batches", 1)
     return found

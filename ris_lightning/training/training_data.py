@@ -13,6 +13,7 @@ from ris_lightning.errors import require
 from ris_lightning.origin import Origin
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.scoring import ScoredLog, score
+from ris_lightning.scores import Scores
 from ris_lightning.units import Units
 
 
@@ -71,3 +72,7 @@ class TrainingData:
     @cached_property
     def fitted(self) -> Episodes:
         return self.episodes.select(slice(self.fitted_count))
+
+    @cached_property
+    def fitted_target(self) -> Scores:
+        return self.scores_of(self.fitted).target

@@ -27,7 +27,7 @@ from ris_lightning.training.training_data import TrainingData
 def with_lightning(data: TrainingData, folder: Path) -> float:
     callback = RISCallback()
     callback.traces_calibration = False  # the bare loop has only the paper's curve
-    schedule = with_validation({}, callback.every)
+    schedule = with_validation({}, callback.every, has_scheduler=False)
     trainer = make_trainer("Fitting", [callback], logger=board_logger(folder), **schedule)
     fit(trainer, BehaviorModule(), datamodule=EpisodesDataModule.of(data))
     return callback.trace[-1]["ris/estimate"]

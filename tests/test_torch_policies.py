@@ -59,6 +59,27 @@ def normal_density(x, a):
     return stats.norm.logpdf(a, x, 2).sum(1)
 
 
+class Shifted(d.Normal):
+    def log_prob(self, value):
+        return super().log_prob(value - 3)
+
+
+class OwnLaplace(d.Distribution):
+    def __init__(self, centre):
+        super().__init__(centre.shape, validate_args=False)
+        self.centre = centre
+
+    def sample(self):
+        return self.centre.clone()
+
+    def log_prob(self, value):
+        return -(value - self.centre).abs() - np.log(2)
+
+
+def scaled_beta(x):
+    return d.TransformedDistribution(d.Beta(2 + 0 * x, 3), [d.AffineTransform(-0.5, 1.0)])
+
+
 CORRELATED = [[1.0, 0.5], [0.5, 1.0]]
 FORMS = {
     "categorical": (
@@ -100,6 +121,19 @@ FORMS = {
         lambda x, a: stats.multivariate_normal(cov=CORRELATED).logpdf(a - x),
     ),
     "squashed": ("amounts", True, squashed, squashed_density),
+    "a subclass": (
+        "amounts",
+        False,
+        lambda x: Shifted(x, 2),
+        lambda x, a: normal_density(x + 3, a),
+    ),
+    "no support": ("amounts", False, OwnLaplace, lambda x, a: stats.laplace.logpdf(a, x).sum(1)),
+    "scaled beta": (
+        "amounts",
+        False,
+        scaled_beta,
+        lambda x, a: stats.beta.logpdf(a + 0.5, 2, 3).sum(1),
+    ),
     "lognormal": (
         "amounts",
         False,

@@ -111,7 +111,7 @@ def _scores(
     if (tables := list(map(_table, answers)))[0] is not None:
         require_discrete_actions(episodes)
         return read_answers(episodes, np.concatenate(tables), AUTHOR, labels)
-    support = answers[0].support
+    support = _support(answers[0])
     require(
         support is None or support.is_discrete == episodes.discrete,
         f"{AUTHOR} gives a {type(answers[0]).__name__}, which does not suit the log's actions. "
@@ -136,10 +136,22 @@ def _require_width(width: int, episodes: Episodes) -> None:
     require(width == logged, f"{AUTHOR} gives {width} number(s) an action, and the log {logged}.")
 
 
+def _is_stock(distribution: Any) -> bool:
+    """A subclass with a `log_prob` of its own is not the distribution that it inherits from."""
+    return bool(type(distribution).log_prob.__module__.startswith("torch.distributions."))
+
+
+def _support(distribution: Any) -> Any:
+    try:
+        return distribution.support
+    except NotImplementedError:
+        return None
+
+
 def _plain(distribution: Any) -> Any:
     from torch.distributions import Independent
 
-    while isinstance(distribution, Independent):
+    while isinstance(distribution, Independent) and _is_stock(distribution):
         distribution = distribution.base_dist
     return distribution
 
@@ -149,7 +161,8 @@ def _table(distribution: Any) -> Any:
     from torch import distributions as d
 
     distribution = _plain(distribution)
-    if not isinstance(distribution, d.Categorical | d.OneHotCategorical | d.Bernoulli):
+    chooses = isinstance(distribution, d.Categorical | d.OneHotCategorical | d.Bernoulli)
+    if not (chooses and _is_stock(distribution)):
         return None
     require(distribution.batch_shape[1:].numel() == 1, f"{AUTHOR} must make one choice a row.")
     chances = _array(distribution.probs).reshape(distribution.batch_shape[:1].numel(), -1)
@@ -165,6 +178,8 @@ def _normal(distribution: Any) -> tuple[Array, Array, Array | None] | None:
     distribution = _plain(distribution)
     transforms = getattr(distribution, "transforms", [])
     base = _plain(distribution.base_dist) if transforms else distribution
+    if not (_is_stock(distribution) and _is_stock(base)):
+        return None
     is_diagonal = isinstance(base, d.MultivariateNormal) and not base.scale_tril.tril(-1).any()
     if not (is_diagonal or isinstance(base, d.Normal)):
         return None
@@ -187,6 +202,21 @@ def _normal(distribution: Any) -> tuple[Array, Array, Array | None] | None:
     return mean, deviation, np.array([centre[0] - reach[0], centre[0] + reach[0]])
 
 
+def _could_give(distribution: Any, actions: Any) -> Any:
+    """(rows,) A transformed distribution claims the whole range of its last transform."""
+    from torch.distributions import TransformedDistribution
+
+    distribution = _plain(distribution)
+    support = _support(distribution)
+    inside = actions.isfinite() if support is None else support.check(actions)
+    inside = inside.reshape(len(actions), -1).all(dim=1)
+    if isinstance(distribution, TransformedDistribution) and _is_stock(distribution):
+        for transform in reversed(distribution.transforms):
+            actions = transform.inv(actions)
+        inside &= _could_give(distribution.base_dist, actions)
+    return inside
+
+
 def _log_prob(answers: list[Any], episodes: Episodes) -> Array:
     """Of the logged actions alone. One that a distribution could not give has none."""
     import torch
@@ -198,7 +228,7 @@ def _log_prob(answers: list[Any], episodes: Episodes) -> Array:
         possible = distribution.sample()
         _require_width(possible[0].numel(), episodes)
         logged = torch.tensor(actions[at : at + ROWS_AT_ONCE]).to(possible).view(possible.shape)
-        inside = distribution.support.check(logged).view(len(logged), -1).all(dim=1)
+        inside = _could_give(distribution, logged)
         possible[inside] = logged[inside]
         log_prob = _array(distribution.log_prob(possible).view(len(logged), -1).sum(dim=1))
         found.append(np.where(_array(inside), log_prob, -np.inf))

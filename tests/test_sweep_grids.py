@@ -134,9 +134,55 @@ def test_a_log_with_a_target_gets_estimates_and_no_errors(ris):
         ("--grid model.l2=1,-1", "--model.l2 must be"),
         ("--grid model.width=1", "model.width"),
         ("--grid seed_everything=1,2", "cannot vary"),
+        ("--optimizer AdamW --grid model.learning_rate=0.1,1", "optimizer.lr"),
         ("--trainer.devices 2", "one device"),
     ],
 )
 def test_a_bad_grid_is_refused_before_any_trial(ris, flags, phrase):
     ris("sweep", *SMALL, *HERE, *flags.split()).refused(phrase)
     assert not Path("sweep").exists()
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        {"model.body": ["marker.Body"]},
+        {"model.body.class_path": ["marker.Body"]},
+        {"model": ["{body: {class_path: marker.Body}}"]},
+        {"model.body=marker.Body #": [""]},
+        {"optimizer": ["marker.Body"]},
+        {"trainer.callbacks+": ["marker.Body"]},
+        {"env": ["marker:Name-v0"]},
+        {"trust": ["true"]},
+    ],
+)
+def test_a_folders_own_grid_imports_nothing(ris, monkeypatch, grid):
+    monkeypatch.syspath_prepend(Path.cwd())
+    Path("marker.py").write_text("open('imported', 'w').close()")
+    Path("sweep").mkdir()
+    saved = {"format": 1, "hidden_layers": [None], "grid": grid}
+    Path("sweep/settings.json").write_text(json.dumps(saved))
+    assert ris("sweep", *SMALL, *HERE).code == 2
+    assert not Path("imported").exists()
+
+
+def test_a_sweep_gains_epochs_and_layers_and_shows_both(ris, fits):
+    demonstrations("labels", rows=60).write_csv("demos.csv")
+    Path("short.yaml").write_text("trainer: {max_steps: 5}")
+    start = "sweep", "demos.csv", "--config", "short.yaml", *HERE
+    ris(*start, "--grid", "model.hidden_units=4").succeeded()
+    done = ris(*start, "--grid", "trainer.max_epochs=3", "--hidden-layers", 1).succeeded()
+    assert "hidden layers" in done.out and len(fits) == 2 * 4
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--grid optimizer=SGD,Adam --optimizer.lr 0.1",
+        "--grid optimizer.lr=0.1 --grid optimizer=SGD,Adam",
+    ],
+)
+def test_a_class_is_chosen_before_its_settings(ris, fits, flags):
+    ris("sweep", *SMALL, *HERE, *flags.split()).succeeded()
+    made = {(c["optimizer"]["class_path"], c["optimizer"]["init_args"]["lr"]) for c in fits}
+    assert made == {("torch.optim.SGD", 0.1), ("torch.optim.Adam", 0.1)}

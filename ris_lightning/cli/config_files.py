@@ -51,7 +51,7 @@ def with_configs(arguments: list[str]) -> list[str]:
     if checkpoint := flag_value(arguments, "--ckpt_path"):
         saved = Path(checkpoint).absolute().parent.parent / "config.yaml"
         resumed = ["--config", str(saved)] if saved.is_file() else []
-    given = {word.partition("=")[0].removeprefix("--") for word in arguments}
+    given = {flag.removeprefix("--") for flag, value in _flags(arguments) if value != "null"}
     arguments = [*resumed, *arguments]
     env = None
     for place, flag in enumerate(arguments[:-1]):
@@ -67,17 +67,40 @@ def with_configs(arguments: list[str]) -> list[str]:
         elif flag == "--env":
             env = arguments[place + 1]
     preset = ["--config", str(bundled("configs") / f"{env}.yaml")] if env in PRESETS else []
-    # Epochs that the user asks for are not cut short by a limit on steps that they did not set.
-    in_epochs = "trainer.max_epochs" in given and "trainer.max_steps" not in given
-    return [*preset, *arguments, *["--trainer.max_steps=-1"] * in_epochs]
+    return [*preset, *arguments, *_lifted_limits(given, bool(resumed))]
+
+
+def _lifted_limits(given: set[str], resumes: bool) -> list[str]:
+    """The length that the user asks for is not cut short by a limit that they did not set."""
+    in_epochs, in_steps = "trainer.max_epochs" in given, "trainer.max_steps" in given
+    if in_epochs and not in_steps:
+        return ["--trainer.max_steps=-1"]
+    return ["--trainer.max_epochs=null"] if resumes and in_steps and not in_epochs else []
+
+
+def _flags(arguments: list[str]) -> Iterator[tuple[str, str]]:
+    """Each flag, with its value or else the word that follows it."""
+    for word, following in pairwise([*arguments, ""]):
+        flag, joined, value = word.partition("=")
+        if flag.startswith("--"):
+            yield flag, value if joined else following
+
+
+def vet_saved_flag(path: Path, key: str, text: str) -> None:
+    """`--key=text` is about to be parsed, and comes from this file rather than from the user."""
+    require(re.fullmatch(r"\w[\w.-]*\+?", key), f"{path}: {key!r} is not a setting.")
+    try:
+        value = yaml.safe_load(text)
+    except yaml.YAMLError:
+        value = text
+    _require_harmless(path, {key: text if _is_file(text) else value})
 
 
 def _vet_section_files(arguments: list[str]) -> None:
     """LightningCLI also reads a file given as `--trainer FILE`, and imports what it names."""
-    for word, following in pairwise([*arguments, ""]):
-        flag, joined, value = word.partition("=")
-        key, value = flag.removeprefix("--").split("."), value if joined else following
-        if flag.startswith("--") and key[0] in SECTIONS and _is_file(value):
+    for flag, value in _flags(arguments):
+        key = flag.removeprefix("--").split(".")
+        if key[0] in SECTIONS and _is_file(value):
             _require_harmless(Path(value), _loaded(Path(value)), tuple(key))
 
 
@@ -146,8 +169,10 @@ def _harmless(key: tuple[str, ...], value: Any, folders: tuple[Path, ...]) -> bo
         return False
     if isinstance(value, str) and _may_name_a_class(value):
         return False
-    if key[:1] == ("config",) or key[:2] == ("model", "body"):
+    if key[:1] == ("config",):
         return not value
+    if key[:2] == ("model", "body"):  # a number only sizes a class that the user has named
+        return not value or (len(key) > 2 and isinstance(value, int | float))
     if key[-1:] in (("trust",), ("env",)):
         return not runs_code(key[-1], value)
     if not isinstance(value, str) or key[0].rstrip("+") not in SECTIONS:

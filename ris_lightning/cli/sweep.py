@@ -56,6 +56,7 @@ def run(arguments: list[str]) -> int:
     planner = Planner(overrides, grid)
     out = options.out or Path("runs") / f"sweep-{re.sub('[/:]', '-', planner.name)}"
     saved = saved_settings(out)
+    planner.vet(saved, out / "settings.json")
     trial, axes = planner.planned(options.hidden_layers, saved)
     trials = saved.get("trials", USUAL_TRIALS) if options.trials is None else options.trials
     plan = Plan(out, trials, options.seed, options.workers, options.scheduler)
@@ -98,7 +99,8 @@ def _summary_text(summary: pl.DataFrame, keys: list[str]) -> str:
     estimator = pl.col("estimator").cast(pl.String).fill_null("any")
     shown = summary.filter(estimator.is_in(["is", "any"]))
     shown = shown.drop(c.name for c in shown if c.name == "median_estimate" and not c.count())
-    if LAYERS not in keys and (shown["hidden_layers"].drop_nulls().n_unique() > 1 or not keys):
+    networks = shown.filter(pl.col("weights").is_in([*NETWORK_WEIGHTS, "clone"]))
+    if LAYERS not in keys and (networks["hidden_layers"].n_unique() > 1 or not keys):
         keys = ["hidden_layers", *keys]
     rows = [
         {

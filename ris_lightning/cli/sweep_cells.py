@@ -2,8 +2,10 @@
 
 import json
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from ris_lightning.cli.config_files import vet_saved_flag
 from ris_lightning.cli.lightning_cli import ExperimentCLI, with_log_flag
 from ris_lightning.errors import require
 from ris_lightning.experiments.grid import (
@@ -14,18 +16,24 @@ from ris_lightning.experiments.grid import (
     combinations,
     flattened,
     joined,
+    require_sweepable,
 )
 from ris_lightning.experiments.sweep_trial import Source, SweepTrial
 from ris_lightning.training.module import BehaviorModule
 
 USUAL_LAYERS = (0, 1, 2, 3)
+OF_OUR_OPTIMIZER = {"model.learning_rate", "model.l2"}
 HAS_NO_LAYERS = "Your own body takes the place of the hidden layers, so they cannot vary."
 
 
 class Planner:
     def __init__(self, overrides: list[str], grid: Grid) -> None:
-        # A sweep of logs or environments needs one to start from.
-        firsts = [f"--{key}={grid[key][0]}" for key in ("env", "log") if key in grid]
+        # A sweep needs data to start from, and a class before any of that class's own settings.
+        firsts = [
+            f"--{key}={values[0]}"
+            for key, values in grid.items()
+            if key in ("env", "log") or any(word.startswith(f"--{key}.") for word in overrides)
+        ]
         self.overrides = [*firsts, *with_log_flag(overrides)]
         self.grid = grid
         self.cli = self._parsed({})
@@ -34,7 +42,7 @@ class Planner:
 
     def _parsed(self, values: dict[str, str]) -> ExperimentCLI:
         """As `ris train` would, so that a bad value is refused before any trial."""
-        words = [f"--{key}={value}" for key, value in values.items()]
+        words = [f"--{key}={values[key]}" for key in sorted(values, key=lambda k: k.count("."))]
         cli = ExperimentCLI([*self.overrides, *words], prog="ris sweep")
         config = cli.config
         require(not config.ckpt_path, "A sweep carries on by itself: run the same command again.")
@@ -46,7 +54,21 @@ class Planner:
             not (config.rollouts or (config.env and config.log)),
             "A sweep runs no clone. Give --env or a log, and no --rollouts.",
         )
+        require(
+            not (config.optimizer and OF_OUR_OPTIMIZER & values.keys()),
+            "--optimizer has its own rate and penalty. "
+            "Sweep optimizer.lr or optimizer.weight_decay.",
+        )
         return cli
+
+    def vet(self, saved: dict[str, Any], path: Path) -> None:
+        """A folder's own grid is no more trusted than a config."""
+        grid: Grid = saved.get("grid") or {}
+        require_sweepable(grid)
+        for key, values in () if self.cli.config.trust else grid.items():
+            for value in values:
+                if value not in (*self.grid.get(key, ()), self._usual_value(key)):
+                    vet_saved_flag(path, key, value)
 
     def planned(
         self, layers: Sequence[int] | None, saved: dict[str, Any]
@@ -79,15 +101,15 @@ class Planner:
     def _whole_grid(self, saved: dict[str, Any]) -> Grid:
         """A key that is new to the folder also gets the value that its fits had."""
         earlier: Grid = saved.get("grid") or {}
-        flat = flattened(self.base)
         for key in self.grid if saved else ():
             if key not in earlier and key != LAYERS:
-                section, _, name = key.rpartition(".")
-                spellings = (
-                    key.replace("-", "_"),
-                    f"{key}.class_path",
-                    f"{section}.init_args.{name}",
-                )
-                value = next((flat[each] for each in spellings if each in flat), None)
-                earlier = earlier | {key: [value if isinstance(value, str) else json.dumps(value)]}
+                earlier = earlier | {key: [self._usual_value(key)]}
         return joined(earlier, self.grid)
+
+    def _usual_value(self, key: str) -> str:
+        """What the key is where no grid sets it, as it would be typed."""
+        flat = flattened(self.base)
+        section, _, name = key.rpartition(".")
+        spellings = key.replace("-", "_"), f"{key}.class_path", f"{section}.init_args.{name}"
+        value = next((flat[each] for each in spellings if each in flat), None)
+        return value if isinstance(value, str) else json.dumps(value)

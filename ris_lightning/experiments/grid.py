@@ -70,8 +70,8 @@ def parse_grid(given: Iterable[str]) -> Grid:
         key = key.strip().lstrip("-")
         listed = [value.strip() for value in OUTER_COMMA.split(values)]
         require(key and all(listed), f"--grid takes KEY=V1,V2, and not {text!r}.")
-        require(key not in NOT_SWEPT, f"A sweep cannot vary {key}.")
         grid = joined(grid, {key: listed})
+    require_sweepable(grid)
     return grid
 
 
@@ -80,6 +80,11 @@ def joined(first: Grid, second: Grid) -> Grid:
         key: list(dict.fromkeys([*first.get(key, ()), *second.get(key, ())]))
         for key in first | second
     }
+
+
+def require_sweepable(grid: Grid) -> None:
+    for key in grid:
+        require(key not in NOT_SWEPT, f"A sweep cannot vary {key}.")
 
 
 def combinations(grid: Grid) -> Iterator[dict[str, str]]:

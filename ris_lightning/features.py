@@ -42,6 +42,7 @@ class Features:
     actions: tuple[str, ...]  # if they are discrete
     action_scale: Scale  # if they are not
     history: int
+    action_columns: tuple[str, ...] = ()  # if the actions are several named amounts
 
     @classmethod
     def learn(cls, episodes: Episodes, history: int = 0) -> "Features":
@@ -59,6 +60,15 @@ class Features:
             actions=_seen(episodes.actions if discrete else None, episodes.action_labels),
             action_scale=Scale.of(None if discrete else episodes.actions),
             history=min(history, int(episodes.lengths.max()) - 1),
+            action_columns=_action_columns(episodes),
+        )
+
+    def require_order_of_actions(self, episodes: Episodes) -> None:
+        ours, theirs = self.action_columns, _action_columns(episodes)
+        require(
+            all(name == own or name not in ours for name, own in zip(theirs, ours, strict=False)),
+            f"The log's action columns are in another order than the fit's. "
+            f"Name them with --action {','.join(ours)}.",
         )
 
     @property
@@ -169,6 +179,11 @@ def state_features(episodes: Episodes, history: int = 0) -> Array:
 def extended_keys(keys: Array, codes: Array) -> Array:
     """Hashes that also tell these codes apart."""
     return (keys ^ (keys >> 29)) * HASH_FACTOR + codes
+
+
+def _action_columns(episodes: Episodes) -> tuple[str, ...]:
+    names = () if episodes.origin is None or episodes.discrete else episodes.origin.action
+    return tuple(names) if len(names) > 1 else ()
 
 
 def _nested(value: Any, kind: type) -> Any:

@@ -163,6 +163,7 @@ class Clone(ActingPolicy):
             episodes.actions.shape[1:] == self.log_std.shape,
             f"The policy's actions are {len(self.log_std)} number(s), but the log's are not.",
         )
+        self.wiring.features.require_order_of_actions(episodes)
         mean, log_std = self._outputs(episodes)
         if self.sure:
             return amounts(episodes, squashed(mean, self.wiring.squash), "The policy")

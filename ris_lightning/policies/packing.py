@@ -83,6 +83,8 @@ def pack_wiring(wiring: Wiring) -> tuple[Tensors, Settings]:
         "labels": list(wiring.labels),
         "blind": wiring.blind,
     }
+    if columns := settings["features"].pop("action_columns"):  # apart, where 0.2 passes over them
+        settings["action_columns"] = columns
     if (anchoring := wiring.anchoring) is not None:
         settings["is_behavior"] = anchoring.is_behavior
         for role, policy in (("anchor", anchoring.anchor), ("towards", anchoring.towards)):
@@ -97,8 +99,9 @@ def unpack_wiring(tensors: Tensors, settings: Settings) -> Wiring:
         unpack(_within(role, tensors), settings[role]) if role in settings else None
         for role in ("anchor", "towards")
     )
+    columns = settings.get("action_columns", [])
     return Wiring(
-        Features.from_dict(settings["features"]),
+        Features.from_dict(settings["features"] | {"action_columns": columns}),
         tuple(settings["labels"]),
         tensors.get("contexts"),
         None if anchor is None else Anchoring(anchor, towards, settings["is_behavior"]),

@@ -23,6 +23,7 @@ StepScores = dict[str, Tensor]  # each (rows,)
 
 def encoded(wiring: Wiring, episodes: Episodes, reads_actions: bool = True) -> Batch:
     """On the scales that the head was fitted with, whatever these episodes' own."""
+    wiring.features.require_order_of_actions(episodes)
     inputs = wiring.body_inputs(episodes)
     offset, directions, centre, scale = wiring.frame(episodes)
     width = len(wiring.labels or wiring.features.action_scale.mean)

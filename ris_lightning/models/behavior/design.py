@@ -127,6 +127,7 @@ class PlainDesigner:
             and (labels or episodes.actions.shape[1] == len(self.action_scale.mean)),
             "The policy was fitted to actions of another kind than the log's.",
         )
+        self.features.require_order_of_actions(episodes)
         if labels:
             require(
                 len(labels) <= MOST_FEATURES and len(labels) * episodes.steps <= MOST_FEATURE_CELLS,

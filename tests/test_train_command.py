@@ -252,6 +252,24 @@ def test_torchs_optimizers_and_schedulers_need_no_trust(ris, flags, rate, has_mo
     assert pl.read_csv("a/trace.csv")["nll/val"][-1] == pl.read_csv("c/trace.csv")["nll/val"][-1]
 
 
+def test_a_fit_in_epochs_validates_after_each_and_can_go_on_in_steps(ris):
+    command = "train", "--env", "singlepath", "--data.batch_size", 500, "--trainer.max_epochs", 3
+    keeper = "--trainer.callbacks+=ModelCheckpoint", "--trainer.callbacks.monitor=nll/val"
+    keeper += "--trainer.callbacks.save_top_k=-1", "--trainer.callbacks.dirpath=kept"
+    ris(*command, *keeper, "--out", "a").succeeded()
+    assert len(list(Path("kept").iterdir())) == 3
+    more = "train", "--ckpt_path", "a/checkpoints/last.ckpt", "--trainer.max_steps", 20
+    ris(*more, "--out", "b").succeeded()
+    assert pl.read_csv("b/trace.csv")["step"].max() == 20
+    ris(*more, "--optimizer", "SGD").refused("another optimizer")
+
+
+def test_another_of_torchs_optimizers_cannot_resume_a_fit(ris):
+    ris("train", *QUICK, "--optimizer", "SGD", "--out", "a").succeeded()
+    more = "--ckpt_path", "a/checkpoints/last.ckpt", "--trainer.max_steps", 200
+    ris("train", *more, "--optimizer", "Adam").refused("another optimizer")
+
+
 def test_a_profilers_report_is_not_hushed_with_lightnings_banners():
     command = [*RIS, "train", *QUICK, "--trainer.profiler", "simple"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -25,6 +25,7 @@ from ris_lightning.training.data import training_data
 from ris_lightning.training.heads import Gaussian, Head, HeadShape
 from ris_lightning.training.old_checkpoints import divide_into_epochs
 from ris_lightning.training.problem import CORRECTING_HEADS, Outputs, problem_of
+from ris_lightning.training.schedule import is_state_of
 
 CHECKPOINT_FORMAT = 3  # the first lacks the wiring, and the first two have no epochs
 HEADS = ("auto", "tabular", "linear", "mlp", "anchored", "residual")
@@ -91,7 +92,8 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         self._own = [body]  # in a list, since only the heads' copies of it are trained
         self._wiring: Wiring | str = NO_WIRING
         self._episodes: Episodes | None = None  # the data module's, if the problem is of them
-        self._scores: list[predicting.StepScores] = []
+        self._scores: dict[int, list[predicting.StepScores]] = {}  # by loader
+        self._resumed_optimizers: list[dict[str, Any]] = []
         self._resumed_settings: dict[str, Any] = {}
         self.fitted_to: dict[str, Any] | None = None  # the data module's state, or {} if none
 
@@ -201,7 +203,7 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._scores.append(self._step_scores(self._prepared(batch)))
+        self._scores.setdefault(dataloader_idx, []).append(self._step_scores(self._prepared(batch)))
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -228,8 +230,11 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         return predicting.step_scores(self.head, batch, getattr(self._wiring, "squash", None))
 
     def _log_scores(self, split: str) -> None:
-        scores, self._scores = self._scores, []
-        self.log_dict(predicting.held_out_metrics(scores, split), sync_dist=True)
+        by_loader, self._scores = self._scores, {}
+        for loader, scores in by_loader.items():
+            name = split if len(by_loader) == 1 else f"{split}/dataloader_idx_{loader}"
+            metrics = predicting.held_out_metrics(scores, name)
+            self.log_dict(metrics, sync_dist=True, add_dataloader_idx=False)
 
     def _pieces(self, rows: slice) -> Iterator[Batch]:
         steps = self._steps.select(rows)
@@ -281,6 +286,13 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         self._adam = torch.optim.Adam(groups, fused="mixed" not in str(self.trainer.precision))
         return self._adam
 
+    def on_fit_start(self) -> None:
+        saved, self._resumed_optimizers = self._resumed_optimizers, []
+        require(
+            all(map(is_state_of, saved, self.trainer.optimizers)),
+            "The checkpoint was trained with another optimizer. Resume with the run's own.",
+        )
+
     def on_train_start(self) -> None:
         pairs = zip(self.head.parameters(), self.learner.parameters(), strict=True)
         self._averaged = [(average, learnt.detach()) for average, learnt in pairs]
@@ -330,6 +342,7 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         )
         if is_resuming:
             self._resumed_settings = dict(checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}))
+            self._resumed_optimizers = checkpoint.get("optimizer_states", [])
         if is_resuming and self._episodes is not None:  # the data has given the same wiring
             if ours["format"] < 3:
                 divide_into_epochs(checkpoint, len(self.trainer.datamodule.train_dataloader()))  # type: ignore[attr-defined]

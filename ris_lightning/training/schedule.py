@@ -6,6 +6,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule
 from lightning.pytorch.cli import LightningCLI, instantiate_class
+from torch.optim import Optimizer
 
 from ris_lightning.errors import InputError, first_line
 
@@ -22,6 +23,7 @@ def with_validation(settings: Mapping[str, Any], every: int, has_scheduler: bool
     """A Trainer's settings. Unless they say otherwise, it validates at each estimate.
 
     A small log's epoch may be a single step, so an interval in batches runs on across epochs.
+    A fit that is counted in epochs validates after each, as is usual.
     """
     found = dict(settings)
     interval, epochs = found.get("val_check_interval"), found.get("check_val_every_n_epoch")
@@ -30,7 +32,8 @@ def with_validation(settings: Mapping[str, Any], every: int, has_scheduler: bool
         return found | {"limit_val_batches": 0}  # the RIS callback logs the same metrics
     if found.get("num_sanity_val_steps") is None:
         found["num_sanity_val_steps"] = 0  # the estimate at step 0 does the same
-    if epochs in (1, None) and isinstance(interval, int | None):
+    in_batches = isinstance(interval, int) or (interval is None and not found.get("max_epochs"))
+    if epochs in (1, None) and in_batches:
         found["check_val_every_n_epoch"] = None
         found["val_check_interval"] = interval or every * found.get("accumulate_grad_batches", 1)
     return found
@@ -49,6 +52,14 @@ def use_optimizers(module: LightningModule, config: Mapping[str, Any]) -> None:
 
     if optimizer_init or scheduler_init:
         module.configure_optimizers = MethodType(configure_optimizers, module)  # type: ignore[method-assign]
+
+
+def is_state_of(state: Mapping[str, Any], optimizer: Optimizer) -> bool:
+    """Whether it has the optimizer's groups, and its kind of settings."""
+    groups = state["param_groups"]
+    # Switches are left out, since torch gains new ones and fills them in.
+    needed = {k for k, v in optimizer.defaults.items() if not isinstance(v, bool | None)}
+    return len(groups) == len(optimizer.param_groups) and needed <= groups[0].keys()
 
 
 def _made(first_argument: Any, init: dict[str, Any]) -> Any:

@@ -11,7 +11,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from ris_lightning import load_policy, read_log
+from ris_lightning import fit_behavior, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
 from support import RIS, wait_until
 from test_log_formats import minari_dataset  # noqa: F401
@@ -162,3 +162,45 @@ def test_two_processes_stop_resume_and_fit_as_one_with_twice_the_batch(ris):
     )
     torch.testing.assert_close(two, one, atol=1e-3, rtol=0)
     ris(*flags.split(), "--trainer.strategy", "ddp_spawn").refused("--trainer.strategy ddp")
+
+
+def test_validation_keeps_to_the_episodes_that_the_fit_held_out(ris):
+    table = demonstrations("labels", rows=600).with_columns(episode=np.arange(600) // 10)
+    table.write_csv("demos.csv")
+    ris("train", "demos.csv", *QUICK, "--seed_everything", 3, "--out", "run").succeeded()
+    expected = saved("run/clone.json")["nll/val"]
+    for place, flags in enumerate([("--gamma", 0.9), ("--seed_everything", 1)]):
+        ris("train", "validate", *KEPT, *flags, "--out", place).succeeded()
+        assert saved(f"{place}/metrics.json")["nll/val"] == pytest.approx(expected, abs=1e-5)
+    more = "--ckpt_path", "run/checkpoints/last.ckpt", "--trainer.max_steps", 110
+    ris("train", *more, "--seed_everything", 1).refused("other episodes")
+    table.with_columns(episode=np.arange(600) % 60).write_csv("regrouped.csv")
+    ris("train", "test", "regrouped.csv", *KEPT).refused("cannot be found")
+    table.head(10).write_csv("one.csv")
+    for command in ("test", "predict"):
+        ris("train", command, "one.csv", *KEPT).succeeded()
+    ris("train", "one.csv").refused("two or more")
+
+
+def test_action_columns_in_another_order_are_not_taken_by_place(ris):
+    table = demonstrations("amounts").rename({"action": "action_steer"})
+    table = table.with_columns(action_gas=pl.col("obs_0") + pl.col("action_steer"), reward=0)
+    table.write_csv("demos.csv")
+    ris("train", "demos.csv", "--action", "action_*", *QUICK, "--out", "run").succeeded()
+    swapped = table.select("action_gas", pl.exclude("action_gas"))
+    swapped.write_csv("swapped.csv")
+    named = "--action action_steer,action_gas"
+    for command in ("test", "predict"):
+        ris("train", command, "swapped.csv", *KEPT).refused(named)
+    ris("train", "predict", "swapped.csv", *KEPT, *named.split(), "--out", "a").succeeded()
+    found = pl.read_csv("a/predictions.csv")["predicted_action_gas"]
+    assert found.mean() == pytest.approx(table["action_gas"].mean(), abs=1)
+    log, other = (read_log(each, one_step=True, action="action_*") for each in (table, swapped))
+    for policy in (load_policy("run/behavior.safetensors"), fit_behavior(log, fit="linear")):
+        with pytest.raises(ValueError, match=named):
+            policy.log_prob(other)
+
+
+def test_steps_need_episodes(ris):
+    demonstrations("labels").with_columns(week=1).write_csv("demos.csv")
+    ris("train", "demos.csv", "--step", "week").refused("no column 'episode'")

@@ -250,3 +250,25 @@ def test_a_run_resumes_exactly_from_any_step(step, how, limit):
         with pytest.raises(SystemExit):
             run(Terminate(step), ModelCheckpoint(how, "{step}", save_on_exception=True))
     assert run(checkpoint=f"{how}/step={step}.ckpt") == whole
+
+
+def test_several_loaders_are_scored_apart():
+    observations = torch.randn(400, 2, generator=torch.Generator().manual_seed(0))
+    actions = (observations[:, 0] > 0).long()
+    right, wrong = (DataLoader(TensorDataset(observations, a), 50) for a in (actions, 1 - actions))
+    trainer = trainer_with(max_epochs=15)
+    trainer.fit(module := small(), right)
+    found = trainer.test(module, [right, wrong], verbose=False)
+    first, second = (found[i][f"accuracy/test/dataloader_idx_{i}"] for i in (0, 1))
+    assert first > 0.9 and first + second == pytest.approx(1)
+
+
+@pytest.mark.parametrize("loop", ["validate", "test", "predict"])
+def test_a_refused_log_leaves_later_loaders_working(loop):
+    trainer_with(max_steps=2).fit(module := small(), lds())
+    log = make_task("lds").collect(5, 1)
+    narrow = EpisodesDataModule(log=replace(log, observations=log.observations[:, :1]))
+    constructor = DataLoader.__init__
+    with pytest.raises(ValueError, match="The fit reads the columns"):
+        getattr(trainer_with(), loop)(module, narrow)
+    assert DataLoader.__init__ is constructor

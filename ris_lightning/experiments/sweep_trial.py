@@ -1,7 +1,7 @@
 """One trial of a sweep: a fresh batch or split, fitted with the settings of each cell."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -60,10 +60,8 @@ class Source(NamedTuple):
         return cls({"policies": policies, "truth": truth.value}, task, truth)
 
     def draw(self, config: dict[str, Any], seed: int) -> TrainingData:
-        if (log := self.log) is not None:
-            episodes = log.episodes.select(log.reported)
-            split = TrainingData.logged(episodes, log.gamma, seed, log.target, log.behavior)
-            return replace(split, horizon=log.horizon, deterministic=log.deterministic)
+        if self.log is not None:
+            return self.log.split_by(seed)
         assert self.task is not None and self.truth is not None
         sizes = config["data"]["episodes"], config["data"]["validation_episodes"]
         return TrainingData.simulated(self.task, sizes, config["gamma"], seed, self.truth)

@@ -155,7 +155,8 @@ def _arranged(
         return Arrangement(np.arange(len(table) + 1)), [], [], []
     find.reserve(layout.named())
     flags = read_flags(find, layout.done, layout.truncated)
-    ids = find.many("episode", layout.episode, required=flags is None and needs_episodes)
+    needs_ids = flags is None and (needs_episodes or layout.step is not None)
+    ids = find.many("episode", layout.episode, required=needs_ids)
     if flags is None and not ids:
         table.note("The log has no episodes, so each row stands alone.")
         return Arrangement(np.arange(len(table) + 1)), [], [], []

@@ -22,6 +22,7 @@ from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import score
 from ris_lightning.training.batches import Batch, ShuffledBatches, Steps
 from ris_lightning.training.checkpoints import GuardedDataModule
+from ris_lightning.training.loader_hooks import refuses_when_read
 from ris_lightning.training.own_loaders import raw_pairs
 from ris_lightning.training.training_data import TrainingData
 
@@ -44,6 +45,14 @@ def training_data(trainer: Trainer) -> TrainingData | None:
 
 def _as_it_is(batch: Any) -> Any:
     return batch
+
+
+def _agree(ours: list[float], saved: list[float]) -> bool:
+    return len(ours) == len(saved) and np.allclose(ours, saved, 1e-9)
+
+
+def _holds_out_the_same(data: TrainingData, saved: dict[str, Any]) -> bool:
+    return "held_out" not in saved or _agree(data.sizes(data.held_out), saved["held_out"])
 
 
 class EpisodesDataModule(GuardedDataModule):
@@ -159,9 +168,13 @@ class EpisodesDataModule(GuardedDataModule):
             require_within_horizon(episodes, self._horizon)
             if self._target is not None or episodes.target_logp is not None:
                 episodes = score(episodes, *policies, self._deterministic).episodes
-            data = TrainingData.logged(
-                episodes, self.gamma, self.seed, *policies, self._whole_clusters
-            )
+            is_applied = self.trainer is not None and self.trainer.state.fn not in (None, "fit")
+            if is_applied and len(episodes) == 1:  # too few to split, but enough to score
+                data = TrainingData(episodes, 1, slice(None), self.gamma, self.seed, *policies)
+            else:
+                data = TrainingData.logged(
+                    episodes, self.gamma, self.seed, *policies, self._whole_clusters
+                )
             data = replace(data, horizon=self._horizon)
         return replace(data, deterministic=self._deterministic)
 
@@ -173,13 +186,14 @@ class EpisodesDataModule(GuardedDataModule):
             return read_log(self._log, **self._columns)
         return read_demonstrations(self._log, Layout(**self._columns))
 
+    @refuses_when_read
     def train_dataloader(self) -> DataLoader[Any]:
         """It leaves out what is left after the last whole batch, which differs each epoch."""
         data = self.data
         steps = self._steps(data.episodes, slice(data.fitted.steps))
         if isinstance(steps.parts, Batch):
             steps.parts = steps.parts.for_training()
-        sampler = ShuffledBatches(steps, self.batch_size, data.seed, self._running_trainer)
+        sampler = ShuffledBatches(steps, self.batch_size, data.seed, self.running_trainer)
         # With no generator of its own, a loader would draw from the user's at each epoch.
         return DataLoader(
             steps,
@@ -189,11 +203,23 @@ class EpisodesDataModule(GuardedDataModule):
             generator=torch.Generator(),
         )
 
+    @refuses_when_read
     def val_dataloader(self) -> DataLoader[Any]:
         """The held-out steps, or all those of a log that the module was not fitted to."""
-        first = 0 if self.is_new_to(self._module) else self.data.fitted.steps
-        return self._in_order(self._steps(self.data.episodes, slice(first, None)))
+        data = self.data
+        if self.task is None and self.is_new_to(self._module):
+            return self._in_order(self._steps(data.episodes))
+        fitted_to = getattr(self._module, "fitted_to", None) or {}
+        if self.task is None and not _holds_out_the_same(data, fitted_to):
+            data = data.split_by(fitted_to["seed"], fitted_to["whole_clusters"])
+            require(
+                _holds_out_the_same(data, fitted_to),
+                "This log has the steps of the fit, but in another order or other episodes, so "
+                "those that were held out cannot be found. Give it as it was, or give a new log.",
+            )
+        return self._in_order(self._steps(data.episodes, data.held_out))
 
+    @refuses_when_read
     def test_dataloader(self) -> DataLoader[Any]:
         """An environment gives fresh episodes. A log has only those of validation."""
         if self.task is None:
@@ -201,18 +227,19 @@ class EpisodesDataModule(GuardedDataModule):
         fresh = self.task.collect(self.sizes[1], derive_seed(self.seed, 2), self._workers)
         return self._in_order(self._steps(fresh))
 
+    @refuses_when_read
     def predict_dataloader(self) -> DataLoader[Any]:
         """Every step of the log, in the order of its episodes."""
         return self._in_order(self._steps(self.data.episodes.select(self.data.reported)))
 
     @property
-    def _running_trainer(self) -> Trainer | None:
+    def running_trainer(self) -> Trainer | None:
         is_running = self.trainer is not None and self.trainer.state.status == "running"
         return self.trainer if is_running else None
 
     @property
     def _module(self) -> Any:
-        return getattr(self._running_trainer, "lightning_module", None)
+        return getattr(self.running_trainer, "lightning_module", None)
 
     def _steps(self, episodes: Episodes, rows: slice = slice(None)) -> Steps:
         """As our module's head takes them, or as raw pairs for any other use."""
@@ -228,27 +255,32 @@ class EpisodesDataModule(GuardedDataModule):
     def is_new_to(self, module: Any) -> bool:
         """Whether the module was fitted, but to other episodes than these."""
         fitted_to = getattr(module, "fitted_to", None)
-        return fitted_to is not None and not self._matches(fitted_to, "sizes")
+        if fitted_to is None:
+            return False
+        if "sizes" in fitted_to:
+            return not _agree(self.data.sizes(), fitted_to["sizes"])
+        return not self._matches(fitted_to)
 
     def state_dict(self) -> dict[str, Any]:
         episodes = self.data.episodes
         digest = hashlib.sha256(f"{self.data.fitted_count} {float(self.data.gamma)}".encode())
         digest.update(episodes.offsets.astype("<i8").tobytes())
         sums = [float(np.exp(c).sum()) for c in (episodes.target_logp,) if c is not None]
-        seen = episodes.actions, episodes.states, episodes.observations
         return {
             "digest": digest.hexdigest(),
             "sums": [float(episodes.rewards.sum()), *sums],
-            "sizes": [float(np.abs(c).sum(dtype=np.float64)) for c in seen if c is not None],
+            "sizes": self.data.sizes(),
+            "held_out": self.data.sizes(self.data.held_out),
+            "seed": int(self.data.seed),
             "whole_clusters": self._whole_clusters,
         }
 
-    def _matches(self, saved: dict[str, Any], *keys: str) -> bool:
-        """`sizes` tells of the steps, and `sums` of the rewards and the target. 0.2 kept `sums`."""
+    def _matches(self, saved: dict[str, Any]) -> bool:
+        """Version 0.2 kept only the digest and the sums."""
         ours = self.state_dict()
+        kept = [key for key in ("sums", "sizes", "held_out") if key in saved]
         return ours["digest"] == saved.get("digest") and all(
-            len(ours[key]) == len(saved[key]) and np.allclose(ours[key], saved[key], 1e-9)
-            for key in (keys if "sizes" in saved else ["sums"])
+            _agree(ours[key], saved[key]) for key in kept
         )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -256,7 +288,7 @@ class EpisodesDataModule(GuardedDataModule):
             self._split_by_episode()
         is_resuming = self.trainer is None or self.trainer.state.fn == "fit"
         require(
-            self._matches(state_dict, "sizes", "sums") or not is_resuming,
+            self._matches(state_dict) or not is_resuming,
             "The checkpoint was trained on other episodes. Resume with the run's own settings.",
         )
 

@@ -57,6 +57,21 @@ class TrainingData:
         order, count = units.validation_split(one_in=6)  # as 80 are of 480
         return cls(episodes.select(order), count, np.argsort(order), gamma, seed, target, behavior)
 
+    def split_by(self, seed: int, whole_clusters: bool = True) -> "TrainingData":
+        """The same log, with the episodes that another seed holds out."""
+        episodes = self.episodes.select(self.reported)
+        split = self.logged(episodes, self.gamma, seed, self.target, self.behavior, whole_clusters)
+        return replace(split, horizon=self.horizon, deterministic=self.deterministic)
+
+    def sizes(self, rows: slice = slice(None)) -> list[float]:
+        """Sums that tell these steps from others, in any order and despite rounding."""
+        seen = self.episodes.actions, self.episodes.states, self.episodes.observations
+        return [float(np.abs(c[rows]).sum(dtype=np.float64)) for c in seen if c is not None]
+
+    @property
+    def held_out(self) -> slice:
+        return slice(int(self.episodes.offsets[self.fitted_count]), None)
+
     @property
     def has_target(self) -> bool:
         """Without one there is nothing to estimate, and a fit is only a clone."""

@@ -133,15 +133,16 @@ def training_text(report: dict[str, Any]) -> str:
 
 
 def clone_text(clone: dict[str, Any], has_target: bool) -> str:
+    closeness = ""  # a step that version 0.2 kept has neither figure
     if "accuracy/val" in clone:
-        closeness = (
-            f"its likeliest action is the logged one {clone['accuracy/val']:.1%} of the time"
-        )
-    else:
-        closeness = f"its actions are off by {number(clone['rmse/val'], 3)} (root mean square)"
+        share = f"{clone['accuracy/val']:.1%}"
+        closeness = f", and its likeliest action is the logged one {share} of the time"
+    elif "rmse/val" in clone:
+        error = number(clone["rmse/val"], 3)
+        closeness = f", and its actions are off by {error} (root mean square)"
     lines = [
         f"The clone is the fit at step {clone['step']:,}. On held-out steps its NLL is "
-        f"{number(clone['nll/val'])}, and {closeness}."
+        f"{number(clone['nll/val'])}{closeness}."
     ]
     if earned := clone["return"]:
         theirs = clone["demonstrator_return"]

@@ -18,10 +18,9 @@ from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
 from ris_lightning.training import boards
-from ris_lightning.training.data import training_data
 from ris_lightning.training.module import BehaviorModule
 from ris_lightning.training.stopping import CALIBRATED, METRICS, Keeper, weights_of
-from ris_lightning.training.training_data import TrainingData
+from ris_lightning.training.training_data import TrainingData, training_data
 
 
 class RISCallback(Callback):

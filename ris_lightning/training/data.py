@@ -24,7 +24,7 @@ from ris_lightning.training.batches import Batch, ShuffledBatches, Steps
 from ris_lightning.training.checkpoints import GuardedDataModule
 from ris_lightning.training.loader_hooks import refuses_when_read
 from ris_lightning.training.own_loaders import raw_pairs
-from ris_lightning.training.training_data import TrainingData
+from ris_lightning.training.training_data import HoldsEpisodes, TrainingData
 
 # A config may only name files. With a wider type, LightningCLI would read their text as YAML.
 if TYPE_CHECKING:
@@ -35,12 +35,6 @@ else:
 
 USUAL_EPISODES = 400
 USUAL_VALIDATION_EPISODES = 80
-
-
-def training_data(trainer: Trainer) -> TrainingData | None:
-    """None if the Trainer was given a user's own loaders."""
-    datamodule = getattr(trainer, "datamodule", None)
-    return datamodule.data if isinstance(datamodule, EpisodesDataModule) else None
 
 
 def _as_it_is(batch: Any) -> Any:
@@ -55,7 +49,7 @@ def _holds_out_the_same(data: TrainingData, saved: dict[str, Any]) -> bool:
     return "held_out" not in saved or _agree(data.sizes(data.held_out), saved["held_out"])
 
 
-class EpisodesDataModule(GuardedDataModule):
+class EpisodesDataModule(GuardedDataModule, HoldsEpisodes):
     """Supplies episodes from an environment or from a log.
 
     Args:

@@ -21,11 +21,11 @@ from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.training import own_loaders, predicting
 from ris_lightning.training.batches import Batch
 from ris_lightning.training.checkpoints import GuardedModule
-from ris_lightning.training.data import training_data
 from ris_lightning.training.heads import Gaussian, Head, HeadShape
 from ris_lightning.training.old_checkpoints import divide_into_epochs
 from ris_lightning.training.problem import CORRECTING_HEADS, Outputs, problem_of
 from ris_lightning.training.schedule import is_state_of
+from ris_lightning.training.training_data import training_data
 
 CHECKPOINT_FORMAT = 3  # the first lacks the wiring, and the first two have no epochs
 HEADS = ("auto", "tabular", "linear", "mlp", "anchored", "residual")

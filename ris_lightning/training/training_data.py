@@ -91,3 +91,17 @@ class TrainingData:
     @cached_property
     def fitted_target(self) -> Scores:
         return self.scores_of(self.fitted).target
+
+
+class HoldsEpisodes:
+    """A data module whose batches come from episodes."""
+
+    @cached_property
+    def data(self) -> TrainingData:
+        raise NotImplementedError
+
+
+def training_data(trainer: object) -> TrainingData | None:
+    """None if the Trainer was given a user's own loaders."""
+    datamodule = getattr(trainer, "datamodule", None)
+    return datamodule.data if isinstance(datamodule, HoldsEpisodes) else None

@@ -51,7 +51,7 @@ def score(
         raise InputError(
             "There is no target policy: the log has no column 'target_prob' or 'target_logp'. "
             "Name its columns with --target-action, --target-probs, --target-prob or "
-            "--target-logp, or give --target FILE."
+            "--target-logp, or give --target FILE or --target-always ACTION."
         )
     mode = "sampled" if isinstance(target, NetworkPolicy | Clone) and target.samples else None
     if deterministic:

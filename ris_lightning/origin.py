@@ -88,6 +88,7 @@ class Origin:
     state: tuple[str, ...] = ()  # the names of the columns in each part
     action: tuple[str, ...] = ()
     step: tuple[str, ...] = ()
+    reward: str = "reward"
     spare: tuple[str, ...] = ()
     id_parts: tuple[str, ...] = ()  # id columns that several episodes share
     features: tuple[Feature, ...] = ()

@@ -12,16 +12,18 @@ from ris_lightning.files import write_text
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.reading import read_with_targets
 from ris_lightning.policies.base import Policy
+from ris_lightning.policies.constant import constant_policies
 from ris_lightning.policies.opening import open_policy, optional_policy
 from ris_lightning.progress import notice
 from ris_lightning.reporting.comparison import Comparison
 from ris_lightning.reporting.result import page_of
 
 TARGET_COLUMNS = ("target_prob", "target_logp", "target_action", "target_probs")
-REPEATED = ("target", "target_stats", "target_epsilon", *TARGET_COLUMNS)
+REPEATED = ("target", "target_always", "target_stats", "target_epsilon", *TARGET_COLUMNS)
 EPILOG = (
-    "Give --target, --target-prob, --target-logp, --target-action and --target-probs any number of "
-    "times. Give --target-stats and --target-epsilon once for all agents, or once for each."
+    "Give --target, --target-always, --target-action, --target-probs, --target-prob and "
+    "--target-logp any number of times. Give --target-stats and --target-epsilon once for all "
+    "agents, or once for each."
 )
 
 
@@ -38,11 +40,13 @@ def run(arguments: list[str]) -> None:
     settings = evaluate.checked_settings(options)
     files = options.target or []
     columns = [(flag, name) for flag in TARGET_COLUMNS for name in getattr(options, flag) or []]
+    constants = constant_policies(options.target_always)
     require(
-        files or columns,
-        "Give the targets with --target, --target-action, --target-probs or --target-prob.",
+        files or columns or constants,
+        "Give the targets with --target, --target-always, --target-action, --target-probs or "
+        "--target-prob.",
     )
-    names = _names(files, [name for _, name in columns])
+    names = _names(files, [name for _, name in columns] + [each.name for each in constants])
     policies = _policies(options, files)
     behavior = optional_policy(
         options.behavior, options.behavior_stats, options.behavior_epsilon, options.trust
@@ -50,7 +54,7 @@ def run(arguments: list[str]) -> None:
     layout = Layout(**{n: getattr(options, n) for n in flags.LOG_OPTIONS if n not in REPEATED})
     layouts = [Layout(**{flag: name}) for flag, name in columns]
     episodes, scores = read_with_targets(options.log, layout, layouts)
-    targets: list[Target] = [*policies, *scores]
+    targets: list[Target] = [*policies, *scores, *constants]
     comparison = comparison_of(episodes, dict(zip(names, targets, strict=True)), behavior, settings)
     try:
         print(comparison.to_json() if options.json else comparison)

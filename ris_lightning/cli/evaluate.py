@@ -4,9 +4,12 @@ import argparse
 from pathlib import Path
 
 from ris_lightning.cli import flags
+from ris_lightning.errors import InputError
 from ris_lightning.evaluation import evaluate
 from ris_lightning.evaluation.settings import FITS, Settings
 from ris_lightning.files import require_free, write_text
+from ris_lightning.logs.columns import flag_of
+from ris_lightning.logs.layout import TARGET_PARTS
 from ris_lightning.logs.reading import read_log
 from ris_lightning.models.values.choice import Q_FITS
 from ris_lightning.progress import notice
@@ -30,7 +33,7 @@ def add_flags(parser: flags.Parser, written: str) -> None:
         help="files, folders or globs, or - for standard input, with one row a step: CSV, JSON, "
         "Parquet, Feather, xlsx, NPZ, HDF5, RLlib or Minari",
     )
-    flags.add_log_flags(parser)
+    flags.add_log_flags(parser, ["target_always"])
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the report as JSON")
     add("--out", type=Path, metavar="DIR", help=f"also write {written} here")
@@ -61,9 +64,13 @@ def checked_settings(options: argparse.Namespace) -> Settings:
 def run(arguments: list[str]) -> None:
     options = parser().parse_args(arguments)
     settings = checked_settings(options)
+    others = [part for part in TARGET_PARTS if getattr(options, part) is not None]
+    if options.target_always is not None and others:
+        raise InputError(f"Give --target-always or {flag_of(others[0])}, not both.")
     target, behavior = flags.given_policies(options)
     episodes = read_log(options.log, **{name: getattr(options, name) for name in flags.LOG_OPTIONS})
-    report = evaluate(episodes, target, behavior, **vars(settings))
+    always = options.target_always
+    report = evaluate(episodes, target, behavior, target_always=always, **vars(settings))
     try:
         print(report.to_json() if options.json else report)
         if options.json:

@@ -33,6 +33,7 @@ POLICY_FILES = "a .safetensors file, a Stable-Baselines3 .zip, or a table of sta
 VALUE_FLAGS = {
     "target": (str, "FILE", f"the policy to evaluate: {POLICY_FILES}"),
     "behavior": (str, "FILE", "the policy that acts, in any form that --target takes"),
+    "target_always": (str, "ACTION", "the target takes this action everywhere"),
     "target_stats": (str, "FILE", "the target's saved VecNormalize; needs --trust"),
     "behavior_stats": (str, "FILE", "the same for the behavior policy"),
     "target_epsilon": (float, "E", "how often a DQN target acts at random"),
@@ -42,6 +43,7 @@ VALUE_FLAGS = {
 }
 SWITCHES = {
     "one_step": "each row is a whole episode",
+    "minimize": "lower returns are better, as with deaths or costs",
     "target_deterministic": "value the target as it takes its likeliest action, not as it samples",
     "trust": "let the files given run code as they load",
 }
@@ -86,12 +88,13 @@ def _add(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> N
         group.add_argument(flag, type=_optional(parser, kind), metavar=word, help=job, **repeats)
 
 
-def add_log_flags(parser: argparse.ArgumentParser) -> None:
+def add_log_flags(parser: argparse.ArgumentParser, more_forms: Iterable[str] = ()) -> None:
     """The ones that nearly every log needs."""
     columns = "episode", "one_step", "step", "state", "obs", "action", "reward", "outcome"
     _add(parser, "the log's columns, where they have other names than the flag's", columns)
-    forms = "target", "target_action", "target_probs", "target_prob", "target_logp"
+    forms = "target", *more_forms, "target_action", "target_probs", "target_prob", "target_logp"
     _add(parser, "the target policy, in one of these forms", (*forms, "target_deterministic"))
+    _add(parser, "which way is better", ["minimize"])
 
 
 def add_rarer_log_flags(parser: argparse.ArgumentParser) -> None:

@@ -9,11 +9,17 @@ TAILS = 0.1, 0.25
 FEWEST_IN_A_TAIL = 5  # effective episodes, among the very ones that make the tail
 
 
-def return_distribution(returns: Array, log_weights: Array) -> dict[str, dict[str, float]]:
-    """Quantiles, and the mean of each lower tail (CVaR). `returns` must be in rising order.
+def return_distribution(
+    returns: Array, log_weights: Array, minimize: bool = False
+) -> dict[str, dict[str, float]]:
+    """Quantiles, and the mean of each worst tail (CVaR). `returns` must be in rising order.
 
     A level is left out if too few effective episodes lie beyond it.
     """
+    if minimize:
+        mirrored = return_distribution(-returns[::-1], log_weights[::-1])["cvar"]
+        upper_tails = {level: 0.0 - mean for level, mean in mirrored.items()}
+        return return_distribution(returns, log_weights) | {"cvar": upper_tails}
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     below = weights.cumsum()

@@ -16,6 +16,7 @@ from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
 from ris_lightning.logs.reading import read_log
 from ris_lightning.policies.base import Policy
+from ris_lightning.policies.constant import ConstantPolicy, constant_policies
 from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import ScoredLog, score
 from ris_lightning.reporting.comparison import Comparison
@@ -37,6 +38,8 @@ def evaluate(
     target_deterministic: bool = False,
     return_range: Sequence[float] | str | None = None,
     horizon: int | None = None,
+    minimize: bool = False,
+    target_always: Any = None,
 ) -> Report:
     """Estimate the target policy's expected return from logged episodes.
 
@@ -54,12 +57,26 @@ def evaluate(
     target_deterministic   value the target as it takes its likeliest action
     return_range   (low, high), bounds that every return is known to keep
     horizon    the time limit in steps, for a model of the system, if no logged episode met it
+    minimize   whether lower returns are better. Values keep their sign
+    target_always   in place of `target`, the one action that it takes everywhere
 
     Bad input raises ValueError.
     """
     settings = Settings(
-        fit, history, gamma, q_fit, resamples, seed, target_deterministic, return_range, horizon
+        fit=fit,
+        history=history,
+        gamma=gamma,
+        q_fit=q_fit,
+        resamples=resamples,
+        seed=seed,
+        target_deterministic=target_deterministic,
+        return_range=return_range,
+        horizon=horizon,
+        minimize=minimize,
     )
+    if target_always is not None:
+        require(target is None, "Give --target or --target-always, not both.")
+        target = ConstantPolicy.of(target_always)
     policies = (
         optional_policy(target, deterministic=target_deterministic),
         optional_policy(behavior),
@@ -70,24 +87,31 @@ def evaluate(
 
 def compare(
     log: Episodes | str | os.PathLike[str] | Any,
-    targets: Mapping[str, Any],
+    targets: Mapping[str, Any] | None = None,
     behavior: Any = None,
+    *,
+    target_always: Any = None,
     **settings: Any,
 ) -> Comparison:
     """Rank several target policies on one log. Work that does not depend on them is done once.
 
     targets   {name: policy}, each in any form that `evaluate` takes. None stands for the log's
               own target columns
+    target_always   a list of actions. Each adds the target that takes it everywhere
     The other arguments are those of `evaluate`.
 
     Bad input raises ValueError. A target that does not suit the log is listed under `failed`.
     """
     checked = Settings(**settings)
+    targets = {} if targets is None else targets
     require(isinstance(targets, Mapping), "Give the targets as a dict: {name: policy}.")
     policies = {
         str(name): optional_policy(target, deterministic=checked.target_deterministic)
         for name, target in targets.items()
     }
+    for policy in constant_policies(target_always):
+        require(policy.name not in policies, f"The target {policy.name} is given twice.")
+        policies[policy.name] = policy
     episodes = log if isinstance(log, Episodes) else read_log(log)
     return comparison_of(episodes, policies, optional_policy(behavior), checked)
 

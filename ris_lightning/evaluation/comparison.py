@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
-from ris_lightning.checks.base import UNRELIABLE
+from ris_lightning.checks.base import OK, UNRELIABLE
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, require
 from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.context import LogContext
-from ris_lightning.evaluation.decision import decide, difference
+from ris_lightning.evaluation.decision import BETTER, decide, difference
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
@@ -55,11 +55,16 @@ def comparison_of(
             entries[name] = _Entry(report_of(found), estimate, logged, found.context.sampling)
     if not entries:
         raise InputError(next(iter(failed.values())))
-    order = sorted(entries, key=lambda name: _place(entries[name].report))
+    order = sorted(entries, key=lambda name: _place(entries[name].report, settings.minimize))
     trusted = [name for name in order if entries[name].report.verdict != UNRELIABLE]
     # Each rival gets its share of the 5%, so the best is wrongly left out less often than that.
     level = 1 - SMALL_SHARE / max(len(trusted) - 1, 1)
-    beaten = {b for a, b in combinations(trusted, 2) if _gap(entries[a], entries[b], level).low > 0}
+    beaten = {
+        b
+        for a, b in combinations(trusted, 2)
+        if decide(_gap(entries[a], entries[b], level), OK, settings.minimize) == BETTER
+    }
+    ranked = [entries[name] for name in trusted]
     return Comparison(
         targets={name: entry.report for name, entry in entries.items()},
         ranking=order if trusted else [],
@@ -69,11 +74,11 @@ def comparison_of(
             for a, b in combinations(order, 2)
         ],
         failed=failed,
-        best=_best(trusted[0], [entries[name] for name in trusted]) if trusted else None,
+        best=_best(trusted[0], ranked, settings.minimize) if trusted else None,
     )
 
 
-def _best(name: str, ranked: list[_Entry]) -> Best:
+def _best(name: str, ranked: list[_Entry], minimize: bool) -> Best:
     """The first of many is often first by luck, so its interval is one that holds for all."""
     first = ranked[0]
     lift = first.report.lift
@@ -84,12 +89,12 @@ def _best(name: str, ranked: list[_Entry]) -> Best:
             first.estimate, first.logged, first.sampling, simultaneous_level(influences)
         )
         lift = Estimate(lift.value, min(lift.low, wide.low), max(lift.high, wide.high))
-    return Best(name, lift, decide(lift, first.report.verdict))
+    return Best(name, lift, decide(lift, first.report.verdict, minimize))
 
 
-def _place(report: Report) -> tuple[bool, float]:
-    value = report.recommended.value
-    return report.verdict == UNRELIABLE, -value if math.isfinite(value) else math.inf
+def _place(report: Report, minimize: bool) -> tuple[bool, float]:
+    loss = report.recommended.value if minimize else -report.recommended.value
+    return report.verdict == UNRELIABLE, loss if math.isfinite(loss) else math.inf
 
 
 def _gap(first: _Entry, second: _Entry, level: float = 0.95) -> Estimate:

@@ -57,10 +57,10 @@ def target_may_be_the_logger(evidence: Evidence) -> bool:
     return bool(minus_log_p(statistic, fit.parameters()) < -math.log(WARNING_SIGNIFICANCE))
 
 
-def decide(lift: Estimate, verdict: str) -> str:
+def decide(lift: Estimate, verdict: str, minimize: bool) -> str:
     if verdict == UNRELIABLE or not (lift.low > 0 or lift.high < 0):
         return UNCLEAR
-    return BETTER if lift.low > 0 else WORSE
+    return BETTER if (lift.low > 0) != minimize else WORSE
 
 
 def episodes_needed(lift: Estimate, episodes: int) -> int | None:

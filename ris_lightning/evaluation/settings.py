@@ -24,6 +24,7 @@ class Settings:
     target_deterministic: bool = False
     return_range: Sequence[float] | str | None = None
     horizon: int | None = None
+    minimize: bool = False
 
     def __post_init__(self) -> None:
         require(
@@ -33,6 +34,9 @@ class Settings:
         require(
             is_regressor(self.q_fit) or self.q_fit in (None, *Q_FITS),
             f"--q-fit is one of {', '.join(Q_FITS)}, or in Python a regressor, not {self.q_fit!r}.",
+        )
+        require(
+            self.minimize in (True, False), f"minimize is True or False, not {self.minimize!r}."
         )
         require_whole("--history", self.history, 0, LONGEST_HISTORY)
         require_between("The discount --gamma", self.gamma, 0, 1)

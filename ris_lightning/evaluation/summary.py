@@ -44,7 +44,7 @@ def report_of(assessment: Assessment) -> Report:
         lift = difference(best.evidence.estimate, logged, context.sampling)
     if (lift.low > 0 or lift.high < 0) and target_may_be_the_logger(best.evidence):
         lift = Estimate(lift.value, min(lift.low, 0.0), max(lift.high, 0.0))
-    decision = decide(lift, verdict)
+    decision = decide(lift, verdict, context.settings.minimize)
     more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
     weightings = [candidate.evidence.weighting for candidate in assessment.candidates]
     blocks = best.evidence.outcomes.blocks
@@ -158,9 +158,8 @@ def _returns(assessment: Assessment) -> dict[str, dict[str, float]]:
     if weighted.findings.verdict == UNRELIABLE:
         return {"quantiles": {}, "cvar": {}}
     order = context.order_of_returns
-    return return_distribution(
-        context.returns[order], weighted.evidence.weighting.judged.logs[order]
-    )
+    log_weights = weighted.evidence.weighting.judged.logs[order]
+    return return_distribution(context.returns[order], log_weights, context.settings.minimize)
 
 
 def _model(assessment: Assessment) -> dict[str, Any] | None:
@@ -198,6 +197,8 @@ def _method(assessment: Assessment) -> dict[str, Any]:
         "intervals": "none" if settings.resamples == 0 else intervals,
         "resamples": assessment.resamples,
         "refitted": [] if evidence.ris.fit is None else ["ris"],
+        "minimize": bool(settings.minimize),
+        "reward": episodes.origin.reward if episodes.origin else "reward",
         "seed": int(settings.seed),
         "target_mode": evidence.log.target_mode,
         "notes": [note.text for note in episodes.origin.notes] if episodes.origin else [],

@@ -171,6 +171,7 @@ def _evaluated(
         q_fit=config["q_fit"],
         return_range=config["return_range"],
         horizon=data.horizon,
+        minimize=config["minimize"],
     )
     return report_on(log, settings, callback.kept_log_probs(module, data, log))
 

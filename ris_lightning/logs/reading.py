@@ -115,6 +115,7 @@ def read_with_targets(
         rows=arranged.order,
         spare=() if table.own_layout else tuple(unused),
         step=tuple(step_columns),
+        reward=reward.name,
         index=pandas_index(source),
         distributions=distributions,
         endings=arranged.endings,

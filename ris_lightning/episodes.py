@@ -227,6 +227,19 @@ def cut_steps(episodes: Episodes) -> Array:
     return cut
 
 
+def unseen_steps(episodes: Episodes) -> Array:
+    """(N,) whether nobody saw this step's reward. Only an episode's last step can be such."""
+    unseen = np.zeros(episodes.steps, dtype=bool)
+    if episodes.origin is not None and episodes.origin.unseen is not None:
+        unseen[episodes.offsets[1:] - 1] = episodes.origin.unseen
+    return unseen
+
+
+def lost_steps(episodes: Episodes) -> Array:
+    """(N,) the steps that get no weight, since the log lacks their reward or what followed it."""
+    return cut_steps(episodes) | unseen_steps(episodes)
+
+
 def require_within_horizon(episodes: Episodes, horizon: int | None) -> None:
     longest = int(episodes.lengths.max())
     require(

@@ -100,6 +100,7 @@ class Origin:
     distributions: Mapping[str, Distribution] = field(default_factory=dict)  # by policy's role
     endings: Array | None = None  # (m,) of Ending, if the log has flags
     marks_time_limits: bool = False  # if not, the longest unfinished episodes are taken to meet one
+    unseen: Array | None = None  # (m,) whether the last reward only holds the place of a lost one
     clusters: Array | None = None  # (m,) codes, if the user named them
     notes: tuple[Note, ...] = ()
 
@@ -117,6 +118,7 @@ class Origin:
             shape=(len(episodes), len(steps)),
             rows=self.source_rows()[steps],
             endings=None if self.endings is None else self.endings[episodes],
+            unseen=None if self.unseen is None else self.unseen[episodes],
             clusters=None if self.clusters is None else self.clusters[episodes],
             distributions={role: d.select(steps) for role, d in self.distributions.items()},
         )

@@ -22,7 +22,8 @@ def blind(case, seed=0):
 
 def by_counts(log, gamma=1.0):
     units = Units.of(log)
-    model = MarginalEstimator(Variables(log, units), horizon_of(log), gamma, dropout_of(log, units))
+    variables = Variables(log, units)
+    model = MarginalEstimator(variables, horizon_of(log), gamma, dropout_of(variables))
     return model.estimate(log.target_logp).estimates["mis"]
 
 

@@ -9,6 +9,7 @@ import pytest
 from batteries.worlds import exact_value
 from ris_lightning import evaluate, read_log
 from ris_lightning.models.dropout import dropout_of
+from ris_lightning.models.variables import Variables
 from ris_lightning.origin import Ending
 from ris_lightning.units import Units
 from small_worlds import chain, covers, logged
@@ -18,7 +19,7 @@ CUTS_BY_STATE = np.broadcast_to(np.array([0.2, 0.02])[:, None], (2, 2, 2))
 
 def test_the_chance_of_a_cut_is_fitted_by_step_and_state_together():
     log, _ = logged(chain(cuts=CUTS_BY_STATE), 40_000)
-    factors = dropout_of(log, Units.of(log)).log_factors
+    factors = dropout_of(Variables(log, Units.of(log))).log_factors
     stayed = np.flatnonzero(factors > 0)
     expected = 1 - CUTS_BY_STATE[0, log.states[stayed], 0]
     assert np.abs(np.exp(-factors[stayed]) - expected).mean() < 0.004

@@ -26,6 +26,7 @@ def test_the_exact_value_is_what_the_policy_earns(case):
     rng = generator(SEED, case)
     world = draw_world(case.split(" + "), rng)
     world = replace(world, cuts=0 * world.cuts, cluster_effect=0, cluster_actions=False)
+    world = replace(world, unseen=None)
     for policy in (world.target, made_deterministic(world).logger):
         rows = simulate(world, policy, int(30_000 / visits(world, policy).sum()), rng)
         returns = np.bincount(rows["episode"], rows["reward"] * world.gamma ** rows["step"])

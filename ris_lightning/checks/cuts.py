@@ -8,10 +8,10 @@ from ris_lightning.thresholds import MOST_SHARE, SMALL_SHARE
 
 
 def check_cuts(dropout: Dropout | None, episodes: Episodes) -> Finding:
-    if dropout is None:
+    if dropout is None or not dropout.episodes:
         if episodes.origin is None or episodes.origin.endings is None:
             return not_judged("With no done flags, each episode is taken to be whole.")
-        return passed("No episode was cut short.")
+        return passed("No episode was cut short after a reward that was seen.")
     basis = "the step and what the log holds of it" if dropout.by_regression else "the step"
     text = (
         f"{dropout.episodes:,} episode(s) were cut short. Those that went on stand in for them, "

@@ -18,6 +18,7 @@ COLUMN_FLAGS = {
     "outcome": "holds one value for each episode, earned at its last step; in place of --reward",
     "done": "flags an episode's true end; A,B for several",
     "truncated": "flags an episode that met a time limit",
+    "censored": "flags the row at which an episode left the log; a blank reward there is unseen",
     "cluster": "groups episodes that are not independent, such as one user's",
     "target_prob": "holds the target's probability, or density, of the logged action",
     "target_logp": "holds its logarithm",
@@ -39,6 +40,7 @@ VALUE_FLAGS = {
     "target_epsilon": (float, "E", "how often a DQN target acts at random"),
     "behavior_epsilon": (float, "E", "the same for the behavior policy"),
     "action_type": (str, "TYPE", "discrete or continuous, if the values would mislead"),
+    "blank_rewards": (str, "MEANING", "missing or zero: what a blank reward or outcome means"),
     "return_range": (str, "LOW,HIGH", "bounds that every return is known to keep"),
 }
 SWITCHES = {
@@ -48,7 +50,7 @@ SWITCHES = {
     "trust": "let the files given run code as they load",
 }
 AGENT_FLAGS = ("target_stats", "behavior_stats", "target_epsilon", "behavior_epsilon", "trust")
-LOG_OPTIONS = (*COLUMN_FLAGS, "one_step", "action_type")
+LOG_OPTIONS = (*COLUMN_FLAGS, "one_step", "action_type", "blank_rewards")
 POLICY_OPTIONS = tuple(
     role + part for role in ("target", "behavior") for part in ("", "_stats", "_epsilon")
 )
@@ -98,8 +100,8 @@ def add_log_flags(parser: argparse.ArgumentParser, more_forms: Iterable[str] = (
 
 
 def add_rarer_log_flags(parser: argparse.ArgumentParser) -> None:
-    more = "done", "truncated", "cluster", "return_range", "action_type", "q", "v"
-    _add(parser, "more about the log", more)
+    _add(parser, "how episodes stop", ("done", "truncated", "censored", "blank_rewards"))
+    _add(parser, "more about the log", ("cluster", "return_range", "action_type", "q", "v"))
     forms = "behavior", "behavior_probs", "behavior_prob", "behavior_logp"
     _add(parser, "the behavior policy, if it is known", forms)
     _add(parser, "Stable-Baselines3 agents", AGENT_FLAGS)

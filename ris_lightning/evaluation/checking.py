@@ -21,6 +21,7 @@ from ris_lightning.checks.fit import (
 )
 from ris_lightning.checks.inputs import check_policies, check_reading
 from ris_lightning.checks.overlap import check_overlap
+from ris_lightning.checks.seen import check_seen
 from ris_lightning.checks.weights import check_effective_episodes, check_mean_weight, check_tail
 from ris_lightning.episodes import is_sequential
 from ris_lightning.estimators.importance import Outcomes, estimate
@@ -105,6 +106,7 @@ WEIGHT_CHECKS: Checks = {
     "fit": _fit,
     "effective_episodes": lambda e: check_effective_episodes(e.weighting.judged),
     "overlap": _overlap,
+    "seen": lambda e: check_seen(e.context.dropout, e.weighting.overlap),
     "tail": lambda e: check_tail(e.weighting.by_stakes),
     "mean_weight": lambda e: check_mean_weight(
         e.weighting.judged, e.context.units, e.weighting.overlap.lacks_actions

@@ -79,7 +79,11 @@ class LogContext:
 
     @cached_property
     def dropout(self) -> Dropout | None:
-        return dropout_of(self.episodes, self.units)
+        return dropout_of(self.variables)
+
+    @property
+    def has_unseen_rewards(self) -> bool:
+        return self.dropout is not None and self.dropout.unseen > 0
 
     @cached_property
     def horizon(self) -> Horizon:

@@ -44,7 +44,7 @@ def _may_miss_terms(weighting: Weighting) -> bool:
     """
     context = weighting.ratios.context
     is_ours = weighting.fit is not None and context.settings.fit is None
-    return is_ours and context.episodes.observations is not None
+    return (is_ours or context.has_unseen_rewards) and context.episodes.observations is not None
 
 
 def _bias_from_shrinkage(outcomes: Outcomes, weighting: Weighting) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes, cut_steps
+from ris_lightning.episodes import Episodes, lost_steps
 from ris_lightning.errors import require
 from ris_lightning.estimators.contributions import linearise
 from ris_lightning.estimators.importance import Outcomes
@@ -22,7 +22,7 @@ def sampling_of(
     episodes: Episodes, returns: Array, units: Units, bounds: tuple[float, float] | None
 ) -> Sampling:
     lasts = episodes.offsets[1:] - 1
-    whole = ~cut_steps(episodes)[lasts]
+    whole = ~lost_steps(episodes)[lasts]
     returns = returns[whole] if whole.any() else returns
     least = float(returns.min())
     most = float(returns.max())
@@ -71,7 +71,7 @@ def logged_value(
     units: Units,
     resamples: int,
 ) -> Uncertain:
-    """The logged policy's mean return, where whole episodes stand in for any that were cut."""
+    """The logged policy's mean return, where whole episodes stand in for any that were lost."""
     count = len(returns)
     if dropout is None:
         found = Uncertain(float(returns.mean()), (returns - returns.mean()) / count, count)
@@ -80,8 +80,8 @@ def logged_value(
         means = [counts @ returns / counts.sum(axis=1) for counts in units.halves(resamples)]
         return replace(found, draws=np.concatenate(means))
     outcomes = Outcomes(with_baseline(episodes, gamma), gamma)
-    value, influence = linearise(outcomes, dropout.log_factors)["wdr"]
-    found = Uncertain(value, influence, count - dropout.episodes)
+    value, influence = linearise(outcomes, dropout.log_factors, dropout.explained)["wdr"]
+    found = Uncertain(value, influence, count - dropout.episodes - dropout.unseen)
     if not resamples:
         return found
     draws = resample_fixed(outcomes, dropout.log_factors, units, resamples)

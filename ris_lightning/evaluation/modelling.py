@@ -1,7 +1,7 @@
 """Estimates from a model of the whole system, and when one is worth making."""
 
 from ris_lightning.checks.base import UNRELIABLE
-from ris_lightning.episodes import Episodes, countable, is_sequential
+from ris_lightning.episodes import Episodes, countable, is_sequential, unseen_steps
 from ris_lightning.errors import InputError, require
 from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.evaluation.choice import Candidate
@@ -25,6 +25,8 @@ def model_of(weighted: Candidate) -> Modelled | None:
         return None
     if asked == "dynamics" or isinstance(log.target, Amounts):
         return _by_dynamics(evidence)
+    if context.has_unseen_rewards:  # a model would learn from what holds their place
+        return None
     faults = weighted.findings.among(["effective_episodes", "overlap", "tail", "mean_weight"])
     if countable(episodes):
         wanted = faults.failures() or (is_sequential(episodes) and is_whole(log.target))
@@ -43,6 +45,8 @@ def _obstacle(episodes: Episodes, target: Actor | None) -> str:
     width += 0 if episodes.states is None else int(episodes.states.max())
     if len(episodes) < MIN_SAMPLE:
         return f"{MIN_SAMPLE} episodes or more"
+    if unseen_steps(episodes).any():
+        return "a log in which every reward was seen"
     too_long = episodes.lengths.max() > LONGEST_SIMULATED_EPISODE
     if too_long or width * episodes.steps > MOST_SIMULATED_CELLS:
         return (

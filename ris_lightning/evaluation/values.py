@@ -39,7 +39,9 @@ def _cross_fitted(q_fit: str, target: Scores, ris: Weighting) -> Array:
     if q_fit == "counts":
         # With no limit in sight, even the longest episode's last step has a future.
         horizon = context.horizon.closed_at(2 * int(log.lengths.max()))
-        return cross_fit(CountedQ(horizon, settings.gamma), log, units.folds())
+        stand_ins = None if context.dropout is None else context.dropout.stand_ins_for_unseen()
+        model_of_counts = CountedQ(horizon, settings.gamma, stand_ins=stand_ins)
+        return cross_fit(model_of_counts, log, units.folds())
     if q_fit == "mlp":
         from ris_lightning.models.values.network import NetworkQ  # Lightning is slow to load
 

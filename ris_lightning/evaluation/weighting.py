@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -143,14 +144,19 @@ class Weighting:
 
     @property
     def explained(self) -> Projection | None:
-        """The part of an estimate's error that fitting the behavior policy cancels."""
-        fit = self.fit
-        copies = self.ratios.copies
-        if fit is None or (self.absorbs_clusters and not self.resamples):
+        """The part of an estimate's error that the fits of the actions and the losses cancel."""
+        if self.absorbs_clusters and not self.resamples:
             return None
-        if copies is None:
-            return fit.explained
-        return lambda slopes: fit.explained(slopes * ~copies.steps)
+        context = self.ratios.context
+        parts = [] if self.fit is None else [self._explained_by_actions]
+        if context.dropout is not None and context.has_unseen_rewards:
+            parts.append(context.dropout.explained)
+        return (lambda slopes: reduce(add, (part(slopes) for part in parts))) if parts else None
+
+    def _explained_by_actions(self, slopes: Array) -> Array:
+        assert self.fit is not None
+        copies = self.ratios.copies
+        return self.fit.explained(slopes if copies is None else slopes * ~copies.steps)
 
 
 def fit_name(log: ScoredLog, settings: Settings) -> str:

@@ -43,15 +43,15 @@ class Flags(NamedTuple):
 
 def read_flags(find: ColumnFinder, done: Names, truncated: Names) -> Flags | None:
     """None if no episode is marked as ending, since such a column says nothing."""
-    flags = Flags(_flag(find, "done", done), _flag(find, "truncated", truncated))
+    flags = Flags(read_flag(find, "done", done), read_flag(find, "truncated", truncated))
     return flags if any(flag is not None and flag.any() for flag in flags) else None
 
 
-def _flag(find: ColumnFinder, role: str, names: Names) -> Array | None:
+def read_flag(find: ColumnFinder, role: str, names: Names) -> Array | None:
     found = []
     if names is not None:
         for column in find.many(role, names):
-            values = _truth_values(column)
+            values = truth_values(column)
             if values.has_nulls():
                 row = values.is_null().arg_true()[0]
                 find.table.reject(column, row, f"{column[row]!r} is neither true nor false.")
@@ -60,13 +60,13 @@ def _flag(find: ColumnFinder, role: str, names: Names) -> Array | None:
         # A column with a usual name may be something else, such as an airport's terminal.
         for name in USUAL_DONE if role == "done" else USUAL_TRUNCATED:
             usual = find.peek(name)
-            if usual is not None and not (values := _truth_values(usual)).has_nulls():
+            if usual is not None and not (values := truth_values(usual)).has_nulls():
                 find.one(role, name)
                 found.append(values)
     return np.logical_or.reduce([values.to_numpy() for values in found]) if found else None
 
 
-def _truth_values(column: pl.Series) -> pl.Series:
+def truth_values(column: pl.Series) -> pl.Series:
     """A blank is false, and what is neither true nor false is null."""
     if column.dtype == pl.Boolean:
         return column.fill_null(False)

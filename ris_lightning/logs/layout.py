@@ -12,7 +12,7 @@ ALTERNATIVES = (
     ("behavior_prob", "behavior_logp", "behavior_probs"),
     ("reward", "outcome"),
 )
-NOT_COLUMNS = ("one_step", "action_type")
+NOT_COLUMNS = ("one_step", "action_type", "blank_rewards")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +38,8 @@ class Layout:
     truncated: Names = None
     outcome: str | None = None
     cluster: Names = None
+    censored: Names = None
+    blank_rewards: str | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -47,6 +49,10 @@ class Layout:
         require(
             self.action_type in (None, "discrete", "continuous"),
             f"--action-type is discrete or continuous, not {self.action_type!r}.",
+        )
+        require(
+            self.blank_rewards in (None, "missing", "zero"),
+            f"--blank-rewards is missing or zero, not {self.blank_rewards!r}.",
         )
         for parts in ALTERNATIVES:
             given = [flag_of(part) for part in parts if getattr(self, part) is not None]

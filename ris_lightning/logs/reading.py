@@ -16,6 +16,7 @@ from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Name
 from ris_lightning.logs.flags import read_flags
 from ris_lightning.logs.kept_columns import kept_columns
 from ris_lightning.logs.layout import TARGET_PARTS, Layout
+from ris_lightning.logs.losses import note_censoring_flags, read_losses, settled_rewards
 from ris_lightning.logs.observations import read_observations
 from ris_lightning.logs.policy_columns import policy_in_columns
 from ris_lightning.logs.rewards import read_rewards
@@ -50,6 +51,8 @@ def read_log(
     truncated: Names = None,
     outcome: str | None = None,
     cluster: Names = None,
+    censored: Names = None,
+    blank_rewards: str | None = None,
 ) -> Episodes:
     """Read a log with one row a step: files, folders or globs, a data frame or a dict of arrays.
 
@@ -57,7 +60,8 @@ def read_log(
     `state`, `obs` and `action` take several names or globs. `one_step` makes each row an episode.
     `outcome` names one value for each episode, in place of `reward`. `action_type`
     is "discrete" or "continuous"; by default the values decide. `target_probs` and
-    `behavior_probs` take a glob, a column of lists, or {label: column}.
+    `behavior_probs` take a glob, a column of lists, or {label: column}. `censored` flags the row
+    at which an episode left the log. `blank_rewards` is "missing" or "zero".
 
     Bad input raises ValueError.
     """
@@ -84,8 +88,11 @@ def read_with_targets(
     if reward is None:
         reward = pl.zeros(len(table), eager=True).alias("reward")
     arranged, step_columns, ids, id_parts = _arranged(find, layout, reward, not only_clones)
+    losses = read_losses(find, layout, arranged, reward)
+    arranged = losses.arranged
     table.order = arranged.order
-    rewards = read_rewards(table, reward, arranged, layout.outcome is not None)
+    rewards = read_rewards(table, losses.reward, arranged, layout.outcome is not None)
+    rewards = settled_rewards(rewards, losses)
     by_label = any(each.target_probs or each.behavior_probs for each in (layout, *targets))
     kind = layout.action_type or ("discrete" if by_label else None)
     fields, names = _actions_and_states(find, replace(layout, action_type=kind), rewards)
@@ -105,6 +112,7 @@ def read_with_targets(
     if (unused := find.unused()) and not table.own_layout:
         more = ", ..." if len(unused) > 12 else ""
         notice(f"Columns not used: {', '.join(map(repr, unused[:12]))}{more}")
+        note_censoring_flags(find, arranged)
         if not step_columns and not layout.one_step:
             note_backward_time(find, arranged.offsets)
     groups = [] if clusters is None else [c.name for c in find.many("cluster", layout.cluster)]
@@ -120,6 +128,7 @@ def read_with_targets(
         distributions=distributions,
         endings=arranged.endings,
         marks_time_limits=arranged.marks_time_limits,
+        unseen=losses.unseen,
         clusters=clusters,
         id_parts=tuple(id_parts),
         notes=tuple(table.notes),

@@ -10,13 +10,14 @@ import numpy as np
 
 from ris_lightning.arrays import Array, one_hot
 from ris_lightning.codebook import recoded
-from ris_lightning.episodes import Episodes, cut_steps
+from ris_lightning.episodes import Episodes, cut_steps, unseen_steps
 from ris_lightning.features import Features
 from ris_lightning.models.base import Fitted, Model
 from ris_lightning.models.behavior.design import Design
 from ris_lightning.models.behavior.regression import RegressionModel, RegressionPolicy
 from ris_lightning.models.behavior.selection.regression import select_terms
 from ris_lightning.models.behavior.selection.stage import Candidates
+from ris_lightning.models.missing import Loss, losses_of_rewards
 from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import MIN_SAMPLE
 from ris_lightning.units import Units
@@ -25,18 +26,42 @@ MOST_PERIODS = 12  # runs of steps, each of which has its own intercept
 
 
 class Dropout(NamedTuple):
-    """What the cuts do to the weights of one log."""
+    """What the cuts and the unseen rewards do to the weights of one log."""
 
-    log_factors: Array  # (N,) to add to the log ratios: −inf at a cut, −log P(stay) elsewhere
-    episodes: int
-    by_regression: bool  # whether the chance of a cut was fitted to more than the step
+    log_factors: Array  # (N,) to add to the log ratios: −inf if lost, and else −log P(kept)
+    episodes: int  # that were cut after a reward that was seen
+    by_regression: bool  # whether the chance of such a cut was fitted to more than the step
+    unseen: int
+    losses: list[Loss]
+
+    def stand_ins_for_unseen(self) -> Array | None:
+        """(N,) how many steps each one stands for, which is 0 if its own reward was unseen."""
+        if not self.unseen:
+            return None
+        found = np.ones(len(self.log_factors))
+        for loss in self.losses:
+            if loss.fit is not None:
+                found[loss.rows] *= np.exp(loss.log_factors)
+        return found
+
+    def explained(self, slopes: Array) -> Array:
+        """(N,) the part of an estimate's error that fitting the chance of being seen cancels."""
+        found = np.zeros(len(slopes))
+        for loss in self.losses:
+            if loss.fit is not None:
+                found[loss.rows] += loss.fit.explained(slopes[loss.rows])
+        return found
+
+
+def _seen_cuts(episodes: Episodes) -> Array:
+    return cut_steps(episodes) & ~unseen_steps(episodes)
 
 
 def _at_risk(episodes: Episodes) -> Array:
     """(N,) Each step that did not end its episode might have been cut."""
     at_risk = np.ones(episodes.steps, dtype=bool)
     at_risk[episodes.offsets[1:] - 1] = False
-    return at_risk | cut_steps(episodes)
+    return at_risk | _seen_cuts(episodes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +86,7 @@ class _Decisions:
         seen = self.features.observations(episodes)[rows]
         return Episodes(
             offsets=np.arange(len(rows) + 1),
-            actions=cut_steps(episodes)[rows].astype(np.int64),
+            actions=_seen_cuts(episodes)[rows].astype(np.int64),
             rewards=np.zeros(len(rows)),
             states=None if episodes.states is None else episodes.states[rows],
             state_labels=episodes.state_labels,
@@ -113,7 +138,7 @@ class DropoutModel(Model[Episodes]):
 
     def fit(self, episodes: Episodes, weights: Array) -> FittedDropout:
         times = episodes.times
-        cut = cut_steps(episodes)
+        cut = _seen_cuts(episodes)
         step_weights = np.repeat(weights, episodes.lengths)
         at_risk = np.bincount(times, step_weights * _at_risk(episodes))
         hazard = np.bincount(times, step_weights * cut) / np.where(at_risk > 0, at_risk, 1)
@@ -147,11 +172,21 @@ def _designer(decisions: _Decisions, steps: Episodes, cut_times: Array) -> _Desi
     return _Designer(decisions, starts, features if features.width <= affordable else None)
 
 
-def dropout_of(episodes: Episodes, units: Units) -> Dropout | None:
+def dropout_of(variables: Variables) -> Dropout | None:
     """It is fitted in-sample, as the behavior policy is, and for the same gain."""
-    cut = cut_steps(episodes)
-    if not cut.any():
+    episodes = variables.episodes
+    losses = list(losses_of_rewards(variables))
+    cut = _seen_cuts(episodes)
+    by_regression = False
+    if cut.any():
+        fitted = DropoutModel(variables.units).fit(episodes, np.ones(len(episodes)))
+        by_regression = fitted.policy is not None
+        rows = np.flatnonzero(_at_risk(episodes))
+        losses.append(Loss(rows, cut[rows], fitted.predict(episodes)[rows]))
+    if not losses:
         return None
-    fitted = DropoutModel(units).fit(episodes, np.ones(len(episodes)))
-    log_factors = np.where(cut, -np.inf, -fitted.predict(episodes))
-    return Dropout(log_factors, int(cut.sum()), fitted.policy is not None)
+    log_factors = np.zeros(episodes.steps)
+    for loss in losses:
+        log_factors[loss.rows] += loss.log_factors
+    unseen = int(unseen_steps(episodes).sum())
+    return Dropout(log_factors, int(cut.sum()), by_regression, unseen, losses)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import Episodes, cut_steps, with_columns
+from ris_lightning.episodes import Episodes, lost_steps, with_columns
 from ris_lightning.models.base import Fitted, Model
 
 
@@ -28,7 +28,7 @@ class Baseline(Model[Episodes]):
     def fit(self, episodes: Episodes, weights: Array) -> _StepValues:
         times = episodes.times
         step_weights = np.repeat(weights, episodes.lengths)
-        uncut = step_weights * ~cut_steps(episodes)
+        uncut = step_weights * ~lost_steps(episodes)
         counts = np.bincount(times, uncut)
         counts[counts == 0] = 1
         earned = np.bincount(times, uncut * episodes.rewards) / counts

@@ -140,6 +140,7 @@ class CountedQ(Model[TargetedEpisodes]):
     horizon: Horizon
     gamma: float
     as_in_paper: bool = False  # one mean reward a cell, and nothing borrowed from other states
+    stand_ins: Array | None = None  # (N,) how many steps each stands for, where some were lost
 
     def fit(self, episodes: TargetedEpisodes, weights: Array) -> _TabularQ:
         return self._fitted(_CodedLog(episodes, self.horizon), weights)
@@ -150,5 +151,7 @@ class CountedQ(Model[TargetedEpisodes]):
 
     def _fitted(self, coded: _CodedLog, weights: Array) -> _TabularQ:
         step_weights = np.repeat(weights, coded.steps.episodes.lengths)
+        if self.stand_ins is not None and step_weights @ self.stand_ins > 0:
+            step_weights = step_weights * self.stand_ins
         mdp = CountedMDP(coded.steps, step_weights, pool_rewards=self.as_in_paper)
         return _TabularQ(coded, mdp, self.gamma, borrows=not self.as_in_paper)

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from ris_lightning.arrays import Array, one_hot
-from ris_lightning.episodes import Episodes, cut_steps, rows_by_time
+from ris_lightning.episodes import Episodes, lost_steps, rows_by_time
 from ris_lightning.features import Features, Scale
 from ris_lightning.labels import places_in
 from ris_lightning.models.base import Fitted, Model
@@ -183,7 +183,7 @@ class NetworkQ(Model[TargetedEpisodes]):
     def _fit_together(self, log: TargetedEpisodes, weights: list[Array]) -> list[_FittedNetwork]:
         episodes = log.episodes
         # The log does not show what followed a cut. So it has no target, and passes nothing back.
-        uncut = ~cut_steps(episodes)
+        uncut = ~lost_steps(episodes)
         traces = uncut * np.exp(np.minimum(self.log_ratios, 0))
         rewards, bonus = _without_final_bonus(episodes, self.gamma)
         retrace = Retrace(episodes, rewards, self.gamma)
@@ -210,6 +210,6 @@ def _without_final_bonus(episodes: Episodes, gamma: float) -> tuple[Array, float
     """
     final = np.zeros(episodes.steps, dtype=bool)
     final[episodes.offsets[1:] - 1] = True
-    final &= ~cut_steps(episodes)
+    final &= ~lost_steps(episodes)
     bonus = float(episodes.rewards[final].mean()) if gamma == 1 and final.any() else 0.0
     return episodes.rewards - bonus * final, bonus

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.episodes import cut_steps, is_sequential, rows_by_time
+from ris_lightning.episodes import is_sequential, lost_steps, rows_by_time
 from ris_lightning.models.values.baseline import Baseline
 from ris_lightning.models.values.stack.cases import Cases
 from ris_lightning.models.values.stack.learners import FEWEST_STEPS, FoldedLearners
@@ -41,7 +41,7 @@ class StackedQ:
             outcomes = outcomes + self.discounts * np.roll(self.baseline, -1) - self.baseline
         cases = Cases.of(variables, outcomes)
         self.cases = replace(cases, actions=None if actions is None else actions[:, None])
-        self.rewards = FoldedLearners(self.cases, ~cut_steps(episodes), self.units, self.own)
+        self.rewards = FoldedLearners(self.cases, ~lost_steps(episodes), self.units, self.own)
 
     def values(self, options: Options) -> Array:
         """(N, 2) q and v, each step's from fits to the other folds."""

@@ -1,0 +1,177 @@
+"""Episodes that left the log early, and rewards that nobody saw."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ris_lightning.arrays import Array
+from ris_lightning.episodes import offsets_of
+from ris_lightning.errors import require
+from ris_lightning.logs.arranging import Arrangement
+from ris_lightning.logs.cells import blanks
+from ris_lightning.logs.columns import ColumnFinder
+from ris_lightning.logs.flags import read_flag, truth_values
+from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.table import Table, canonical
+from ris_lightning.origin import Ending
+
+CENSORING_NAMES = re.compile(
+    r"((is|was|right)_)?(censor(ed|ing)?|cens|ltfu|lost(_to_follow_?up)?|drop(ped)?_?out|withdr[ae]wn?)"
+)
+SAY_WHAT_IT_MEANS = "If it was never seen, pass --blank-rewards missing. If it is 0, pass zero."
+
+
+class Losses(NamedTuple):
+    arranged: Arrangement
+    reward: pl.Series  # in the table's order, with 0 in each blank that is accounted for
+    unseen: Array | None = None  # (m,) whether the last step's reward was never seen
+    uncounted: Array | None = None  # (m,) whether a stated outcome came too early to be final
+
+
+def read_losses(
+    find: ColumnFinder, layout: Layout, arranged: Arrangement, reward: pl.Series
+) -> Losses:
+    """The table must still be in its own order."""
+    table = find.table
+    empty = blanks(reward).to_numpy()
+    if layout.censored is None and not empty.any():
+        return Losses(arranged, reward)
+    rows = np.arange(len(table)) if arranged.order is None else arranged.order
+    firsts = arranged.offsets[:-1]
+    lasts = arranged.offsets[1:] - 1
+    closing = rows[lasts] if arranged.closing_rows is None else arranged.closing_rows
+    lengths = np.diff(arranged.offsets)
+    left = _left(find, layout, rows, arranged.offsets, closing)
+
+    blank = empty[rows]
+    is_outcome = layout.outcome is not None or bool(np.delete(blank, lasts).all())
+    if is_outcome:  # it is blank only if none of the episode's rows states it
+        stated = np.logical_or.reduceat(~blank, firsts) | ~empty[closing]
+        blank = np.zeros(len(rows), dtype=bool)
+        blank[lasts] = ~stated
+    unseen = np.zeros(len(rows), dtype=bool)
+    unseen[lasts] = blank[lasts] & left
+    if (unexplained := blank & ~unseen).any():
+        if layout.blank_rewards is None:
+            problem = "this episode has no outcome." if layout.outcome else "the cell is empty."
+            table.reject(reward, int(rows[unexplained.argmax()]), f"{problem} {SAY_WHAT_IT_MEANS}")
+        meaning = "0" if layout.blank_rewards == "zero" else "never seen"
+        table.note(f"{unexplained.sum():,} blank(s) of {reward.name!r} count as {meaning}.")
+        unseen = blank if layout.blank_rewards == "missing" else unseen
+    if lengths.max() == 1 and (stated_anyway := left & ~unseen).any():
+        table.reject(
+            reward,
+            int(rows[stated_anyway.argmax()]),
+            "the episode is censored, but its only reward is filled in. If that was never seen, "
+            "leave it blank. For a time to an event, give a row for each period at risk.",
+        )
+
+    lost = np.logical_or.reduceat(unseen, firsts)
+    require(not lost.all(), f"{table.source}: no episode has all of its {reward.name!r} filled in.")
+    filled = _with_zeros(reward, rows[blank])
+    if not (lost.any() or left.any()):
+        return Losses(arranged, filled)
+    if lengths.max() == 1:
+        return Losses(arranged, filled, lost)
+    endings = _endings(arranged, left)
+    # A missing outcome belongs to an episode that ended. Any other blank hides whether it did.
+    endings[lost & (left | (not is_outcome))] = Ending.CUT
+    arranged = replace(arranged, endings=endings)
+    if not is_outcome:
+        arranged = _up_to_the_first(unseen, arranged, rows, closing, table)
+    uncounted = left & (endings == Ending.CUT) if layout.outcome else None
+    return Losses(arranged, filled, lost if lost.any() else None, uncounted)
+
+
+def _left(find: ColumnFinder, layout: Layout, rows: Array, offsets: Array, closing: Array) -> Array:
+    """(m,) whether each episode is censored. The flag is on its last row, or on all of them."""
+    if layout.censored is None:
+        return np.zeros(len(closing), dtype=bool)
+    flags = read_flag(find, "censored", layout.censored)
+    assert flags is not None
+    left = flags[closing]
+    if (
+        misplaced := _misplaced(flags[rows], left, offsets, closing == rows[offsets[1:] - 1])
+    ).any():
+        find.table.reject(
+            find.many("censored", layout.censored)[0],
+            int(rows[misplaced.argmax()]),
+            "the episode is censored here, but has later rows. Flag only its last row, or all.",
+        )
+    find.table.note(f"{left.sum():,} episode(s) are censored.")
+    return left
+
+
+def _misplaced(flags: Array, left: Array, offsets: Array, closes_at_last_step: Array) -> Array:
+    throughout = np.logical_and.reduceat(flags, offsets[:-1]) & left
+    misplaced = flags & ~np.repeat(throughout, np.diff(offsets))
+    misplaced[offsets[1:] - 1] &= ~(closes_at_last_step | left)
+    return misplaced
+
+
+def _endings(arranged: Arrangement, left: Array) -> Array:
+    """Whoever is censored at the greatest length has met the end of the study."""
+    lengths = np.diff(arranged.offsets)
+    usual = Ending.ENDED if arranged.endings is None else arranged.endings
+    stopped = np.where(lengths == lengths.max(), Ending.TIME_LIMIT, Ending.CUT)
+    return np.where(left & (usual != Ending.TIME_LIMIT), stopped, usual).astype(np.int8)
+
+
+def _with_zeros(column: pl.Series, rows: Array) -> pl.Series:
+    if column.dtype.is_numeric() or column.dtype == pl.Boolean:
+        return column.cast(pl.Float64).clone().scatter(np.sort(rows), 0.0)
+    return column.cast(pl.String).clone().scatter(np.sort(rows), "0")
+
+
+def _up_to_the_first(
+    unseen: Array, arranged: Arrangement, rows: Array, closing: Array, table: Table
+) -> Arrangement:
+    """An episode's return is unknown from its first unseen reward on."""
+    firsts = arranged.offsets[:-1]
+    before = unseen.cumsum() - unseen
+    kept = before == np.repeat(before[firsts], np.diff(arranged.offsets))
+    if not kept.all():
+        table.note(
+            f"{(~kept).sum():,} step(s) follow a reward that was never seen, and are dropped."
+        )
+    offsets = offsets_of(np.add.reduceat(kept.astype(np.int64), firsts))
+    lasts = offsets[1:] - 1
+    closing = np.where(unseen[kept][lasts], rows[kept][lasts], closing)
+    return replace(arranged, offsets=offsets, order=rows[kept], closing_rows=closing)
+
+
+def settled_rewards(rewards: Array, losses: Losses) -> Array:
+    """An unseen reward has no weight. The mean of those that were seen holds its place."""
+    if losses.unseen is None and losses.uncounted is None:
+        return rewards
+    rewards = rewards.copy()
+    lasts = losses.arranged.offsets[1:] - 1
+    if losses.uncounted is not None:
+        rewards[lasts[losses.uncounted]] = 0
+    if losses.unseen is not None:
+        is_paid_once = not np.delete(rewards, lasts).any()
+        seen = np.delete(rewards, lasts[losses.unseen])
+        rewards[lasts[losses.unseen]] = (
+            rewards[lasts[~losses.unseen]] if is_paid_once else seen
+        ).mean()
+    return rewards
+
+
+def note_censoring_flags(find: ColumnFinder, arranged: Arrangement) -> None:
+    """An unused one, where the episodes that it marks are taken to have ended."""
+    lengths = np.diff(arranged.offsets)
+    is_short = lengths < lengths.max()
+    if arranged.endings is not None:
+        is_short &= arranged.endings != Ending.CUT
+    suspects = [name for name in find.unused() if CENSORING_NAMES.fullmatch(canonical(name))]
+    for name in suspects:
+        flags = truth_values(find.spare_cells()[name])
+        if not flags.has_nulls() and (flags.to_numpy()[arranged.offsets[1:] - 1] & is_short).any():
+            find.table.note(
+                f"The column {name!r} seems to mark episodes that left the log early, but they are "
+                f"taken to have ended. If they left, pass --censored {name}.",
+                doubtful=True,
+            )

@@ -68,4 +68,7 @@ def _with_few_cuts(world: World) -> World:
     visited = visits(world, world.logger)
     # The expected number of cuts, were episodes to go on after one, bounds the share that are cut.
     expected = (visited * (1 - world.endings) * world.cuts[phase(np.arange(len(visited)))]).sum()
+    if world.unseen is not None:
+        blanks = (visited * world.unseen).sum()
+        world = replace(world, unseen=world.unseen * MOST_CUT / max(blanks, MOST_CUT))
     return replace(world, cuts=world.cuts * MOST_CUT / max(expected, MOST_CUT))

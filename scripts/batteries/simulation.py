@@ -36,6 +36,12 @@ def simulate(
         reward += done * world.ending_reward
         if world.outcome:
             reward *= done | truncated
+        unseen = np.zeros(count, dtype=bool)
+        if world.unseen is not None:
+            unseen = rng.random(count) < world.unseen[state, action]
+        censored = unseen & world.leaves_unseen
+        done &= ~censored
+        truncated &= ~censored
         steps.append(
             {
                 "episode": episode,
@@ -47,9 +53,10 @@ def simulate(
                 "reward": reward,
                 "done": done,
                 "truncated": truncated,
+                "unseen": unseen,
             }
         )
-        stays = ~(done | truncated | cut)
+        stays = ~(done | truncated | cut | censored)
         state = pick(world.moves[state, action], rng.random(count))[stays]
         last_action = action[stays]
         episode = episode[stays]

@@ -43,12 +43,29 @@ def call_without_target(world: World, rows: Columns, folder: Path) -> Call:
         call.roles["outcome"] = "result"
     else:
         table["reward"] = rows["reward"]
+    if world.unseen is not None:
+        _blank_the_unseen(call, rows)
     if world.cluster_effect:
         table["user"] = rows["cluster"]
         call.roles["cluster"] = "user"
     if world.logs_probabilities:
         table["behavior_prob"] = world.logger[*situations, rows["action"]]
     return call
+
+
+def _blank_the_unseen(call: Call, rows: Columns) -> None:
+    world = call.world
+    unseen = rows["unseen"]
+    if world.leaves_unseen:
+        call.table["left"] = unseen
+        call.roles["censored"] = "left"
+    else:
+        call.roles["blank_rewards"] = "missing"
+    if world.outcome:
+        is_final = rows["done"] | rows["truncated"] | world.leaves_unseen
+        unseen = np.bincount(rows["episode"], unseen & is_final)[rows["episode"]] > 0
+    name = "result" if world.outcome else "reward"
+    call.table[name] = np.where(unseen, np.nan, call.table[name])
 
 
 def _feature_names(world: World) -> list[str]:

@@ -43,6 +43,14 @@ def cuts_by_action_or_step(world: World, rng: Generator) -> World:
     return replace(world, cuts=world.cuts + rng.uniform(0.02, 0.25, shapes[rng.integers(3)]))
 
 
+def blank_rewards(world: World, rng: Generator) -> World:
+    return replace(world, unseen=rng.uniform(0, 0.15, world.rewards.shape))
+
+
+def censoring(world: World, rng: Generator) -> World:
+    return replace(blank_rewards(world, rng), leaves_unseen=True)
+
+
 def ending_reward(world: World, rng: Generator) -> World:
     return replace(world, ending_reward=rng.choice([-1, 1]) * rng.uniform(3, 10))
 
@@ -146,9 +154,12 @@ FEATURES: dict[str, Callable[[World, Generator], World]] = {
         numeric_states,
         logged_probabilities,
         one_step,
+        blank_rewards,
+        censoring,
     )
 }
 CLASHES = {
+    ("blank_rewards", "censoring"),  # the second takes the place of the first
     ("long_horizon", "outcome"),  # the discount leaves a few early endings, so the log is unsound
     # One step leaves nothing of these.
     ("time_limit", "one_step"),

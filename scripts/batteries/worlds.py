@@ -33,6 +33,8 @@ class World:
     cluster_actions: bool = False
     centres: Array | None = None  # (state, feature) logged in place of the state
     logs_probabilities: bool = False
+    unseen: Array | None = None  # (state, action) the chance that a reward is left blank
+    leaves_unseen: bool = False  # whether the episode is censored there, before its reward
 
     @property
     def states(self) -> int:

@@ -78,6 +78,26 @@ class Distribution(NamedTuple):
         return self._replace(row_of=self.row_of[steps])
 
 
+class Segments(NamedTuple):
+    columns: tuple[str, ...]
+    codes: Array  # (m,)
+    labels: tuple[str, ...]
+
+    def select(self, episodes: Array) -> "Segments":
+        return self._replace(codes=self.codes[episodes])
+
+
+class Metrics(NamedTuple):
+    asked: Mapping[str, tuple[str, ...]]  # each one's column, or a ratio's two
+    columns: Mapping[str, Array]  # (N,) what each step earns
+
+    def select(self, steps: Array) -> "Metrics":
+        return self._replace(columns={name: own[steps] for name, own in self.columns.items()})
+
+
+NO_METRICS = Metrics({}, {})
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Origin:
     """The table that a log's episodes were read from."""
@@ -102,6 +122,8 @@ class Origin:
     marks_time_limits: bool = False  # if not, the longest unfinished episodes are taken to meet one
     unseen: Array | None = None  # (m,) whether the last reward only holds the place of a lost one
     clusters: Array | None = None  # (m,) codes, if the user named them
+    segments: Segments | None = None
+    metrics: Metrics = NO_METRICS
     notes: tuple[Note, ...] = ()
 
     def source_rows(self) -> Array:
@@ -120,5 +142,7 @@ class Origin:
             endings=None if self.endings is None else self.endings[episodes],
             unseen=None if self.unseen is None else self.unseen[episodes],
             clusters=None if self.clusters is None else self.clusters[episodes],
+            segments=None if self.segments is None else self.segments.select(episodes),
+            metrics=self.metrics.select(steps),
             distributions={role: d.select(steps) for role, d in self.distributions.items()},
         )

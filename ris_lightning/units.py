@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ris_lightning.arrays import Array, dense_codes, derive_seed
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, offsets_of
 
 FOLDS = 5
 SUMMARY_STEPS = 20_000  # enough to find quantiles and scales
@@ -41,6 +41,11 @@ class Units:
     def of(cls, episodes: Episodes, seed: int = 0) -> "Units":
         clusters = None if episodes.origin is None else episodes.origin.clusters
         return cls(episodes.offsets, None if clusters is None else dense_codes(clusters), seed)
+
+    def of_episodes(self, chosen: Array) -> "Units":
+        """For a log that has only these episodes."""
+        clusters = None if self.clusters is None else dense_codes(self.clusters[chosen])
+        return Units(offsets_of(np.diff(self.offsets)[chosen]), clusters, self.seed)
 
     def of_steps(self, rows: Array) -> "Units":
         """For a log that has each of these steps as an episode. They keep their clusters."""

@@ -32,7 +32,7 @@ SIGNATURES = {
     "action=None, action_type=None, reward=None, target_prob=None, target_logp=None, "
     "behavior_prob=None, behavior_logp=None, q=None, v=None, target_action=None, "
     "target_probs=None, behavior_probs=None, done=None, truncated=None, outcome=None, "
-    "cluster=None, censored=None, blank_rewards=None",
+    "cluster=None, censored=None, blank_rewards=None, by=None, metric=None",
     "compare": "log, targets=None, behavior=None, *, target_always=None, **settings",
     "fit_behavior": "log, *, fit=None, history=0, seed=0",
     "load_policy": "source, *, stats=None, epsilon=None, trust=False",
@@ -60,7 +60,7 @@ METHODS = {
 POLICIES = "target target_stats target_epsilon behavior behavior_stats behavior_epsilon"
 FLAGS = {
     "evaluate": f"fit history gamma q_fit resamples seed json out horizon one_step action_type "
-    f"trust target_always {COLUMNS} {POLICIES}",
+    f"trust target_always by metric {COLUMNS} {POLICIES}",
     "collect": f"env episodes seed out horizon noise workers trust {POLICIES}",
     "policies": "env updates episodes horizon seed out workers",
     "reproduce": "sizes trials seed out scheduler noise workers",
@@ -114,6 +114,7 @@ def test_attributes():
         "episodes", "steps", "logged_return", "recommended", "verdict", "warnings", "estimates",
         "diagnostics", "verdicts", "method", "to_dict", "to_json", "checks", "model", "lift",
         "decision", "episodes_needed", "sensitivity", "returns", "to_frame", "to_html",
+        "relative_lift", "actions", "segments", "metrics",
     }  # fmt: skip
     assert public(report.recommended) == {"weights", "estimator", "value", "low", "high"}
     assert public(ris_lightning.compare(log, {"own": None})) == {

@@ -30,7 +30,7 @@ EPILOG = (
 def parser() -> flags.Parser:
     usage = "ris compare LOG (--target FILE | --target-action COLUMN ...)... [options]"
     parser = flags.Parser("compare", __doc__, usage=usage, epilog=EPILOG)
-    parser.repeated = REPEATED
+    parser.repeated += REPEATED
     evaluate.add_flags(parser, "comparison.json and report.html")
     return parser
 
@@ -51,7 +51,9 @@ def run(arguments: list[str]) -> None:
     behavior = optional_policy(
         options.behavior, options.behavior_stats, options.behavior_epsilon, options.trust
     )
-    layout = Layout(**{n: getattr(options, n) for n in flags.LOG_OPTIONS if n not in REPEATED})
+    layout = Layout(
+        **{n: own for n, own in flags.columns_named(options).items() if n not in REPEATED}
+    )
     layouts = [Layout(**{flag: name}) for flag, name in columns]
     episodes, scores = read_with_targets(options.log, layout, layouts)
     targets: list[Target] = [*policies, *scores, *constants]

@@ -34,6 +34,7 @@ def add_flags(parser: flags.Parser, written: str) -> None:
         "Parquet, Feather, xlsx, NPZ, HDF5, RLlib or Minari",
     )
     flags.add_log_flags(parser, ["target_always"])
+    flags.add_breakdown_flags(parser)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the report as JSON")
     add("--out", type=Path, metavar="DIR", help=f"also write {written} here")
@@ -68,7 +69,7 @@ def run(arguments: list[str]) -> None:
     if options.target_always is not None and others:
         raise InputError(f"Give --target-always or {flag_of(others[0])}, not both.")
     target, behavior = flags.given_policies(options)
-    episodes = read_log(options.log, **{name: getattr(options, name) for name in flags.LOG_OPTIONS})
+    episodes = read_log(options.log, **flags.columns_named(options))
     always = options.target_always
     report = evaluate(episodes, target, behavior, target_always=always, **vars(settings))
     try:

@@ -35,6 +35,8 @@ VALUE_FLAGS = {
     "target": (str, "FILE", f"the policy to evaluate: {POLICY_FILES}"),
     "behavior": (str, "FILE", "the policy that acts, in any form that --target takes"),
     "target_always": (str, "ACTION", "the target takes this action everywhere"),
+    "by": (str, "COLUMN", "also report each segment, as known at the start; A,B for several"),
+    "metric": (str, "COLUMN", "also value this column, or the ratio A/B; it may be repeated"),
     "target_stats": (str, "FILE", "the target's saved VecNormalize; needs --trust"),
     "behavior_stats": (str, "FILE", "the same for the behavior policy"),
     "target_epsilon": (float, "E", "how often a DQN target acts at random"),
@@ -51,6 +53,7 @@ SWITCHES = {
 }
 AGENT_FLAGS = ("target_stats", "behavior_stats", "target_epsilon", "behavior_epsilon", "trust")
 LOG_OPTIONS = (*COLUMN_FLAGS, "one_step", "action_type", "blank_rewards")
+BREAKDOWNS = ("by", "metric")
 POLICY_OPTIONS = tuple(
     role + part for role in ("target", "behavior") for part in ("", "_stats", "_epsilon")
 )
@@ -61,7 +64,7 @@ PRESET_HELP = (
 
 
 class Parser(argparse.ArgumentParser):
-    repeated: tuple[str, ...] = ()  # the flags that may be given many times
+    repeated: tuple[str, ...] = ("metric",)  # the flags that may be given many times
 
     def __init__(self, command: str, description: str | None, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
@@ -97,6 +100,15 @@ def add_log_flags(parser: argparse.ArgumentParser, more_forms: Iterable[str] = (
     forms = "target", *more_forms, "target_action", "target_probs", "target_prob", "target_logp"
     _add(parser, "the target policy, in one of these forms", (*forms, "target_deterministic"))
     _add(parser, "which way is better", ["minimize"])
+
+
+def add_breakdown_flags(parser: argparse.ArgumentParser) -> None:
+    _add(parser, "further questions", BREAKDOWNS)
+
+
+def columns_named(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_log`."""
+    return {name: getattr(options, name) for name in (*LOG_OPTIONS, *BREAKDOWNS)}
 
 
 def add_rarer_log_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,7 +1,7 @@
 """An estimate with all that is known of its error, and the interval that follows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +36,21 @@ class Uncertain:
         ess = min(self.ess, other.ess)
         widening = max(self.widening, other.widening)
         return Uncertain(self.value - other.value, influence, ess, draws, slack, widening)
+
+    def __mul__(self, factor: float) -> "Uncertain":
+        below, above = (abs(factor) * own for own in self.slack)
+        return replace(
+            self,
+            value=self.value * factor,
+            influence=self.influence * factor,
+            draws=None if self.draws is None else self.draws * factor,
+            slack=(below, above) if factor > 0 else (above, below),
+        )
+
+    def __truediv__(self, other: "Uncertain") -> "Uncertain":
+        """To first order, so the denominator must be well away from 0."""
+        ratio = self.value / other.value
+        return replace((self - other * ratio) * (1 / other.value), value=ratio)
 
     @cached_property
     def squared_error(self) -> float:

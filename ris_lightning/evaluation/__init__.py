@@ -9,6 +9,7 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import require
+from ris_lightning.evaluation.breakdowns import with_breakdowns
 from ris_lightning.evaluation.comparison import comparison_of
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
@@ -142,4 +143,5 @@ def report_on(
     log: ScoredLog, settings: Settings, network_fits: Mapping[str, Array] | None = None
 ) -> Report:
     """`network_fits` adds candidates for the weights: log-probabilities by name."""
-    return report_of(assess(log, LogContext.of(log.episodes, settings), network_fits or {}))
+    assessment = assess(log, LogContext.of(log.episodes, settings), network_fits or {})
+    return with_breakdowns(report_of(assessment), assessment)

@@ -11,6 +11,7 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, require
 from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.evaluation.breakdowns import with_breakdowns
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.decision import BETTER, decide, difference
 from ris_lightning.evaluation.settings import Settings
@@ -52,7 +53,8 @@ def comparison_of(
         else:
             estimate = found.best.evidence.estimate
             logged = found.context.logged_value(found.resamples)
-            entries[name] = _Entry(report_of(found), estimate, logged, found.context.sampling)
+            report = with_breakdowns(report_of(found), found)
+            entries[name] = _Entry(report, estimate, logged, found.context.sampling)
     if not entries:
         raise InputError(next(iter(failed.values())))
     order = sorted(entries, key=lambda name: _place(entries[name].report, settings.minimize))

@@ -70,6 +70,33 @@ class LogContext:
         }
 
     @cached_property
+    def segments(self) -> dict[str, tuple[Array, "LogContext"]]:
+        """By label, each segment's episodes and the context of a log that has only those."""
+        origin = self.episodes.origin
+        if origin is None or origin.segments is None:
+            return {}
+        found = {}
+        for code in np.unique(origin.segments.codes):
+            chosen = np.flatnonzero(origin.segments.codes == code)
+            own = replace(
+                self, episodes=self.episodes.select(chosen), units=self.units.of_episodes(chosen)
+            )
+            found[origin.segments.labels[code]] = chosen, own
+        return found
+
+    @cached_property
+    def metrics(self) -> dict[str, "LogContext"]:
+        """By column, the context of the same log with that column as its reward."""
+        origin = self.episodes.origin
+        settings = replace(self.settings, return_range=None)
+        return {
+            name: replace(
+                self, episodes=with_columns(self.episodes, rewards=own), settings=settings
+            )
+            for name, own in ({} if origin is None else origin.metrics.columns).items()
+        }
+
+    @cached_property
     def variables(self) -> Variables:
         return Variables(self.episodes, self.units)
 

@@ -13,7 +13,7 @@ from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.mixture import EpisodeMixture
 from ris_lightning.models.behavior.selection.score_test import minus_log_p
 from ris_lightning.reporting.report import Estimate
-from ris_lightning.thresholds import SAME_PROBABILITY, WARNING_SIGNIFICANCE
+from ris_lightning.thresholds import BEYOND_CHANCE, SAME_PROBABILITY, WARNING_SIGNIFICANCE
 
 BETTER = "better"
 WORSE = "worse"
@@ -27,6 +27,33 @@ def difference(
 ) -> Estimate:
     gap = first - second
     return Estimate(gap.value, *replace(sampling, bounds=UNBOUNDED).interval(gap, level))
+
+
+def is_away_from_zero(estimate: Uncertain, sampling: Sampling) -> bool:
+    """Whether it is fit to divide by."""
+    error = max(sampling.standard_error(estimate), sampling.resolution)
+    return abs(estimate.value) > BEYOND_CHANCE * error + max(estimate.slack)
+
+
+def relative_lift(
+    lift: Estimate, estimate: Uncertain, logged: Uncertain, sampling: Sampling
+) -> Estimate:
+    """The lift over the size of the logged value, if that is clearly not 0.
+
+    Each end is a step towards Fieller's, so the interval holds 0 just when the lift's does.
+    """
+    if not is_away_from_zero(logged, sampling):
+        return Estimate(math.nan)
+    size = logged * math.copysign(1, logged.value)
+    if math.isnan(lift.low):
+        return Estimate(lift.value / size.value)
+    gap = estimate - logged
+    ends = []
+    for side, end in enumerate((lift.low, lift.high)):
+        margin = sampling.margins(gap - size * (end / size.value))[side]
+        refined = lift.value + (margin if side else -margin)
+        ends.append((refined if refined * end > 0 else end) / size.value)
+    return Estimate(lift.value / size.value, *ends)
 
 
 def target_may_be_the_logger(evidence: Evidence) -> bool:

@@ -10,12 +10,14 @@ from ris_lightning.estimators.diagnostics import ess_by_step
 from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.sums import WHOLE_EPISODE_ESTIMATORS
 from ris_lightning.estimators.uncertain import Uncertain
+from ris_lightning.evaluation.action_shares import action_shares
 from ris_lightning.evaluation.checking import WHOLE_EPISODE_CHECKS, run_checks
 from ris_lightning.evaluation.decision import (
     UNCLEAR,
     decide,
     difference,
     episodes_needed,
+    relative_lift,
     target_may_be_the_logger,
 )
 from ris_lightning.evaluation.sensitivity import sensitivity_of
@@ -33,17 +35,14 @@ from ris_lightning.thresholds import MIN_SAMPLE
 def report_of(assessment: Assessment) -> Report:
     context = assessment.context
     best = assessment.best
+    weighted = assessment.weighted
     episodes = context.episodes
     verdict = best.findings.verdict
     estimates = _estimates(assessment)
     source, estimator = _recommended(assessment)
     recommended = estimates[source][estimator]
+    lift = _lift(assessment, recommended)
     logged = context.logged_value(assessment.resamples)
-    lift = Estimate(recommended.value - logged.value)
-    if not math.isnan(recommended.low):
-        lift = difference(best.evidence.estimate, logged, context.sampling)
-    if (lift.low > 0 or lift.high < 0) and target_may_be_the_logger(best.evidence):
-        lift = Estimate(lift.value, min(lift.low, 0.0), max(lift.high, 0.0))
     decision = decide(lift, verdict, context.settings.minimize)
     more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
     weightings = [candidate.evidence.weighting for candidate in assessment.candidates]
@@ -54,13 +53,15 @@ def report_of(assessment: Assessment) -> Report:
         logged_return=float(context.returns.mean()),
         recommended=Recommendation(source, estimator, **vars(recommended)),
         lift=lift,
+        relative_lift=relative_lift(lift, best.evidence.estimate, logged, context.sampling),
         decision=decision,
         episodes_needed=episodes_needed(lift, len(episodes)) if more_would_help else None,
         verdict=verdict,
         warnings=warnings(best.findings, _other_findings(assessment)),
         checks=best.findings.listed(),
-        sensitivity=sensitivity_of(assessment.weighted, lift, decision != UNCLEAR),
+        sensitivity=sensitivity_of(weighted, lift, decision != UNCLEAR),
         returns=_returns(assessment),
+        actions=action_shares(weighted.evidence, weighted.findings.verdict != UNRELIABLE),
         estimates=estimates,
         diagnostics={weighting.name: weighting.diagnostics for weighting in weightings},
         verdicts={c.evidence.weighting.name: c.findings.verdict for c in assessment.candidates},
@@ -72,6 +73,27 @@ def report_of(assessment: Assessment) -> Report:
         },
         _details=_details(assessment),
     )
+
+
+def recommended_of(assessment: Assessment) -> Estimate:
+    source, estimator = _recommended(assessment)
+    return _estimates(assessment)[source][estimator]
+
+
+def lift_of(assessment: Assessment, level: float = 0.95) -> Estimate:
+    return _lift(assessment, recommended_of(assessment), level)
+
+
+def _lift(assessment: Assessment, recommended: Estimate, level: float = 0.95) -> Estimate:
+    context = assessment.context
+    evidence = assessment.best.evidence
+    logged = context.logged_value(assessment.resamples)
+    if math.isnan(recommended.low):
+        return Estimate(recommended.value - logged.value)
+    lift = difference(evidence.estimate, logged, context.sampling, level)
+    if (lift.low > 0 or lift.high < 0) and target_may_be_the_logger(evidence):
+        return Estimate(lift.value, min(lift.low, 0.0), max(lift.high, 0.0))
+    return lift
 
 
 def _direct_estimate(assessment: Assessment) -> float | None:
@@ -186,6 +208,7 @@ def _method(assessment: Assessment) -> dict[str, Any]:
     settings = assessment.context.settings
     evidence = assessment.best.evidence
     episodes = evidence.log.episodes
+    origin = episodes.origin
     intervals = "resamples" if assessment.resamples else "influence"
     return {
         "fit": fit_name(evidence.log, settings),
@@ -198,8 +221,9 @@ def _method(assessment: Assessment) -> dict[str, Any]:
         "resamples": assessment.resamples,
         "refitted": [] if evidence.ris.fit is None else ["ris"],
         "minimize": bool(settings.minimize),
-        "reward": episodes.origin.reward if episodes.origin else "reward",
+        "reward": origin.reward if origin else "reward",
+        "by": list(origin.segments.columns) if origin and origin.segments else [],
         "seed": int(settings.seed),
         "target_mode": evidence.log.target_mode,
-        "notes": [note.text for note in episodes.origin.notes] if episodes.origin else [],
+        "notes": [note.text for note in origin.notes] if origin else [],
     }

@@ -12,7 +12,8 @@ ALTERNATIVES = (
     ("behavior_prob", "behavior_logp", "behavior_probs"),
     ("reward", "outcome"),
 )
-NOT_COLUMNS = ("one_step", "action_type", "blank_rewards")
+# A column that makes segments can play any other part too, or be tested as an unused one.
+NOT_COLUMNS = ("one_step", "action_type", "blank_rewards", "by")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +41,8 @@ class Layout:
     cluster: Names = None
     censored: Names = None
     blank_rewards: str | None = None
+    by: Names = None
+    metric: Names = None
 
     def __post_init__(self) -> None:
         require(

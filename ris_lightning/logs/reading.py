@@ -11,6 +11,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.logs.action_type import look_discrete
 from ris_lightning.logs.arranging import Arrangement, Marks, arrange, note_backward_time
+from ris_lightning.logs.breakdowns import read_metrics, read_segments
 from ris_lightning.logs.cells import joint_codes, joint_labels, numbers
 from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Names
 from ris_lightning.logs.flags import read_flags
@@ -53,6 +54,8 @@ def read_log(
     cluster: Names = None,
     censored: Names = None,
     blank_rewards: str | None = None,
+    by: Names = None,
+    metric: Names = None,
 ) -> Episodes:
     """Read a log with one row a step: files, folders or globs, a data frame or a dict of arrays.
 
@@ -61,7 +64,8 @@ def read_log(
     `outcome` names one value for each episode, in place of `reward`. `action_type`
     is "discrete" or "continuous"; by default the values decide. `target_probs` and
     `behavior_probs` take a glob, a column of lists, or {label: column}. `censored` flags the row
-    at which an episode left the log. `blank_rewards` is "missing" or "zero".
+    at which an episode left the log. `blank_rewards` is "missing" or "zero". `by` names the
+    segments to report, and `metric` further columns to value, or ratios such as "revenue/clicks".
 
     Bad input raises ValueError.
     """
@@ -109,9 +113,14 @@ def read_with_targets(
         fields["q"], fields["v"] = (numbers(table, find.needed(*pair)) for pair in values)
     clusters = _clusters(find, layout, arranged.offsets)
 
-    if (unused := find.unused()) and not table.own_layout:
-        more = ", ..." if len(unused) > 12 else ""
-        notice(f"Columns not used: {', '.join(map(repr, unused[:12]))}{more}")
+    metrics = read_metrics(find, layout, losses)
+    unused = find.unused()
+    results = {*names["action"], reward.name}
+    segments = read_segments(find, layout.by, arranged.offsets, results)
+
+    if (idle := find.unused()) and not table.own_layout:
+        more = ", ..." if len(idle) > 12 else ""
+        notice(f"Columns not used: {', '.join(map(repr, idle[:12]))}{more}")
         note_censoring_flags(find, arranged)
         if not step_columns and not layout.one_step:
             note_backward_time(find, arranged.offsets)
@@ -130,6 +139,8 @@ def read_with_targets(
         marks_time_limits=arranged.marks_time_limits,
         unseen=losses.unseen,
         clusters=clusters,
+        segments=segments,
+        metrics=metrics,
         id_parts=tuple(id_parts),
         notes=tuple(table.notes),
         **names,

@@ -1,7 +1,7 @@
 """The result of an evaluation."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import MISSING, asdict, dataclass, field, fields, replace
 from typing import Any
 
 import polars as pl
@@ -34,6 +34,30 @@ class Recommendation:
     high: float
 
 
+@dataclass(frozen=True)
+class Segment:
+    """Its intervals are at 95% each. Its `decision` allows for the number of segments."""
+
+    episodes: int
+    value: float
+    low: float
+    high: float
+    lift: Estimate
+    decision: str
+    verdict: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Metric:
+    value: float
+    low: float
+    high: float
+    lift: Estimate
+    verdict: str
+    warnings: list[str]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report(Result):
     """Estimates with 95% intervals, their diagnostics, and a verdict on the recommended one.
@@ -48,6 +72,7 @@ class Report(Result):
     logged_return: float
     recommended: Recommendation
     lift: Estimate = Estimate(math.nan)
+    relative_lift: Estimate = Estimate(math.nan)
     decision: str = "unclear"
     episodes_needed: int | None = None
     verdict: str
@@ -57,6 +82,9 @@ class Report(Result):
     returns: dict[str, dict[str, float]] = field(
         default_factory=lambda: {"quantiles": {}, "cvar": {}}
     )
+    actions: dict[str, dict[str, float]] = field(default_factory=dict)
+    segments: dict[str, Segment] = field(default_factory=dict)
+    metrics: dict[str, Metric] = field(default_factory=dict)
     estimates: dict[str, dict[str, Estimate]]
     diagnostics: dict[str, Diagnostics]
     verdicts: dict[str, str]
@@ -64,6 +92,13 @@ class Report(Result):
     model: dict[str, Any] | None = None
     _profiles: dict[str, WeightProfile] = field(default_factory=dict, repr=False, compare=False)
     _details: Details = field(default_factory=Details, repr=False, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the later parts."""
+        for part in fields(self):
+            if part.default_factory is not MISSING:
+                vars(self)[part.name] = part.default_factory()
+        vars(self).update(state)
 
     def to_json(self) -> str:
         content = asdict(replace(self, _profiles={}, _details=Details()))

@@ -1,0 +1,179 @@
+"""Segments, further metrics, the relative lift and the shares of the actions."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ris_lightning import compare, evaluate, read_log
+from ris_lightning.envs.tasks import make_task
+
+
+def shop(seed=0, rows=3000, steps=1):
+    """A coupon helps new customers, hurts old ones, and does nothing for the rest."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(rng.integers(3, size=rows // steps), steps)
+    action = 1 * (rng.random(rows) < 0.3 + 0.15 * group)
+    clicks = rng.poisson(1 + action)
+    return pl.DataFrame(
+        {
+            "episode": np.arange(rows) // steps,
+            "state": np.array(["new", "old", "rest"])[group],
+            "action": action,
+            "reward": rng.normal(5 + np.array([1, -1, 0])[group] * action),
+            "clicks": clicks,
+            "revenue": rng.gamma(clicks * (3 - action) + 1e-9),
+        }
+    )
+
+
+@pytest.mark.parametrize("minimize", [False, True])
+def test_each_segment_is_the_log_of_its_own_episodes(minimize):
+    table = shop()
+    report = evaluate(read_log(table, by="state"), target_always=1, minimize=minimize)
+    decisions = [segment.decision for segment in report.segments.values()]
+    assert decisions == [*["better", "worse"][:: -1 if minimize else 1], "unclear"]
+    for label, segment in report.segments.items():
+        own = table.filter(state=label)
+        treated = own.filter(action=1)["reward"].mean()
+        assert (segment.episodes, segment.value) == (len(own), pytest.approx(treated))
+        assert segment.lift.value == pytest.approx(treated - own["reward"].mean())
+
+
+def test_a_segments_decision_allows_for_the_others():
+    rows = 20 * 400
+    action = np.arange(rows) % 2
+    group = np.arange(rows) // 400
+    noise = np.tile([1, 1, -1, -1], rows // 4)
+    effect = np.select([group == 0, group == 1], [0.24, 0.4])  # 2.4 and 4 standard errors
+    table = {"group": np.char.add("g", group.astype(str)), "action": action}
+    table["reward"] = noise + effect * action
+    found = evaluate(read_log(table, one_step=True, by="group"), target_always=1).segments
+    assert found["g0"].lift.low > 0
+    assert (found["g0"].decision, found["g1"].decision) == ("unclear", "better")
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+def test_a_metric_is_the_log_with_that_reward_and_the_answer_stays(steps):
+    table = shop(steps=steps).drop("revenue")
+    log = read_log(table, metric="clicks", by="state")
+    report = evaluate(log, target_always=1, gamma=0.9, return_range=(-50, 50))
+    plain = evaluate(table.drop("clicks"), target_always=1, gamma=0.9)
+    assert (report.recommended, report.lift) == (plain.recommended, plain.lift)
+    alone = evaluate(read_log(table.drop("reward"), reward="clicks"), target_always=1, gamma=0.9)
+    metric = report.metrics["clicks"]
+    assert (metric.value, metric.lift) == (alone.recommended.value, alone.lift)
+    together = compare(log, target_always=[0, 1], gamma=0.9, return_range=(-50, 50))
+    own = together.targets["always 1"]
+    assert (own.segments, own.metrics) == (report.segments, report.metrics)
+
+
+def test_a_ratio_has_the_textbook_interval():
+    table = shop(rows=30_000).filter(state="new")
+    found = evaluate(read_log(table, metric="revenue/clicks"), target_always=1).metrics
+    ratio = found["revenue/clicks"]
+    revenue, clicks = table.filter(action=1).select("revenue", "clicks").to_numpy().T
+    expected = revenue.sum() / clicks.sum()
+    error = np.std(revenue - expected * clicks) / clicks.mean() / np.sqrt(len(clicks))
+    assert ratio.value == pytest.approx(expected)
+    assert ratio.high - ratio.low == pytest.approx(2 * 1.96 * error, rel=0.03)
+    assert ratio.lift.value == pytest.approx(
+        expected - table["revenue"].sum() / table["clicks"].sum()
+    )
+
+
+def test_a_ratio_over_about_zero_is_unreliable():
+    table = shop().with_columns(noise=np.random.default_rng(1).normal(size=3000), none=0)
+    report = evaluate(read_log(table, metric=["clicks/noise", "clicks/none"]), target_always=1)
+    assert [each.verdict for each in report.metrics.values()] == ["unreliable"] * 2
+    assert report.verdict != "unreliable"
+
+
+def test_they_work_with_missing_outcomes_and_clusters():
+    table = shop().with_columns(user=pl.col("episode") // 5)
+    lost = (pl.col("episode") % 3 == 0) & (pl.col("state") == "new")
+    table = table.with_columns(
+        pl.when(~lost).then(name).name.keep() for name in ("reward", "clicks")
+    )
+    flags = {"by": "state", "metric": "clicks", "cluster": "user", "blank_rewards": "missing"}
+    report = evaluate(read_log(table.drop("revenue"), **flags), target_always=1)
+    assert report.segments["new"].low < 6 < report.segments["new"].high
+    assert report.metrics["clicks"].low < 2 < report.metrics["clicks"].high
+
+
+def test_a_metric_beside_an_outcome_counts_once():
+    table = shop(steps=3).with_columns(pl.col("reward", "clicks").first().over("episode"))
+    log = read_log(table, outcome="reward", metric="clicks,action")
+    totals = {name: own.sum() for name, own in log.origin.metrics.columns.items()}
+    assert totals == {"clicks": table["clicks"].sum() / 3, "action": table["action"].sum()}
+
+
+def test_numbers_are_cut_and_blanks_are_a_segment():
+    age = np.where(np.arange(3000) < 2800, np.arange(3000) % 40 + 20, np.nan)
+    report = evaluate(read_log(shop().with_columns(age=age), by="age"), target_always=1)
+    sizes = {label: segment.episodes for label, segment in report.segments.items()}
+    quarters = ["20 to 29", "30 to 39", "40 to 49", "50 to 59"]
+    assert sizes == dict.fromkeys(quarters, 700) | {"(blank)": 200}
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 1000), st.sampled_from([1, 2]), st.booleans())
+def test_a_tiny_segment_is_never_ok_and_spoils_no_other(seed, steps, has_features):
+    rng = np.random.default_rng(seed)
+    table = shop(seed, 300, steps).select("episode", "state", "reward")
+    rare = pl.col("episode") < int(rng.integers(1, 9))
+    table = table.with_columns(rare=rare, action=rng.integers(3, size=300))
+    table = table.with_columns(obs_x=rng.normal(size=300)) if has_features else table
+    found = evaluate(read_log(table, by="rare"), np.full((300, 3), 1 / 3), q_fit=None).segments
+    usual, tiny = sorted(found.values(), key=lambda segment: -segment.episodes)
+    assert (tiny.verdict, tiny.decision) == ("unreliable", "unclear") and tiny.warnings
+    assert usual.verdict != "unreliable"
+
+
+@pytest.mark.parametrize(
+    ("flags", "phrase"),
+    [
+        ("--by action", "known before"),
+        ("--by name", "limit is 50"),
+        ("--metric clicks/", "COLUMN or A/B"),
+        ("--metric click", "no column 'click'"),
+        ("--metric state", "not a number"),
+        ("--metric gappy", "line 2, column 'gappy': the metric is blank"),
+    ],
+)
+def test_refusals(ris, flags, phrase):
+    table = shop().with_columns(
+        name="c" + pl.col("episode").cast(str), gappy=pl.col("clicks").shift()
+    )
+    table.write_csv("log.csv")
+    ris("evaluate", "log.csv", "--target-always", 1, *flags.split()).refused(phrase)
+
+
+@given(st.integers(0, 1000), st.sampled_from([-10, -5, 0]))
+def test_the_relative_lift_agrees_with_the_lift(seed, shift):
+    log = read_log(shop(seed, 300).select("episode", "state", "action", "reward"))
+    rewards = log.rewards + (-log.rewards.mean() if shift == -5 else shift)
+    report = evaluate(replace(log, rewards=rewards), target_always=1)
+    found, lift = report.relative_lift, report.lift
+    if shift == -5:
+        assert np.isnan(found.value)
+        return
+    assert found.value == pytest.approx(lift.value / abs(rewards.mean()))
+    assert (found.low > 0, found.high < 0) == (lift.low > 0, lift.high < 0)
+    assert found.high - found.low == pytest.approx(
+        (lift.high - lift.low) / abs(rewards.mean()), 0.1
+    )
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_shares_of_the_actions_are_those_of_running_each_policy(whole):
+    task = make_task("singlepath")
+    log = task.collect(20_000, 0)
+    found = evaluate(log, task.target if whole else None, resamples=0).actions
+    run = replace(task, behavior=task.target).collect(20_000, 1)
+    for policy, episodes in (("logged", log), ("target", run)):
+        expected = np.bincount(episodes.actions) / episodes.steps
+        assert [each[policy] for each in found.values()] == pytest.approx(expected, abs=0.01)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ris_lightning.checks.base import UNRELIABLE, Findings, warnings
 from ris_lightning.checks.estimate import check_agreement
+from ris_lightning.episodes import lost_steps
 from ris_lightning.estimators.diagnostics import ess_by_step
 from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.sums import WHOLE_EPISODE_ESTIMATORS
@@ -222,6 +223,8 @@ def _method(assessment: Assessment) -> dict[str, Any]:
         "refitted": [] if evidence.ris.fit is None else ["ris"],
         "minimize": bool(settings.minimize),
         "reward": origin.reward if origin else "reward",
+        "action": "|".join(origin.action if origin else ()) or "action",
+        "lost": int(lost_steps(episodes).sum()),
         "by": list(origin.segments.columns) if origin and origin.segments else [],
         "seed": int(settings.seed),
         "target_mode": evidence.log.target_mode,

@@ -4,6 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+MOST_DIGITS = 9  # an interval narrower than this shows only rounding
+ONE_DIGIT_FROM = 3.55  # a margin keeps two digits below this, as in the Particle Data Group's rule
+MOST_DECIMALS = 8
+LARGEST_WRITTEN_OUT = 1e12
+
 
 def number(value: float | None, digits: int = 4) -> str:
     if value is None or not math.isfinite(value):
@@ -11,11 +16,31 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
+def rounded_like(value: float | None, estimate: Mapping[str, Any], digits: int = 4) -> str:
+    """To one or two digits of the estimate's margin of error, or else to so many `digits`."""
+    low, high = estimate["low"], estimate["high"]
+    if value is None or low is None or high is None or not math.isfinite(value + high - low):
+        return number(value, digits)
+    size = max(abs(low), abs(high), abs(value))
+    if not high - low > size * 10.0 ** (1 - MOST_DIGITS):
+        return number(value, digits)
+    place = math.floor(math.log10((high - low) / 2 / ONE_DIGIT_FROM))
+    rounded = round(value, -place)
+    if -place <= MOST_DECIMALS and size < LARGEST_WRITTEN_OUT:
+        return f"{rounded:z,.{max(-place, 0)}f}"
+    return f"{rounded:z.{math.floor(math.log10(size)) - place + 1}g}"
+
+
 def with_interval(estimate: Mapping[str, Any], digits: int = 4) -> str:
-    """As many digits as it takes to tell the ends apart."""
-    value, low, high = estimate["value"], estimate["low"], estimate["high"]
-    if value is None or low is None or high is None:
-        return number(value, digits + 2)
-    if value and high > low:
-        digits = min(8, max(digits, math.ceil(math.log10(abs(value) / (high - low))) + 2))
-    return f"{number(value, digits)} [{number(low, digits)}, {number(high, digits)}]"
+    """The value and both ends are rounded alike. `digits` serves where there is no margin."""
+    value, low, high = (
+        rounded_like(estimate[key], estimate, digits) for key in ("value", "low", "high")
+    )
+    return value if "-" in (value, low, high) else f"{value} [{low}, {high}]"
+
+
+def percent(share: float | None) -> str:
+    """A share that is neither none nor all does not look like either."""
+    if share is None:
+        return "-"
+    return f"{share:.0%}" if 0.01 <= share <= 0.99 or share in (0, 1) else f"{100 * share:.3g}%"

@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ris_lightning.progress import printable
-from ris_lightning.reporting import charts, words
+from ris_lightning.reporting import charts, overview, words
 from ris_lightning.reporting.details import DetailedReport
 from ris_lightning.reporting.numbers import number, with_interval
 
@@ -24,7 +24,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters |= {"number": number, "interval": with_interval, "printable": printable}
-    templates.globals |= {"words": words, "release": version("ris-lightning")}
+    templates.globals |= {"words": words, "overview": overview, "release": version("ris-lightning")}
     return templates
 
 
@@ -42,7 +42,12 @@ def _view(report: DetailedReport) -> dict[str, Any]:
     balance = details.balance[:MOST_FEATURES]
     reach = max([0.2, *(abs(value) for row in balance for value in row[1:])])
     sensitivity = content["sensitivity"]
+    logged = overview.logged_value(best, content["lift"])
+    trusted = [own for own in content["segments"].values() if own["verdict"] != "unreliable"]
     return content | {
+        "logged": logged,
+        "value_axis": charts.Axis([logged, best["low"], best["value"], best["high"]]),
+        "segment_axis": charts.Axis([0, *(end for own in trusted for end in own["lift"].values())]),
         "axis": charts.Axis([*ends, content["logged_return"]]),
         "balance": balance,
         "features": len(details.balance),

@@ -3,7 +3,7 @@
 import io
 import shlex
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ris_lightning.progress import printable
-from ris_lightning.reporting import words
+from ris_lightning.reporting import overview, words
 from ris_lightning.reporting.numbers import number, with_interval
 
 WIDTH = 96
@@ -64,18 +64,60 @@ def _paragraphs(*texts: str) -> str:
 
 
 def _conclusion(report: dict[str, Any]) -> str:
-    """The answer first."""
+    """The answer, what the target does differently, and the answers to any further questions."""
+    logged, target = overview.values(report)
+    reward = overview.reward_of(report)
+    shares = [each.cells for each in overview.actions(report)]
+    parts = (
+        _paragraphs(
+            overview.headline(report), overview.more_episodes(report), overview.direction(report)
+        ),
+        _paragraphs(
+            f"Mean {reward} under the logged policy: {logged}",
+            f"Mean {reward} under the target: {target}",
+            _truth(report),
+            overview.losses(report),
+            f"Verdict: {report['verdict']}. {overview.TRUST[report['verdict']]}",
+            *(f"- {text}" for text in overview.warnings(report)[0]),
+        ),
+        _labelled_table(["action", "logged policy", "target"], shares),
+        *_breakdowns(report),
+        _paragraphs(words.hidden_cause(report), words.spread(report)),
+        _paragraphs(words.target_mode(report["method"])),
+    )
+    return "\n\n".join(filter(None, parts))
+
+
+def _labelled_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Its first column is users' text."""
+    header, *rows = ([printable(row[0]).replace("\n", " "), *row[1:]] for row in (header, *rows))
+    return table_text(header, rows) if rows else ""
+
+
+def _breakdowns(report: dict[str, Any]) -> Iterator[str]:
+    figures = ["logged policy", "target", "change"]
+    if segments := report.get("segments"):
+        header = [overview.segment_title(report), "episodes", *figures, "decision", "verdict"]
+        rows = [
+            [name, f"{own['episodes']:,}", *overview.figures(own), own["decision"], own["verdict"]]
+            for name, own in segments.items()
+        ]
+        yield _labelled_table(header, rows)
+        notes = (f"- {text}" for text in overview.warnings_of_parts(segments, report))
+        yield _paragraphs(overview.SEGMENT_DECISIONS, *notes)
+    if metrics := report.get("metrics"):
+        rows = [[name, *overview.figures(own), own["verdict"]] for name, own in metrics.items()]
+        yield _labelled_table(["metric", *figures, "verdict"], rows)
+        yield _paragraphs(*(f"- {text}" for text in overview.warnings_of_parts(metrics, report)))
+
+
+def _recommendation(report: dict[str, Any]) -> str:
     best = report["recommended"]
     source = "model" if best["weights"] == "model" else f"{best['weights']} weights"
-    head = _paragraphs(
+    return _paragraphs(
         f"Recommended: {with_interval(best)}  ({source}, {best['estimator']})",
-        f"Logged mean return: {number(report['logged_return'], 6)}",
-        _truth(report),
-        f"Verdict: {report['verdict']}. {words.VERDICT_MEANING}",
-        *(f"- {text}" for text in report["warnings"]),
+        *(f"- {text}" for text in overview.warnings(report)[1]),
     )
-    more = words.hidden_cause(report), words.spread(report), words.target_mode(report["method"])
-    return "\n\n".join(filter(None, [_paragraphs(words.answer(report)), head, _paragraphs(*more)]))
 
 
 def _truth(report: dict[str, Any]) -> str:
@@ -104,7 +146,8 @@ def report_text(report: dict[str, Any]) -> str:
         for name, found in estimates.get("model", {}).items()
     ]
     table = table_text(["estimator", *names], rows)
-    parts = _conclusion(report), _paragraphs(words.method(report)), table, _paragraphs(*models)
+    method = f"{_paragraphs(words.method(report))}\n{_recommendation(report)}"
+    parts = _conclusion(report), method, table, _paragraphs(*models)
     return "\n\n".join(filter(None, parts))
 
 
@@ -129,7 +172,9 @@ def training_text(report: dict[str, Any]) -> str:
         if weights in report["estimates"]
     ]
     table = table_text(["weights", "behavior policy", *shown, "ESS", "verdict"], rows, names=2)
-    return "\n\n".join([_conclusion(report), table, _wrapped(TRAINED_ROWS)])
+    return "\n\n".join(
+        [_conclusion(report), _recommendation(report), table, _wrapped(TRAINED_ROWS)]
+    )
 
 
 def clone_text(clone: dict[str, Any], has_target: bool) -> str:
@@ -175,9 +220,15 @@ def comparison_text(comparison: dict[str, Any]) -> str:
         if gap["low"] is not None
     ]
     parts = (
-        _paragraphs(words.winner(comparison)),
+        _paragraphs(words.winner(comparison), overview.direction(next(iter(reports.values())))),
         table_text(["target", "value", "lift", "decision", "verdict", "could be best"], rows),
         _paragraphs(*notes, *modes),
         table_text(["difference", "95% interval"], gaps) if gaps else "",
+        *(
+            text
+            for name, report in reports.items()
+            if report.get("segments") or report.get("metrics")
+            for text in (_paragraphs(f"The target {name}:"), *_breakdowns(report))
+        ),
     )
     return "\n\n".join(filter(None, parts))

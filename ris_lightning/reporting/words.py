@@ -3,7 +3,8 @@
 from typing import Any
 
 from ris_lightning.estimators.sensitivity import LARGEST_GAMMA
-from ris_lightning.reporting.numbers import number, with_interval
+from ris_lightning.reporting.numbers import rounded_like
+from ris_lightning.reporting.overview import change
 
 Content = dict[str, Any]  # a report or a comparison, in its JSON form
 
@@ -39,19 +40,6 @@ WEIGHTS = {
 }
 
 
-def answer(report: Content) -> str:
-    lift, decision = report["lift"], report["decision"]
-    if report["verdict"] == "unreliable":
-        return "This log cannot say whether the target is better: the estimate is unreliable."
-    size = f"the lift is {with_interval(lift, 3)} an episode"
-    if decision != "unclear":
-        return f"The target is {decision} than the logged policy: {size}."
-    text = f"It is unclear whether the target is better than the logged policy: {size}."
-    if report["episodes_needed"]:
-        text += f" About {report['episodes_needed']:,} episodes would settle a lift of that size."
-    return text
-
-
 def target_mode(method: Content) -> str:
     return TARGET_MODES.get(method.get("target_mode") or "", "")
 
@@ -85,11 +73,15 @@ def spread(report: Content) -> str:
     quantiles, tails = report["returns"]["quantiles"], report["returns"]["cvar"]
     if "0.5" not in quantiles:
         return ""
-    text = f"The target's median return is {number(quantiles['0.5'])}."
+    best = report["recommended"]
+    text = f"The target's median return is {rounded_like(quantiles['0.5'], best)}."
+    minimize = report["method"].get("minimize")
     for level in list(tails)[:1]:
+        edge = quantiles.get(f"{1 - float(level):g}" if minimize else level)
+        bound = f"{rounded_like(edge, best)} or {'more' if minimize else 'less'}, and "
         text += (
-            f" Its worst {float(level):.0%} of episodes earn {number(quantiles[level])} or less, "
-            f"and {number(tails[level])} on average."
+            f" Its worst {float(level):.0%} of episodes have {'' if edge is None else bound}"
+            f"{rounded_like(tails[level], best)} on average."
         )
     return text
 
@@ -130,9 +122,7 @@ def winner(comparison: Content) -> str:
     best = comparison.get("best") or reports[first]  # version 0.2 did not allow for the picking
     decision = best["decision"]
     claim = "It is unclear whether it is better" if decision == "unclear" else f"It is {decision}"
-    text += (
-        f" {claim} than the logged policy: the lift is {with_interval(best['lift'], 3)} an episode"
-    )
+    text += f" {claim} than the logged policy: it {change(best['lift'], reports[first])}"
     if best["lift"] == reports[first]["lift"]:
         return f"{text}."
     judged = len(reports) + len(comparison["failed"]) - unjudged

@@ -39,7 +39,8 @@ class World:
             return score
         return np.exp(score / 3) if self.traits.reward == "counts" else expit(score - 1)
 
-    def value(self, policy: Chooser | Doser) -> float:
+    def value(self, policy: Chooser | Doser, among: Array | slice = slice(None)) -> float:
+        """Of the episodes that start with these people."""
         people = np.arange(SIZE)[:, None]
         values = np.zeros((LEVELS, SIZE))
         for step in reversed(range(self.traits.steps)):
@@ -52,7 +53,7 @@ class World:
                     down = onward[max(level - 1, 0), :, None]
                     q = q + self.rises * up + (1 - self.rises) * down
                 values[level] = (chances * q).sum(axis=1)
-        return float(values[0].mean())
+        return float(values[0, among].mean())
 
     def _rewards(self, means: Array, rng: Generator) -> Array:
         kind = self.traits.reward
@@ -66,6 +67,10 @@ class World:
 
     def table(self, rng: Generator) -> dict[str, Array]:
         """A log's columns, as a user would have them."""
+        return {name: own for name, own in self.rows(rng).items() if name != "person"}
+
+    def rows(self, rng: Generator) -> dict[str, Array]:
+        """The same, with each row's place in the population."""
         traits = self.traits
         count = traits.episodes
         people = rng.integers(SIZE, size=count)
@@ -75,7 +80,7 @@ class World:
             actions = self.logger.draw(people, level, rng)
             columns = {name: values[people] for name, values in self.population.columns.items()}
             columns |= {"episode": np.arange(count), "step": np.full(count, step)}
-            columns["action"] = actions
+            columns |= {"person": people, "action": actions}
             columns["reward"] = self._rewards(self.mean_rewards(people, level, actions), rng)
             steps.append(columns | self._policy_columns(people, level, actions))
             if traits.steps > 1:
@@ -97,7 +102,9 @@ class World:
         return columns | {f"p_{action}": own for action, own in enumerate(chances)}
 
     def log(self, rng: Generator) -> Episodes:
-        flags: dict[str, Any] = {}
+        return self.read(self.table(rng))
+
+    def read(self, table: dict[str, Array], **flags: Any) -> Episodes:
         if self.traits.target_form == "whole":
             flags["target_probs"] = "p_*"
-        return read_log(self.table(rng), **flags)
+        return read_log(table, **flags)

@@ -19,6 +19,7 @@ from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import files_within, read_content
 from ris_lightning.logs.formats.minari_dataset import is_minari, read_minari
 from ris_lightning.logs.formats.rllib import settle_rllib
+from ris_lightning.logs.formats.text import require_known_encoding
 from ris_lightning.logs.joining import joined_tables
 from ris_lightning.logs.library_layouts import note_foreign_columns
 from ris_lightning.logs.table import Table, canonical, mostly_shared, some
@@ -43,11 +44,16 @@ class _Part:
     table: Table | None = None
 
 
-def open_table(source: Any, expected: Collection[str]) -> Table:
-    """`source` is a mapping of arrays, a frame, or one or more files, folders or globs."""
+def open_table(source: Any, expected: Collection[str], encoding: str | None = None) -> Table:
+    """`source` is a mapping of arrays, a frame, or one or more files, folders or globs.
+
+    `encoding` is that of the files' text, in place of what they declare or what is guessed.
+    """
+    if encoding is not None:
+        require_known_encoding(encoding)
     paths = list(source) if isinstance(source, list | tuple) else [source]
     if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        table = _read_files([os.fspath(path) for path in paths], expected)
+        table = _read_files([os.fspath(path) for path in paths], expected, encoding)
         settle_rllib(table)
     else:
         table = read_mapping(source)
@@ -55,12 +61,12 @@ def open_table(source: Any, expected: Collection[str]) -> Table:
     return table
 
 
-def _read_files(paths: list[str], expected: Collection[str]) -> Table:
+def _read_files(paths: list[str], expected: Collection[str], encoding: str | None) -> Table:
     name = ", ".join(paths[:3]) + (", ..." if len(paths) > 3 else "")
     skipped: list[PurePath] = []
     found = [file for path in paths for file in _files(path, skipped)]
     files = {file.path.resolve(): file for file in found}.values()  # each counts once
-    parts = [part for file in files for part in _parts(file, expected, skipped)]
+    parts = [part for file in files for part in _parts(file, expected, skipped, encoding)]
     _read_undecided(parts, expected)
     skipped += [part.relative for part in parts if part.table is None]
     tables = [part.table for part in parts if part.table is not None]
@@ -111,17 +117,19 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
         yield from _walk(path, (*above, folder.resolve())) if path.is_dir() else [path]
 
 
-def _parts(file: _Found, expected: Collection[str], skipped: list[PurePath]) -> Iterator[_Part]:
+def _parts(
+    file: _Found, expected: Collection[str], skipped: list[PurePath], encoding: str | None
+) -> Iterator[_Part]:
     """A file that may be prose is left unread for now."""
     path = file.path
     folders = partitions(path.parent)
     if str(path) == STANDARD_INPUT:
-        content = Content("standard input", sys.stdin.buffer.read())
+        content = Content("standard input", sys.stdin.buffer.read(), encoding)
     elif path.is_dir():
         yield _Part(Content(str(path), path), file.relative, folders, read_minari(path))
         return
     else:  # a pipe can be read only once
-        content = Content(str(path), path if path.is_file() else path.read_bytes())
+        content = Content(str(path), path if path.is_file() else path.read_bytes(), encoding)
     for inner, within in files_within(content, skipped):
         relative = file.relative / within
         part = _Part(inner, relative, folders | partitions(within.parent))
@@ -147,7 +155,7 @@ def _has_columns(content: Content, known: set[str] | None, expected: Collection[
     """Judged by the first lines, so that a fault further down is not taken for prose."""
     with content.open() as file:
         top = b"".join(islice(file, LINES_TRIED))
-    for trial in (Content(content.name, top), content):
+    for trial in (Content(content.name, top, content.encoding), content):
         with suppress(InputError), hushed():
             own = _names(read_content(trial, expected))
             return mostly_shared(own, known) if known else len(own.intersection(expected)) > 1

@@ -30,6 +30,7 @@ MOST_LAYERS = 3
 class Content:
     name: str
     held: Path | bytes
+    encoding: str | None = None  # of its text, if the user named one
 
     def open(self) -> IO[bytes]:
         return self.held.open("rb") if isinstance(self.held, Path) else io.BytesIO(self.held)
@@ -67,7 +68,7 @@ def unpacked(
     require(layers <= MOST_LAYERS, f"{content.name} is compressed too many times over.")
     for magic, opener in STREAMS.items():
         if content.head.startswith(magic):
-            inner = Content(content.name, _expanded(content, opener))
+            inner = Content(content.name, _expanded(content, opener), content.encoding)
             yield from unpacked(inner, is_format, skipped, layers + 1)
             return
     if not content.members or is_format(content):
@@ -79,7 +80,8 @@ def unpacked(
             if is_side_file(path) or not archive.getinfo(members[path]).file_size:
                 skipped.append(path)
                 continue
-            inner = Content(f"{content.name}/{members[path]}", archive.read(members[path]))
+            name = members[path]
+            inner = Content(f"{content.name}/{name}", archive.read(name), content.encoding)
             for found, within in unpacked(inner, is_format, skipped, layers + 1):
                 yield found, path / within
 

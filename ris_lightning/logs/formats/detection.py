@@ -17,7 +17,7 @@ from ris_lightning.logs.formats.content import Content, unpacked
 from ris_lightning.logs.formats.delimited import read_delimited
 from ris_lightning.logs.formats.hdf5 import read_hdf5
 from ris_lightning.logs.formats.json_records import read_json
-from ris_lightning.logs.formats.text import read_text
+from ris_lightning.logs.formats.text import note_guess, read_text
 from ris_lightning.logs.formats.workbook import read_workbook
 from ris_lightning.logs.table import Table
 
@@ -85,11 +85,7 @@ def _read(content: Content, expected: Collection[str]) -> Table:
         suffix in (".json", ".jsonl", ".ndjson") and re.search(r"(?m)^\s*[\[{]", text[:4096])
     )
     table = (read_json if is_json else read_delimited)(content.name, text, expected)
-    if encoding:
-        table.note(
-            f"{content.name} is not UTF-8, and was read as {encoding}. That affects only labels "
-            "and names."
-        )
+    note_guess(table, encoding)
     return table
 
 

@@ -2,8 +2,9 @@
 
 import codecs
 
-from ris_lightning.errors import require
+from ris_lightning.errors import InputError, require
 from ris_lightning.logs.formats.content import Content
+from ris_lightning.logs.table import Table
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = {
@@ -14,20 +15,77 @@ BYTE_ORDER_MARKS = {
 }
 
 
+def require_known_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError, TypeError) as error:
+        raise InputError(
+            f"--encoding {encoding!r} is not a known encoding. Give one such as utf-8, cp1252 or "
+            "shift_jis."
+        ) from error
+
+
 def read_text(content: Content) -> tuple[str, str | None]:
     """The text, with plain line ends and no byte-order mark; and its code page, if guessed."""
-    text, guessed = _decode(content.read())
+    text, guessed = _decode(content)
     name = content.name
+    require(
+        "\0" not in text or not content.encoding,
+        f"{name} is not {content.encoding} text. Name its encoding with --encoding.",
+    )
     require("\0" not in text, f"{name} is neither text nor a binary format that is read.")
     require(text and not text.isspace(), f"{name} is empty.")
     text = text.lstrip("\ufeff").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
 
 
-def _decode(raw: bytes) -> tuple[str, str | None]:
+def decoded(name: str, raw: bytes, encoding: str, *, has_lines: bool = False) -> str:
+    try:
+        return raw.decode(encoding)
+    except UnicodeError as error:
+        fault = ""
+        if isinstance(error, UnicodeDecodeError):
+            fault = f": it has the byte 0x{error.object[error.start]:02x}"
+            if has_lines:
+                line = error.object[: error.start].decode(encoding, "replace").count("\n") + 1
+                fault += f" on line {line}"
+        raise InputError(
+            f"{name} is not {encoding} text{fault}. Name its encoding with --encoding."
+        ) from error
+
+
+def guessed_encoding(raw: bytes) -> str | None:
+    """None for UTF-8, which takes no guess."""
+    return None if _is_utf8(raw) else _legacy_encoding(raw)
+
+
+def _is_utf8(raw: bytes) -> bool:
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def note_guess(table: Table, encoding: str | None) -> None:
+    if encoding:
+        table.note(
+            f"{table.source} is not UTF-8, and was read as {encoding}. That affects only labels "
+            "and names. If they look wrong, name the encoding with --encoding."
+        )
+
+
+def _decode(content: Content) -> tuple[str, str | None]:
+    """A byte-order mark is proof, so it outranks the encoding that was named."""
+    raw = content.read()
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
             return raw.decode(encoding), None
+    if content.encoding:
+        encoding = (
+            "utf-8" if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw) else content.encoding
+        )
+        return decoded(content.name, raw, encoding, has_lines=True), None
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > 4 * min(even, odd) + len(raw[:400]) // 8:
         return raw.decode("utf-16-le" if odd > even else "utf-16-be"), None

@@ -5,7 +5,7 @@ import polars as pl
 
 from ris_lightning.arrays import Array, dense_codes, pair_codes
 from ris_lightning.logs.spellings import TRUTH_VALUES, label_text, note_lost_digits
-from ris_lightning.logs.table import Table
+from ris_lightning.logs.table import Table, code_name, some
 
 # "1,234" and "1.234" can each be a decimal or a whole number with a thousands mark.
 GROUPED = {
@@ -135,6 +135,19 @@ def label_codes(table: Table, column: pl.Series) -> tuple[Array, pl.Series]:
     return column.cast(pl.Enum(ordered)).to_physical().to_numpy().astype(np.int64), ordered
 
 
+def value_labelled(table: Table, column: pl.Series) -> pl.Series | None:
+    """The cells as their value labels, or None unless each has one. A scale often names only its
+    ends."""
+    labels = table.value_labels.get(column.name)
+    if not labels:
+        return None
+    codes = column.filter(~blanks(column)).unique()
+    if codes.is_empty() or not all(code in labels for code in codes):
+        return None
+    names = [labels[code] for code in codes]
+    return column.replace_strict(codes, names, default=None, return_dtype=pl.String)
+
+
 def joint_codes(
     table: Table, columns: list[pl.Series]
 ) -> tuple[Array, list[tuple[Array, pl.Series]]]:
@@ -148,6 +161,11 @@ def joint_codes(
 
 def joint_labels(table: Table, columns: list[pl.Series]) -> tuple[Array, tuple[str, ...]]:
     """Several columns make one label, joined by "|"."""
+    for column in columns:
+        if labels := table.value_labels.get(column.name):
+            used = (code for code in column.unique().sort() if labels.get(code, code) != code)
+            if meanings := some(code_name(code, labels[code]) for code in used):
+                table.note(f"The codes of {column.name!r} are {meanings}.")
     codes, coded = joint_codes(table, columns)
     example = np.empty(codes.max() + 1, dtype=np.int64)
     example[codes] = np.arange(len(codes))

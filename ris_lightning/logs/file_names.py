@@ -6,7 +6,7 @@ from pathlib import PurePath
 from typing import Any, TypeVar
 from urllib.parse import unquote
 
-SIDE_SUFFIXES = (".crc", ".md", ".yaml", ".yml", ".lock", ".tmp")
+SIDE_SUFFIXES = (".crc", ".md", ".yaml", ".yml", ".lock", ".tmp", ".sas7bcat")
 PARTITION = re.compile(r"([^=]+)=(.*)")
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 COMPRESSED = re.compile(r"\.(gz|bz2|xz)$")

@@ -1,5 +1,7 @@
 """The tables of several files, as one."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
@@ -23,15 +25,17 @@ def joined_tables(name: str, tables: list[Table]) -> Table:
     check_size(name, rows=starts[-1])
     lines = [np.arange(1, len(t) + 1) if t.lines is None else t.lines for t in tables]
     shared = set(keyed[0]).intersection(*keyed)
+    labels = {key: _joined_labels(key, tables, keyed) for key in keyed[0] if key in shared}
     joined = Table(
         name,
-        [_stacked([part[key] for part in keyed]) for key in keyed[0] if key in shared],
+        [_stacked([part[key] for part in keyed]) for key in labels if labels[key] is not None],
         None if all(table.lines is None for table in tables) else np.concatenate(lines),
         next((table.delimiter for table in tables if table.delimiter), None),
         first.own_layout,
         first.aliases,
         parts=[(start, table.source) for start, table in zip(starts, tables, strict=False)],
         notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
+        value_labels={keyed[0][key].name: own for key, own in labels.items() if own},
     )
     joined.note(f"{len(tables):,} files are read as one log.")
     for table in tables:
@@ -39,7 +43,23 @@ def joined_tables(name: str, tables: list[Table]) -> Table:
     partial = [c.name for part in keyed for key, c in part.items() if key not in shared]
     partial = [name for name in partial if name not in joined.withheld]
     joined.withhold(dict.fromkeys(partial, "is in only some of the files."))
+    recoded = [keyed[0][key].name for key, own in labels.items() if own is None]
+    reason = "has value labels that differ between the files. Code it the same way in each."
+    joined.withhold(dict.fromkeys(recoded, reason))
     return joined
+
+
+def _joined_labels(
+    key: str, tables: list[Table], keyed: list[dict[str, pl.Series]]
+) -> dict[Any, str] | None:
+    """None if a code has two meanings, or a meaning two codes."""
+    pairs = {
+        pair
+        for table, columns in zip(tables, keyed, strict=True)
+        for pair in table.value_labels.get(columns[key].name, {}).items()
+    }
+    labels = dict(pairs)
+    return labels if len(pairs) == len(labels) == len(set(labels.values())) else None
 
 
 def _stacked(parts: list[pl.Series]) -> pl.Series:

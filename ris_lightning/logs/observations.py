@@ -6,7 +6,7 @@ import polars as pl
 from ris_lightning.arrays import Array
 from ris_lightning.errors import require
 from ris_lightning.features import MOST_FEATURE_CELLS
-from ris_lightning.logs.cells import blanks, label_codes, numbers, parse_numbers
+from ris_lightning.logs.cells import blanks, label_codes, numbers, parse_numbers, value_labelled
 from ris_lightning.logs.spellings import MISSING_AMONG_NUMBERS
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.times.features import time_feature
@@ -38,7 +38,9 @@ def _encoded(table: Table, column: pl.Series) -> dict[Feature, Array]:
     missing = blanks(column)
     words = None
     numeric = column.dtype.is_numeric() or column.dtype == pl.Boolean
-    if not numeric:
+    if (labelled := value_labelled(table, column)) is not None:
+        column, numeric = labelled, False
+    elif not numeric:
         column = column.cast(pl.String).str.strip_chars()
         marked = missing | column.str.to_lowercase().is_in(MISSING_AMONG_NUMBERS)
         if (times := _times(table, column, marked)) is not None:
@@ -89,7 +91,8 @@ def _filled(table: Table, column: pl.Series, present: pl.Series) -> Array:
 
 def _dummies(table: Table, column: pl.Series, present: pl.Series) -> dict[Feature, Array]:
     found = _levels(table, column, present)
-    table.note(f"{column.name!r} is text, and becomes {len(found)} dummy feature(s).")
+    kind = "has value labels" if column.name in table.value_labels else "is text"
+    table.note(f"{column.name!r} {kind}, and becomes {len(found)} dummy feature(s).")
     return found
 
 

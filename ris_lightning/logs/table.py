@@ -4,7 +4,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import polars as pl
 
@@ -40,6 +40,8 @@ class Table:
     notes: list[Note] = field(default_factory=list)
     withheld: dict[str, str] = field(default_factory=dict)  # columns that cannot be read, and why
     constants: dict[str, str | None] = field(default_factory=dict)  # columns only if they are named
+    # By column, what its codes stand for. The column keeps the codes, so a number stays a number.
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         require(self.columns and len(self.columns[0]), f"{self.source} has no rows of data.")
@@ -97,6 +99,11 @@ def some(names: Iterable[str]) -> str:
     distinct = list(dict.fromkeys(names))
     more = f" and {len(distinct) - MOST_SHOWN:,} more" if len(distinct) > MOST_SHOWN else ""
     return ", ".join(map(repr, distinct[:MOST_SHOWN])) + more
+
+
+def code_name(code: Any, label: str | None) -> str:
+    written = f"{code:.15g}" if isinstance(code, float) else str(code)
+    return f"{written} ({label})" if label else written
 
 
 def check_size(source: str, rows: int = 0, columns: int = 0, size: int = 0) -> None:

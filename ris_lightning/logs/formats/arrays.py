@@ -25,6 +25,8 @@ def read_mapping(source: Any, name: str = "the log") -> Table:
     """A lone value stands for every step."""
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
+    elif type(source).__module__.startswith("pyarrow") and hasattr(source, "__arrow_c_stream__"):
+        source = pl.DataFrame(source)
     if isinstance(source, pl.DataFrame):
         source = source.to_dict()
     elif hasattr(source, "reset_index"):  # pandas, where a named index is a column too

@@ -17,6 +17,13 @@ from ris_lightning.logs.formats.content import Content, unpacked
 from ris_lightning.logs.formats.delimited import read_delimited
 from ris_lightning.logs.formats.hdf5 import read_hdf5
 from ris_lightning.logs.formats.json_records import read_json
+from ris_lightning.logs.formats.r_data import read_r
+from ris_lightning.logs.formats.statistical import (
+    read_sas,
+    read_sas_transport,
+    read_spss,
+    read_stata,
+)
 from ris_lightning.logs.formats.text import note_guess, read_text
 from ris_lightning.logs.formats.workbook import read_workbook
 from ris_lightning.logs.table import Table
@@ -29,6 +36,11 @@ READERS: tuple[tuple[bytes, Reader], ...] = (
     (rb"(.{512})?\x89HDF\r\n", read_hdf5),
     (rb"\xd0\xcf\x11\xe0|zip:.*\n(xl/workbook\.|content\.xml\n)", read_workbook),
     (rb"zip:(\n[^\n]*\.npy)+\n$", read_npz),
+    (rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01[\0\x01]", read_stata),
+    (rb"\$FL[23]@", read_spss),
+    (rb"\0{12}\xc2\xea\x81\x60", read_sas),
+    (rb"HEADER RECORD\*{7}", read_sas_transport),
+    (rb"RD[XAB][23]\n|X\n\0\0\0|B\n[\x02\x03]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n", read_r),
 )
 NOT_READ = {
     rb"\x80[\x02-\x05]|zip:.*/data\.pkl\n": "a pickle, which could run code as it loads",
@@ -43,10 +55,9 @@ NOT_READ = {
     rb"Obj\x01": "an Avro file",
     rb"ORC[^\w, ]": "an ORC file",
     rb"FEA1": "a Feather file of version 1",
-    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": "a Stata file",
-    rb"\$FL[23]@": "an SPSS file",
-    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
-    rb"RD[XA][23]\n|X\n\0\0\0": "an R data file",
+    rb"\0{12}\xc2\xea\x81\x63": "a SAS catalog",
+    rb"\*\*COMPRESSED\*\* ": "a SAS CPORT file",
+    rb".{0,500}SPSS PORT FILE.*SPSSPORT": "an SPSS portable file",
     rb"MATLAB \d\.\d MAT": "a MATLAB file",
     rb"%PDF-": "a PDF",
     rb"\s*<(\?xml|!DOCTYPE|html)": "an XML or HTML document",

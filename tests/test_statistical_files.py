@@ -18,6 +18,7 @@ from rdata.unparser import unparse_file
 from ris_lightning import read_log
 from ris_lightning.episodes import step_arrays
 from ris_lightning.errors import InputError
+from ris_lightning.logs.cells import in_codes_of, joint_labels
 from ris_lightning.logs.sources import open_table
 
 LOG = pd.DataFrame(
@@ -157,6 +158,25 @@ def test_a_feature_is_a_category_only_if_each_value_is_named(write, labels, leve
     assert features(log) == levels
     expected = LOG[["obs_0"]] if levels == [None] else np.eye(3)[LOG.obs_0 - 1]
     assert np.array_equal(log.observations, expected)
+
+
+@labelling
+@pytest.mark.parametrize(
+    ("rule", "labels", "expected"),
+    [
+        ([0, 1], {}, ["0", "1"]),
+        ([0, 1], {0: "placebo", 1: "Drug, 5 mg"}, ["0", "1"]),
+        (["drug", "surgery"], {}, ["1", "surgery"]),
+        ([1, 2], {1: "placebo", 2: "drug"}, ["0", "1"]),
+        ([1, 2], {1: "surgery", 2: "drug"}, ["1 (surgery)", "1"]),
+    ],
+)
+def test_a_column_takes_the_codes_of_another(write, rule, labels, expected):
+    frame = pd.DataFrame({"action": [0, 1], "rule": rule})
+    write(frame, "log", variable_value_labels={"action": ARMS, "rule": labels})
+    table = open_table("log", [])
+    codes, names = joint_labels(table, [in_codes_of(table, table.cells(1), table.cells(0))])
+    assert [names[code] for code in codes] == expected
 
 
 def test_a_factor_gives_its_levels_and_never_their_positions():
@@ -311,6 +331,11 @@ def test_a_named_encoding_reaches_the_text(kind):
     assert cells("log", "koi8_r") == {"word": ["привет"]}
     with pytest.raises(InputError, match="log is not utf-8 text"):
         cells("log", "utf-8")
+
+
+def test_text_that_r_marks_as_utf8_outranks_the_named_encoding():
+    rdata.write_rds("log", pd.DataFrame({"word": ["café"]}, dtype=object))
+    assert cells("log", "cp1251") == {"word": ["café"]}
 
 
 @pytest.mark.parametrize("kind", ["old dta", "xpt", "rds"])

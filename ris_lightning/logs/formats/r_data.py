@@ -204,6 +204,9 @@ class _Reader:
     def _text(self, cell: Node) -> str | None:
         if cell.value is None:
             return None
+        if _marked(cell) == "utf-8":  # R mixes encodings, and valid UTF-8 bears this mark out
+            with suppress(UnicodeDecodeError):
+                return cell.value.decode()
         encoding = self.content.encoding or _marked(cell) or self.native
         return decoded(self.content.name, cell.value, encoding)
 

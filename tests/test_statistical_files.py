@@ -127,6 +127,18 @@ def test_arrow_dictionaries_are_their_labels(kind):
     assert [log.action_labels[code] for code in log.actions] == list(frame.action)
 
 
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (pa.chunked_array([[1]]), "not ChunkedArray"),
+        (pa.table([[1], [2]], names=["a", "a"]), "more than one column named 'a'"),
+    ],
+)
+def test_arrow_data_that_is_no_table_is_refused(source, message):
+    with pytest.raises(InputError, match=message):
+        read_log(source)
+
+
 @labelling
 def test_a_labelled_reward_stays_its_number(write):
     write(LOG, "log", variable_value_labels={"reward": {0: "1 year", 1: "0"}})

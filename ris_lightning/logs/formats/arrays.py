@@ -25,7 +25,9 @@ def read_mapping(source: Any, name: str = "the log") -> Table:
     """A lone value stands for every step."""
     if isinstance(source, pl.LazyFrame):
         source = source.collect()
-    elif type(source).__module__.startswith("pyarrow") and hasattr(source, "__arrow_c_stream__"):
+    elif _is_arrow_table(source):
+        twice = [key for key, count in Counter(source.schema.names).items() if count > 1]
+        require(not twice, f"{name} has more than one column named {some(twice)}. Rename one.")
         source = pl.DataFrame(source)
     if isinstance(source, pl.DataFrame):
         source = source.to_dict()
@@ -58,6 +60,12 @@ def read_mapping(source: Any, name: str = "the log") -> Table:
             table.aliases["state"] = table.aliases.pop("obs")
         table.own_layout = True
     return table
+
+
+def _is_arrow_table(source: Any) -> bool:
+    """Or a batch, or a reader of batches. Told without importing pyarrow."""
+    streams = hasattr(source, "__arrow_c_stream__") and hasattr(source, "schema")
+    return streams and type(source).__module__.startswith("pyarrow")
 
 
 def _leaves(source: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:

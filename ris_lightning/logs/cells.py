@@ -1,11 +1,13 @@
 """A column's cells as numbers or as labels."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array, dense_codes, pair_codes
 from ris_lightning.logs.spellings import TRUTH_VALUES, label_text, note_lost_digits
-from ris_lightning.logs.table import Table
+from ris_lightning.logs.table import Table, code_name, some
 
 # "1,234" and "1.234" can each be a decimal or a whole number with a thousands mark.
 GROUPED = {
@@ -135,6 +137,43 @@ def label_codes(table: Table, column: pl.Series) -> tuple[Array, pl.Series]:
     return column.cast(pl.Enum(ordered)).to_physical().to_numpy().astype(np.int64), ordered
 
 
+def value_labelled(table: Table, column: pl.Series) -> pl.Series | None:
+    """The cells as their value labels, or None unless each has one. A scale often names only its
+    ends."""
+    labels = table.value_labels.get(column.name)
+    if not labels:
+        return None
+    codes = column.filter(~blanks(column)).unique()
+    if codes.is_empty() or not all(code in labels for code in codes):
+        return None
+    names = [labels[code] for code in codes]
+    return column.replace_strict(codes, names, default=None, return_dtype=pl.String)
+
+
+def in_codes_of(table: Table, column: pl.Series, model: pl.Series) -> pl.Series:
+    """With `model`'s code for each of its value labels, which `column` may spell out or code in
+    its own way. Any other cell is left as it is."""
+    labels = table.value_labels.get(model.name)
+    if not labels:
+        return column
+    codes: dict[Any, str] = {label: code_name(code, None) for code, label in labels.items()}
+    if column.dtype == pl.String:
+        column = column.str.strip_chars()
+    own = table.value_labels.get(column.name, {})
+    spelt = {code_name(code, None) for code in labels}
+    cells = column.filter(~blanks(column)).unique()
+    meanings = [own.get(cell, None if cell in spelt else cell) for cell in cells]
+    if not any(meaning in codes for meaning in meanings):
+        return column
+    bare = [code_name(cell, None) for cell in cells]
+    recoded = [codes.get(meaning, code) for meaning, code in zip(meanings, bare, strict=True)]
+    if own and recoded != bare:  # its own codes would then pass for other values of the model
+        recoded = [
+            codes.get(own.get(cell), code_name(cell, own.get(cell, "unlabelled"))) for cell in cells
+        ]
+    return column.replace_strict(cells, recoded, default=None, return_dtype=pl.String)
+
+
 def joint_codes(
     table: Table, columns: list[pl.Series]
 ) -> tuple[Array, list[tuple[Array, pl.Series]]]:
@@ -148,6 +187,11 @@ def joint_codes(
 
 def joint_labels(table: Table, columns: list[pl.Series]) -> tuple[Array, tuple[str, ...]]:
     """Several columns make one label, joined by "|"."""
+    for column in columns:
+        if labels := table.value_labels.get(column.name):
+            used = (code for code in column.unique().sort() if labels.get(code, code) != code)
+            if meanings := some(code_name(code, labels[code]) for code in used):
+                table.note(f"The codes of {column.name!r} are {meanings}.")
     codes, coded = joint_codes(table, columns)
     example = np.empty(codes.max() + 1, dtype=np.int64)
     example[codes] = np.arange(len(codes))

@@ -364,3 +364,11 @@ def test_a_wrongly_declared_encoding_names_the_flag(kind):
     write_word(kind, "un café noir".encode("cp1252"))
     with pytest.raises(InputError, match="Name its encoding with --encoding"):
         cells("log")
+
+
+@pytest.mark.parametrize("labels", [{}, {1: "placebo", 2: "drug"}])
+def test_a_target_is_matched_to_the_action_by_its_labels(labels):
+    frame = LOG.assign(rule=LOG.rule + 1 if labels else LOG.rule.map(ARMS))
+    pyreadstat.write_dta(frame, "log", variable_value_labels={"action": ARMS, "rule": labels})
+    log = read_log("log", target_action="rule")
+    assert np.exp(log.target_logp).tolist() == (LOG.action == LOG.rule).tolist()

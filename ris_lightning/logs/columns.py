@@ -9,6 +9,7 @@ import polars as pl
 
 from ris_lightning.errors import InputError, require, suggest
 from ris_lightning.labels import NUMBER
+from ris_lightning.logs.cells import in_codes_of
 from ris_lightning.logs.keyed_labels import keyed_labels
 from ris_lightning.logs.table import Table, canonical
 
@@ -57,6 +58,7 @@ class ColumnFinder:
         self.withheld = [name for name in table.withheld if canonical(name) not in spared]
         self.used: set[int] = set()
         self.action_keys: set[str] = set()
+        self.action_columns: list[pl.Series] = []
 
     def many(self, role: str, names: Names, *, required: bool = False) -> list[pl.Series]:
         """The columns that the user named for `role`, or else those with its usual name."""
@@ -81,6 +83,11 @@ class ColumnFinder:
         return self._actions(role, columns) if role in ("action", "target_action") else columns
 
     def _actions(self, role: str, columns: list[pl.Series]) -> list[pl.Series]:
+        if role == "action":
+            self.action_columns = columns
+        elif len(columns) == len(self.action_columns):
+            pairs = zip(columns, self.action_columns, strict=True)
+            columns = [in_codes_of(self.table, *pair) for pair in pairs]
         labels = keyed_labels(columns, self.action_keys)
         if labels is None:
             return columns

@@ -372,3 +372,11 @@ def test_a_target_is_matched_to_the_action_by_its_labels(labels):
     pyreadstat.write_dta(frame, "log", variable_value_labels={"action": ARMS, "rule": labels})
     log = read_log("log", target_action="rule")
     assert np.exp(log.target_logp).tolist() == (LOG.action == LOG.rule).tolist()
+
+
+def test_the_encoding_flag_reaches_the_reader(ris):
+    rows = "".join(f"{'да' if row % 2 else 'нет'},{row % 3}\n" for row in range(60))
+    with open("log.csv", "w", encoding="koi8-r") as file:  # noqa: PTH123
+        file.write(f"action,reward\n{rows}")
+    flags = "--one-step", "--target-always", "да", "--encoding", "koi8-r", "--json"
+    assert set(ris("evaluate", "log.csv", *flags).json()["actions"]) == {"да", "нет"}

@@ -31,7 +31,7 @@ def add_flags(parser: flags.Parser, written: str) -> None:
         metavar="LOG",
         nargs="+",
         help="files, folders or globs, or - for standard input, with one row a step: CSV, JSON, "
-        "Parquet, Feather, xlsx, NPZ, HDF5, RLlib or Minari",
+        "Parquet, Arrow, xlsx, NPZ, HDF5, Stata, SPSS, SAS, R, RLlib or Minari",
     )
     flags.add_log_flags(parser, ["target_always"])
     flags.add_breakdown_flags(parser)

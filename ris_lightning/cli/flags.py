@@ -43,6 +43,7 @@ VALUE_FLAGS = {
     "behavior_epsilon": (float, "E", "the same for the behavior policy"),
     "action_type": (str, "TYPE", "discrete or continuous, if the values would mislead"),
     "blank_rewards": (str, "MEANING", "missing or zero: what a blank reward or outcome means"),
+    "encoding": (str, "NAME", "the files' encoding, such as cp1251, if the guess is wrong"),
     "return_range": (str, "LOW,HIGH", "bounds that every return is known to keep"),
 }
 SWITCHES = {
@@ -52,7 +53,7 @@ SWITCHES = {
     "trust": "let the files given run code as they load",
 }
 AGENT_FLAGS = ("target_stats", "behavior_stats", "target_epsilon", "behavior_epsilon", "trust")
-LOG_OPTIONS = (*COLUMN_FLAGS, "one_step", "action_type", "blank_rewards")
+LOG_OPTIONS = (*COLUMN_FLAGS, "one_step", "action_type", "blank_rewards", "encoding")
 BREAKDOWNS = ("by", "metric")
 POLICY_OPTIONS = tuple(
     role + part for role in ("target", "behavior") for part in ("", "_stats", "_epsilon")
@@ -113,7 +114,11 @@ def columns_named(options: argparse.Namespace) -> dict[str, Any]:
 
 def add_rarer_log_flags(parser: argparse.ArgumentParser) -> None:
     _add(parser, "how episodes stop", ("done", "truncated", "censored", "blank_rewards"))
-    _add(parser, "more about the log", ("cluster", "return_range", "action_type", "q", "v"))
+    _add(
+        parser,
+        "more about the log",
+        ("cluster", "return_range", "action_type", "encoding", "q", "v"),
+    )
     forms = "behavior", "behavior_probs", "behavior_prob", "behavior_logp"
     _add(parser, "the behavior policy, if it is known", forms)
     _add(parser, "Stable-Baselines3 agents", AGENT_FLAGS)

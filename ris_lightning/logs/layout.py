@@ -13,7 +13,7 @@ ALTERNATIVES = (
     ("reward", "outcome"),
 )
 # A column that makes segments can play any other part too, or be tested as an unused one.
-NOT_COLUMNS = ("one_step", "action_type", "blank_rewards", "by")
+NOT_COLUMNS = ("one_step", "action_type", "blank_rewards", "by", "encoding")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +43,7 @@ class Layout:
     blank_rewards: str | None = None
     by: Names = None
     metric: Names = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         require(

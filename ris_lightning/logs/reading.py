@@ -56,6 +56,7 @@ def read_log(
     blank_rewards: str | None = None,
     by: Names = None,
     metric: Names = None,
+    encoding: str | None = None,
 ) -> Episodes:
     """Read a log with one row a step: files, folders or globs, a data frame or a dict of arrays.
 
@@ -66,6 +67,7 @@ def read_log(
     `behavior_probs` take a glob, a column of lists, or {label: column}. `censored` flags the row
     at which an episode left the log. `blank_rewards` is "missing" or "zero". `by` names the
     segments to report, and `metric` further columns to value, or ratios such as "revenue/clicks".
+    `encoding` is that of the files, if the guess is wrong.
 
     Bad input raises ValueError.
     """
@@ -83,7 +85,7 @@ def read_with_targets(
 ) -> tuple[Episodes, list[Scores]]:
     """The log, and the scores of each further target that its columns hold."""
     theirs = {name for target in targets for name in target.named()}
-    table = open_table(source, layout.named().union(USUAL_NAMES, theirs))
+    table = open_table(source, layout.named().union(USUAL_NAMES, theirs), layout.encoding)
     find = ColumnFinder(table)
     find.reserve(theirs)
     only_clones = may_only_clone and not _has_target(find, layout)

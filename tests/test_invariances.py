@@ -15,6 +15,7 @@ from batteries.writing import WRITERS
 LOGS = 12
 # These take several evaluations a log, or seldom depend on what the log holds.
 FEWER_LOGS = {"compare": 3, "compare with a behavior policy": 2, "compare with q and v": 4}
+FEWER_LOGS |= {"minimize": 4, "segments and metrics": 4, "zeros as blanks": 3}
 FEWER_LOGS |= {f"as {name}": 2 for name in WRITERS}
 
 

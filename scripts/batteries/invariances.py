@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -99,11 +100,43 @@ def logger_as_target(log: Log, rng: Generator) -> Iterator[Claim]:
     yield "is unclear", report.decision == "unclear", detail, MISSED_INTERVALS
 
 
+def minimized(log: Log, rng: Generator) -> Iterator[Claim]:
+    usual = _first_report(log)
+    turned = evaluate(episodes_of(log), target_of(log), gamma=log.gamma, minimize=True)
+    yield from same(usual, turned)
+    decisions = {usual.decision, turned.decision}
+    yield "turns round", decisions in ({"unclear"}, {"better", "worse"}), str(decisions), 0
+
+
+def broken_down(log: Log, rng: Generator) -> Iterator[Claim]:
+    """A lone segment, and a metric that copies the reward, are the whole answer again."""
+    extra = {"site": np.zeros(log.rows, int), "copy": log.columns["reward"]}
+    episodes = episodes_of(log, extra, by="site", metric="copy")
+    report = evaluate(episodes, target_of(log), gamma=log.gamma)
+    yield from same(_first_report(log), report)
+    parts: list[Any] = [report.segments["0"], report.metrics["copy"]]
+    for part in parts:
+        yield from same(
+            report, replace(report, recommended=part, lift=part.lift, verdict=part.verdict)
+        )
+
+
+def zeros_as_blanks(log: Log, rng: Generator) -> Iterator[Claim]:
+    if log.has_clicks:
+        blank = (log.columns["reward"] == 0) & (rng.random(log.rows) < 0.5)
+        extra = {"reward": np.where(blank, np.nan, log.columns["reward"]), "left": 0 * blank}
+        episodes = episodes_of(log, extra, blank_rewards="zero", censored="left")
+        yield from same(_first_report(log), evaluate(episodes, target_of(log), gamma=log.gamma))
+
+
 CHECKS: dict[str, Callable[[Log, Generator], Iterator[Claim]]] = {
     **{name: partial(transformed, each) for name, each in TRANSFORMATIONS.items()},
     "compare": in_compare,
     "compare with a behavior policy": partial(in_compare, with_behavior=True),
     "compare with q and v": in_compare_with_q,
+    "minimize": minimized,
+    "segments and metrics": broken_down,
+    "zeros as blanks": zeros_as_blanks,
     "logger as target": logger_as_target,
 }
 CASES = list(CHECKS)

@@ -42,7 +42,8 @@ WRITERS: dict[str, Callable[[pl.DataFrame, Path], object]] = {
 }
 
 
-def episodes_of(log: Log) -> Episodes:
+def episodes_of(log: Log, extra: Columns | None = None, **flags: Any) -> Episodes:
+    """`extra` adds columns or replaces them, and `flags` are further keywords of `read_log`."""
     table = {_name(log, name): _written(log, name, log.columns[name]) for name in log.shown}
     roles: dict[str, Any] = {
         ROLES.get(name, name): _name(log, name) for name in log.shown if name not in log.features
@@ -52,6 +53,8 @@ def episodes_of(log: Log) -> Episodes:
     if "behavior_prob" in log.shown:
         table[_name(log, "behavior_prob")] = log.columns["behavior_prob"] / _dose_factor(log)
     _add_target(log, table, roles)
+    table |= extra or {}
+    roles |= flags
     if log.file_format is None:
         return read_log(table, **roles)
     with tempfile.TemporaryDirectory() as folder:

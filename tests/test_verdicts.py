@@ -61,7 +61,7 @@ def test_a_lift_is_resampled_in_pairs_with_the_logged_value(monkeypatch):
     seen = []
     monkeypatch.setattr(summary, "difference", lambda *a: seen.append(a) or difference(*a))
     evaluate(*logged(chain(), 200), resamples=20)
-    ((estimate, logged_value, _),) = seen
+    ((estimate, logged_value, *_),) = seen
     assert len(estimate.draws) == len(logged_value.draws) == 20
 
 

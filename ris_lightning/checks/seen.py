@@ -15,7 +15,7 @@ from ris_lightning.models.missing import Loss
 from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import LARGE_SHARE, MOST_SHARE, NOTICEABLE_SHARE, SMALL_SAMPLE
 
-REMEDY = "Nobody can stand in for them. Follow some of them up, or leave that kind out of the log."
+FOLLOW_THEM_UP = "Follow some of them up, or leave that kind out of the log."
 
 
 def check_seen(dropout: Dropout | None, overlap: Overlap) -> Iterator[Finding]:
@@ -49,7 +49,7 @@ def check_seen(dropout: Dropout | None, overlap: Overlap) -> Iterator[Finding]:
             yield failed(
                 UNRELIABLE if share > LARGE_SHARE and policy == "target" else CAUTION,
                 f"Nobody, or almost nobody, was seen after the {policy}'s action where {where}. "
-                f"That touches about {min(share, 1):.1%} of its episodes. {REMEDY}",
+                f"That touches about {min(share, 1):.1%} of its episodes. {FOLLOW_THEM_UP}",
             )
             return
     yield passed("Some of every kind of step were kept.")

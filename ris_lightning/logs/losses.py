@@ -56,7 +56,8 @@ def read_losses(
     unseen[lasts] = blank[lasts] & left
     if (unexplained := blank & ~unseen).any():
         if layout.blank_rewards is None:
-            problem = "this episode has no outcome." if layout.outcome else "the cell is empty."
+            problem = "the cell is empty, or not a finite number."
+            problem = "this episode has no outcome." if layout.outcome else problem
             table.reject(reward, int(rows[unexplained.argmax()]), f"{problem} {SAY_WHAT_IT_MEANS}")
         meaning = "0" if layout.blank_rewards == "zero" else "never seen"
         table.note(f"{unexplained.sum():,} blank(s) of {reward.name!r} count as {meaning}.")

@@ -90,3 +90,9 @@ def test_users_labels_stay_text():
         assert "script" not in page.tags
         for text in (str(result), page.text):
             assert "\x1b" not in text and text.count("<script>[red]") >= 6
+
+
+def test_without_intervals_it_says_why_there_is_no_decision():
+    found = compare(shop(), target_always=[0, 1], resamples=0)
+    for result in (found, found.targets["always 1"]):
+        assert "no intervals" in " ".join(str(result).split()[:30])

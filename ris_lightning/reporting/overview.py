@@ -22,6 +22,7 @@ SEGMENT_DECISIONS = (
     "A segment's decision allows for the number of segments, so it can be unclear even if its "
     "interval leaves out 0."
 )
+NO_INTERVALS = "With --resamples 0 there are no intervals, and so no decision."
 UNKNOWN = "cannot be evaluated"
 
 
@@ -48,6 +49,8 @@ def headline(report: Content) -> str:
     if report["verdict"] == "unreliable":
         return "This log cannot say whether the target is better: the estimate is unreliable."
     effect = change(report["lift"], report)
+    if report["method"]["intervals"] == "none":
+        return f"The target {effect}. {NO_INTERVALS}"
     if report["decision"] == "unclear":
         return f"It is unclear whether the target is better than the logged policy: it {effect}."
     relative = report.get("relative_lift") or {"value": None}

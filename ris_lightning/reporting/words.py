@@ -4,7 +4,7 @@ from typing import Any
 
 from ris_lightning.estimators.sensitivity import LARGEST_GAMMA
 from ris_lightning.reporting.numbers import rounded_like
-from ris_lightning.reporting.overview import change
+from ris_lightning.reporting.overview import NO_INTERVALS, change
 
 Content = dict[str, Any]  # a report or a comparison, in its JSON form
 
@@ -110,6 +110,8 @@ def winner(comparison: Content) -> str:
         return "This log cannot say which target is best: every estimate is unreliable."
     first, *rivals = comparison["could_be_best"]
     reports = comparison["targets"]
+    if reports[first]["method"]["intervals"] == "none":
+        return f"The target {first} ranks first. {NO_INTERVALS}"
     unjudged = len(comparison["failed"]) + sum(
         r["verdict"] == "unreliable" for r in reports.values()
     )

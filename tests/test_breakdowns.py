@@ -137,6 +137,8 @@ def test_a_tiny_segment_is_never_ok_and_spoils_no_other(seed, steps, has_feature
     ("flags", "phrase"),
     [
         ("--by action", "known before"),
+        ("--by clicks --metric clicks", "known before"),
+        ("--metric gappy --blank-rewards zero", "the metric is blank"),
         ("--by name", "limit is 50"),
         ("--metric clicks/", "COLUMN or A/B"),
         ("--metric click", "no column 'click'"),
@@ -177,3 +179,21 @@ def test_the_shares_of_the_actions_are_those_of_running_each_policy(whole):
     for policy, episodes in (("logged", log), ("target", run)):
         expected = np.bincount(episodes.actions) / episodes.steps
         assert [each[policy] for each in found.values()] == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("rewards", [[1, 2, 10, 3, 20], [None, None, 10, None, 20]])
+def test_a_metric_on_a_final_observation_counts_as_a_reward_does(rewards):
+    table = {"episode": list("aaabb"), "action": [0, 1, None, 0, None]}
+    log = read_log(pl.DataFrame(table | {"reward": rewards, "copy": rewards}), metric="copy")
+    assert log.origin.metrics.columns["copy"].tolist() == log.rewards.tolist()
+
+
+def test_a_censored_episode_needs_no_final_metric():
+    table = {"episode": list("aab"), "action": [0] * 3, "reward": [1] * 3, "left": [0, 0, 1]}
+    log = read_log(pl.DataFrame(table | {"bill": [None, 7, None]}), metric="bill", censored="left")
+    assert log.origin.metrics.columns["bill"].tolist() == [0, 7, 0]
+
+
+def test_large_numbers_keep_their_quarters_apart():
+    log = read_log(shop().with_columns(day=20240101 + pl.col("episode") % 28), by="day")
+    assert log.origin.segments.labels[::3] == ("20240101 to 20240107", "20240122 to 20240128")

@@ -10,9 +10,9 @@ from ris_lightning.errors import require
 from ris_lightning.logs.cells import blanks, joint_labels, numbers, parse_numbers
 from ris_lightning.logs.columns import ColumnFinder, Names, listed
 from ris_lightning.logs.layout import Layout
-from ris_lightning.logs.losses import Losses, settled_rewards
+from ris_lightning.logs.losses import Losses, settled_rewards, with_missing_words_blank
 from ris_lightning.logs.table import Table, canonical
-from ris_lightning.origin import Metrics, Segments
+from ris_lightning.origin import Ending, Metrics, Segments
 
 MOST_SEGMENTS = 50
 MOST_NUMBERED_SEGMENTS = 12  # a number with more values is cut at its quartiles
@@ -22,7 +22,7 @@ BLANK = "(blank)"
 def read_segments(
     find: ColumnFinder, by: Names, offsets: Array, results: Collection[str]
 ) -> Segments | None:
-    """`results` names the columns that come with or after an action."""
+    """`results` has the canonical names of the columns that come with or after an action."""
     if by is None:
         return None
     table = find.table
@@ -32,7 +32,7 @@ def read_segments(
     require(columns, "--by needs a column.")
     for column in columns:
         require(
-            column.name not in results,
+            canonical(column.name) not in results,
             f"--by {column.name}: a segment must be known before the episode's first action.",
         )
         if not column.eq_missing(column.gather(np.repeat(firsts, np.diff(offsets)))).all():
@@ -59,18 +59,22 @@ def _as_labels(table: Table, column: pl.Series) -> pl.Series:
 
 
 def _quarters(values: Array) -> pl.Series:
-    """Numbered, so that they are listed in order."""
-    known = values[~np.isnan(values)]
+    is_known = ~np.isnan(values)
+    known = values[is_known]
     edges = np.unique(np.quantile(known, [0.25, 0.5, 0.75], method="lower"))
-    bins = np.searchsorted(edges, values)
-    names = np.full(len(edges) + 1, BLANK, dtype=object)
-    for place in np.unique(bins[~np.isnan(values)]):
-        inside = known[np.searchsorted(edges, known) == place]
-        names[place] = f"{inside.min():g} to {inside.max():g}"
-    return pl.Series(names[bins].tolist(), dtype=pl.String)
+    bins = np.unique(np.searchsorted(edges, known), return_inverse=True)[1]
+    ends = [(known[bins == at].min(), known[bins == at].max()) for at in range(bins.max() + 1)]
+    whole_digits = len(f"{np.abs(known).max():.0f}")
+    for digits in range(max(whole_digits, 4), 310):  # as few as tell the ranges apart
+        names = [f"{least:.{digits}g} to {most:.{digits}g}" for least, most in ends]
+        if len(set(names)) == len(names):
+            break
+    labels = np.full(len(values), BLANK, dtype=object)
+    labels[is_known] = np.array(names)[bins]
+    return pl.Series(labels.tolist(), dtype=pl.String)
 
 
-def read_metrics(find: ColumnFinder, layout: Layout, losses: Losses) -> Metrics:
+def read_metrics(find: ColumnFinder, layout: Layout, losses: Losses, rewards: Array) -> Metrics:
     columns: dict[str, Array] = {}
     asked = {}
     given = layout.metric
@@ -80,36 +84,56 @@ def read_metrics(find: ColumnFinder, layout: Layout, losses: Losses) -> Metrics:
         names = [text] if canonical(text) in find.keys else text.split("/")
         require(len(names) < 3 and all(names), f"--metric is COLUMN or A/B, not {text!r}.")
         parts = [find.needed("metric", name.strip()) for name in names]
-        columns |= {part.name: _values(find.table, part, layout, losses) for part in parts}
+        columns |= {
+            part.name: _values(find.table, part.name, layout, losses, rewards) for part in parts
+        }
         asked["/".join(part.name for part in parts)] = tuple(part.name for part in parts)
     return Metrics(asked, columns)
 
 
-def _values(table: Table, column: pl.Series, layout: Layout, losses: Losses) -> Array:
+def _values(table: Table, name: str, layout: Layout, losses: Losses, rewards: Array) -> Array:
     """(N,) what each step earns of it. It may be blank wherever the reward is."""
-    offsets = losses.arranged.offsets
-    lasts = offsets[1:] - 1
-    empty = blanks(column).to_numpy()
-    values = np.full(len(column), np.nan)
-    filled = np.flatnonzero(~empty)
-    require(len(filled), f"{table.source}: the metric {column.name!r} is blank in every row.")
-    rows = filled if table.order is None else table.order[filled]
-    values[filled] = numbers(table.at(rows), column.gather(filled))
+    arranged = losses.arranged
+    firsts = arranged.offsets[:-1]
+    lasts = arranged.offsets[1:] - 1
+    raw = with_missing_words_blank(next(c for c in table.columns if c.name == name), layout)
+    rows = np.arange(len(table)) if arranged.order is None else arranged.order
+    values = _numbers_at(table, raw, rows)
+    closing = np.full(len(lasts), np.nan)  # what a final observation's row states
+    if arranged.closing_rows is not None:
+        has_own = arranged.closing_rows != rows[lasts]
+        closing[has_own] = _numbers_at(table, raw, arranged.closing_rows[has_own])
+    least, most = (pick(pick.reduceat(values, firsts), closing) for pick in (np.fmin, np.fmax))
+    require(not np.isnan(least).all(), f"{table.source}: the metric {name!r} is always blank.")
 
-    least, most = (pick.reduceat(values, offsets[:-1]) for pick in (np.fmin, np.fmax))
     is_constant = not (least < most).any() and len(lasts) < len(values)
-    is_outcome = is_constant and (layout.outcome is not None or np.delete(empty, lasts).all())
-    if is_outcome:
-        table.note(f"{column.name!r} is taken for one value an episode, like an outcome.")
-        values = np.zeros(len(column))
+    only_at_ends = np.isnan(np.delete(values, lasts)).all()
+    uncounted = None
+    if is_constant and (layout.outcome is not None or only_at_ends):
+        table.note(f"{name!r} is taken for one value an episode, like an outcome.")
+        values = np.zeros(len(values))
         values[lasts] = least
-    elif is_constant and np.nanmin(least) < np.nanmax(least):
-        table.note(f"{column.name!r} never changes within an episode, and is added up over steps.")
-    excused = np.full(len(column), layout.blank_rewards == "zero")
-    for marks in (losses.unseen, losses.uncounted if is_outcome else None):
-        excused[lasts] |= False if marks is None else marks
-    if (unexcused := np.isnan(values) & ~excused).any():
+        uncounted = None if arranged.endings is None else arranged.endings == Ending.CUT
+    else:
+        stated = ~np.isnan(closing)
+        values[lasts[stated]] = np.nan_to_num(values[lasts[stated]]) + closing[stated]
+        if is_constant and np.nanmin(least) < np.nanmax(least):
+            table.note(f"{name!r} never changes within an episode, and is added up over steps.")
+    blank = np.isnan(values)
+    for excused in (losses.unseen, uncounted):
+        blank[lasts] &= True if excused is None else ~excused
+    if (unexcused := blank & ~((rewards == 0) & (layout.blank_rewards == "zero"))).any():
         problem = "the metric is blank, though the reward is not. Fill it in."
-        table.reject(column, int(unexcused.argmax()), problem)
-    losses = losses if is_outcome else losses._replace(uncounted=None)
-    return settled_rewards(np.nan_to_num(values), losses)
+        table.reject(raw, int(unexcused.argmax()), problem)
+    if blank.any():
+        table.note(f"{blank.sum():,} blank(s) of {name!r} count as 0.")
+    return settled_rewards(np.nan_to_num(values), losses._replace(uncounted=uncounted))
+
+
+def _numbers_at(table: Table, raw: pl.Series, rows: Array) -> Array:
+    """With NaN for each blank."""
+    values = np.full(len(rows), np.nan)
+    filled = ~blanks(raw.gather(rows)).to_numpy()
+    if filled.any():
+        values[filled] = numbers(table.at(rows[filled]), raw.gather(rows[filled]))
+    return values

@@ -15,6 +15,7 @@ from ris_lightning.logs.cells import blanks
 from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.flags import read_flag, truth_values
 from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.spellings import MISSING_AMONG_NUMBERS
 from ris_lightning.logs.table import Table, canonical
 from ris_lightning.origin import Ending
 
@@ -47,6 +48,8 @@ def read_losses(
     left = _left(find, layout, rows, arranged.offsets, closing)
 
     blank = empty[rows]
+    if layout.blank_rewards == "zero" and layout.outcome is None and lengths.max() > 1:
+        _require_one_meaning(table, reward, rows[lasts[left & blank[lasts]]])
     is_outcome = layout.outcome is not None or bool(np.delete(blank, lasts).all())
     if is_outcome:  # it is blank only if none of the episode's rows states it
         stated = np.logical_or.reduceat(~blank, firsts) | ~empty[closing]
@@ -87,6 +90,24 @@ def read_losses(
     return Losses(arranged, filled, lost if lost.any() else None, uncounted)
 
 
+def with_missing_words_blank(column: pl.Series, layout: Layout) -> pl.Series:
+    """Once the user has said that some are missing, R's NA and the like are blanks."""
+    if column.dtype != pl.String or (layout.censored is None and layout.blank_rewards is None):
+        return column
+    words = column.str.strip_chars().str.to_lowercase()
+    return column.set(words.is_in(MISSING_AMONG_NUMBERS).fill_null(False), None)
+
+
+def _require_one_meaning(table: Table, reward: pl.Series, censored_blanks: Array) -> None:
+    if len(censored_blanks):
+        table.reject(
+            reward,
+            int(censored_blanks[0]),
+            "on a censored row, this blank could be a 0 or a reward that was never seen. Write the "
+            "zeros in, and leave out --blank-rewards zero.",
+        )
+
+
 def _left(find: ColumnFinder, layout: Layout, rows: Array, offsets: Array, closing: Array) -> Array:
     """(m,) whether each episode is censored. The flag is on its last row, or on all of them."""
     if layout.censored is None:
@@ -118,7 +139,7 @@ def _endings(arranged: Arrangement, left: Array) -> Array:
     lengths = np.diff(arranged.offsets)
     usual = Ending.ENDED if arranged.endings is None else arranged.endings
     stopped = np.where(lengths == lengths.max(), Ending.TIME_LIMIT, Ending.CUT)
-    return np.where(left & (usual != Ending.TIME_LIMIT), stopped, usual).astype(np.int8)
+    return np.where(left, stopped, usual).astype(np.int8)
 
 
 def _with_zeros(column: pl.Series, rows: Array) -> pl.Series:

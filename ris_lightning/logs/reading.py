@@ -13,16 +13,22 @@ from ris_lightning.logs.action_type import look_discrete
 from ris_lightning.logs.arranging import Arrangement, Marks, arrange, note_backward_time
 from ris_lightning.logs.breakdowns import read_metrics, read_segments
 from ris_lightning.logs.cells import joint_codes, joint_labels, numbers
-from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Names
+from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Names, listed
 from ris_lightning.logs.flags import read_flags
 from ris_lightning.logs.kept_columns import kept_columns
 from ris_lightning.logs.layout import TARGET_PARTS, Layout
-from ris_lightning.logs.losses import note_censoring_flags, read_losses, settled_rewards
+from ris_lightning.logs.losses import (
+    note_censoring_flags,
+    read_losses,
+    settled_rewards,
+    with_missing_words_blank,
+)
 from ris_lightning.logs.observations import read_observations
 from ris_lightning.logs.policy_columns import policy_in_columns
 from ris_lightning.logs.rewards import read_rewards
 from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.logs.sources import open_table
+from ris_lightning.logs.table import canonical
 from ris_lightning.origin import Distribution, Feature, Origin
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores, column_scores, require_possible
@@ -93,6 +99,7 @@ def read_with_targets(
     reward = find.one(*part, required=not only_clones)
     if reward is None:
         reward = pl.zeros(len(table), eager=True).alias("reward")
+    reward = with_missing_words_blank(reward, layout)
     arranged, step_columns, ids, id_parts = _arranged(find, layout, reward, not only_clones)
     losses = read_losses(find, layout, arranged, reward)
     arranged = losses.arranged
@@ -115,9 +122,12 @@ def read_with_targets(
         fields["q"], fields["v"] = (numbers(table, find.needed(*pair)) for pair in values)
     clusters = _clusters(find, layout, arranged.offsets)
 
-    metrics = read_metrics(find, layout, losses)
+    metrics = read_metrics(find, layout, losses, rewards)
     unused = find.unused()
-    results = {*names["action"], reward.name}
+    flags = (
+        name for own in (layout.censored, layout.done, layout.truncated) for name in listed(own)
+    )
+    results = set(map(canonical, (*names["action"], reward.name, *metrics.columns, *flags)))
     segments = read_segments(find, layout.by, arranged.offsets, results)
 
     if (idle := find.unused()) and not table.own_layout:

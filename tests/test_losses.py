@@ -134,6 +134,7 @@ def test_layouts(name, order):
         ([1] * 8, [0, 0, 1, 0, 0, 0, 0, 0], {"one_step": True}, "row 3, .*leave it blank"),
         ([1] * 8, [0, 0, 2, 0, 0, 0, 0, 0], {}, "neither true nor false"),
         ([np.nan] * 8, [0] * 8, {"blank_rewards": "missing"}, "no episode has"),
+        ([N, 1, 1, 1, N, 1, 1, 1], [0, 0, 0, 0, 1, 0, 0, 0], {"blank_rewards": "zero"}, "zeros in"),
         ([1] * 8, [0] * 8, {"blank_rewards": "drop"}, "missing or zero"),
     ],
 )
@@ -155,3 +156,68 @@ def test_the_reference_logs(ris, shared):
     assert flagged["recommended"] == with_done["recommended"] and flagged["verdict"] == "ok"
     unnamed = ris("evaluate", logs / "dropout/log.csv", *common).json()
     assert unnamed["verdict"] == "caution" and "--censored censored" in unnamed["warnings"][0]
+
+
+def visits_of_a_trial(steps, people=6000):
+    rng = np.random.default_rng(0)
+    rows = steps * people
+    action = rng.integers(2, size=rows)
+    table = {"episode": np.arange(rows) // steps, "action": action}
+    return table | {"state": rng.integers(2, size=rows), "reward": rng.normal(action)}, rng
+
+
+def test_a_loss_may_follow_the_last_reward():
+    table, rng = visits_of_a_trial(2)
+    mood = np.repeat(rng.normal(size=6000), 2)
+    rewards = table["reward"] + mood
+    lost = (np.arange(12000) % 2 == 1) & (rng.random(12000) < expit(-np.roll(rewards, 1)))
+    log = read_log(table | {"reward": np.where(lost, np.nan, rewards)}, blank_rewards="missing")
+    found = evaluate(log, target_always=1).recommended
+    assert found.low < 2 < found.high < 2.3
+
+
+def test_a_missing_outcome_may_follow_the_first_state():
+    table, rng = visits_of_a_trial(2)
+    first = np.repeat(table["state"][::2], 2)
+    lost = np.repeat(rng.random(6000), 2) < 0.1 + 0.5 * first
+    result = np.where(lost, np.nan, 2 * first + np.repeat(table.pop("reward")[1::2], 2))
+    log = read_log(table | {"result": result}, outcome="result", blank_rewards="missing")
+    found = evaluate(log, target_always=1).recommended
+    assert 1.7 < found.low < 2 < found.high
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize("matters", [False, True])
+def test_an_unused_column_that_decides_who_is_lost(steps, matters):
+    table, rng = visits_of_a_trial(steps)
+    sick = np.repeat(rng.integers(2, size=6000), steps)
+    left = rng.random(len(sick)) < 0.05 + 0.3 * sick
+    left &= np.arange(len(sick)) % steps == 0
+    rewards = np.where(left & (steps == 1), np.nan, table["reward"] + matters * sick)
+    table = pl.DataFrame(table | {"sick": sick, "left": left, "reward": rewards})
+    table = table.filter(~pl.col("left").shift(fill_value=False).over("episode"))
+    report = evaluate(read_log(table, censored="left"), target_always=1)
+    assert (report.verdict, "who is lost" in str(report.warnings)) == (
+        ("caution", True) if matters else ("ok", False)
+    )
+
+
+def test_a_cohort_that_is_wholly_censored_is_not_valued_over_fewer_steps():
+    table = pl.DataFrame(visits_of_a_trial(2)[0]).with_columns(late=pl.col("episode") % 3 == 0)
+    table = table.filter(~pl.col("late") | pl.col("episode").is_first_distinct())
+    log = read_log(table.with_columns(left="late"), censored="left", by="late")
+    segments = evaluate(log, target_always=1).segments
+    early, late = segments["false"], segments["true"]
+    assert early.low < 2 < early.high and late.verdict == "unreliable"
+
+
+def test_the_named_flag_outranks_a_column_called_truncated():
+    left = [0, 0, 0, 0, 1, 0, 0, 0]
+    log = read_log(visits([1] * 8, left, truncated=left), censored="left")
+    assert log.origin.endings.tolist() == [ENDED, CUT, ENDED, ENDED]
+
+
+def test_rs_spelling_of_a_blank():
+    table = {"action": [0, 1, 0], "reward": ["1.5", "NA", "2.5"]}
+    log = read_log(table, one_step=True, blank_rewards="missing")
+    assert log.origin.unseen.tolist() == [False, True, False]

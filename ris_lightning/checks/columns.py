@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ris_lightning.models.behavior.selection.score_test import (
     minus_log_p,
     outcome_residuals,
 )
+from ris_lightning.models.missing import Loss, fitted_decisions
 from ris_lightning.models.variables import MOST_LEVELS, Variables
 from ris_lightning.thresholds import WARNING_SIGNIFICANCE
 from ris_lightning.units import Units, sample_rows
@@ -27,15 +28,14 @@ AFTERWARDS = re.compile(r"(?i)^(next|new)[_ .]?(obs|state)|_next$")
 def check_unused_columns(variables: Variables, fit: BehaviorFit | None) -> Iterator[Finding]:
     """`fit` is None if the behavior policy is given."""
     episodes = variables.episodes
-    spare = () if episodes.origin is None else episodes.origin.spare
-    names = [name for name in spare if not AFTERWARDS.search(name)]
+    names = _testable(variables)
     if not names:
         yield not_judged("The log has no unused columns to test.")
         return
     if fit is None:
         yield not_judged("Unused columns are not tested, since no fit could have missed them.")
         return
-    most = int(np.clip(TESTED_CELLS / episodes.steps, 3, 100))
+    most = _most_tested(episodes.steps)
     if len(names) > most:
         yield not_judged(f"Only the first {most} of the {len(names)} unused columns are tested.")
     if found := list(_confounders(names[:most], fit, variables)):
@@ -47,6 +47,31 @@ def check_unused_columns(variables: Variables, fit: BehaviorFit | None) -> Itera
         )
     else:
         yield passed("None predicts both the action and the return.")
+
+
+def check_causes_of_losses(variables: Variables, losses: Iterable[Loss]) -> Iterator[Finding]:
+    """A column can decide who is lost even where it has no say in the action, as in a trial."""
+    names = _testable(variables)[: _most_tested(variables.episodes.steps)]
+    for loss in losses if names else ():
+        decisions, fit = loss.decisions, loss.fit
+        if decisions is None or fit is None:
+            decisions, fit = fitted_decisions(variables, loss.rows, loss.lost)
+        if found := list(_confounders(names, fit, decisions)):
+            yield failed(
+                CAUTION,
+                f"The unused column(s) {', '.join(map(repr, found[:5]))} predict both who is lost "
+                "and the return. If one was known before the action, add it with --obs or --state.",
+            )
+            return
+
+
+def _testable(variables: Variables) -> list[str]:
+    origin = variables.episodes.origin
+    return [name for name in (origin.spare if origin else ()) if not AFTERWARDS.search(name)]
+
+
+def _most_tested(steps: int) -> int:
+    return int(np.clip(TESTED_CELLS / steps, 3, 100))
 
 
 def _confounders(names: list[str], fit: BehaviorFit, variables: Variables) -> Iterator[str]:

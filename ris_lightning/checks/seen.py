@@ -25,7 +25,7 @@ def check_seen(dropout: Dropout | None, overlap: Overlap) -> Iterator[Finding]:
     if dropout.unseen:
         yield passed(
             f"{dropout.unseen:,} episode(s) have a reward that was never seen. Those that were "
-            "seen stand in for them, which is right if the state and the action decide who is."
+            "seen stand in for them, which is right if the log holds all that decides who is."
         )
     variables = overlap.variables
     is_most = dropout.unseen > MOST_SHARE * len(variables.episodes)

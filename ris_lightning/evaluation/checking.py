@@ -114,7 +114,7 @@ WEIGHT_CHECKS: Checks = {
     "logged_probabilities": lambda e: check_logged_probabilities(
         e.log.episodes.behavior_logp, e.selection, e.context.units, e.weighting.name
     ),
-    "unused_columns": _unused_columns,
+    "unused_columns": lambda e: [*_unused_columns(e), *e.context.causes_of_losses],
     "cuts": lambda e: [check_cuts(e.context.dropout, e.context.episodes), *_window(e)],
     "clusters": lambda e: check_clusters(e.context.units, e.context.suspected_cluster),
     "events": lambda e: check_events(e.context.returns, e.weighting.judged),
@@ -135,7 +135,7 @@ def _as_for_weights(*names: str) -> Checks:
 
 _OF_ANY_MODEL: Checks = {
     **_as_for_weights("policies", "reading", "leakage", "copying", "logged_probabilities"),
-    **_as_for_weights("unused_columns", "clusters"),
+    **_as_for_weights("unused_columns", "seen", "clusters"),
     "horizon": lambda e: (
         _window(e) or models.check_horizon(_model(e).diagnostics["unfinished_share"])
     ),

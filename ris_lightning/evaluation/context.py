@@ -10,6 +10,7 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Finding
 from ris_lightning.checks.clusters import Grouping, groupings_of
+from ris_lightning.checks.columns import check_causes_of_losses
 from ris_lightning.checks.leakage import check_leakage
 from ris_lightning.episodes import Episodes, countable, require_within_horizon, with_columns
 from ris_lightning.estimators.importance import Outcomes
@@ -111,6 +112,11 @@ class LogContext:
     @property
     def has_unseen_rewards(self) -> bool:
         return self.dropout is not None and self.dropout.unseen > 0
+
+    @cached_property
+    def causes_of_losses(self) -> list[Finding]:
+        losses = () if self.dropout is None else self.dropout.losses
+        return list(check_causes_of_losses(self.variables, losses))
 
     @cached_property
     def horizon(self) -> Horizon:

@@ -182,7 +182,10 @@ def dropout_of(variables: Variables) -> Dropout | None:
         fitted = DropoutModel(variables.units).fit(episodes, np.ones(len(episodes)))
         by_regression = fitted.policy is not None
         rows = np.flatnonzero(_at_risk(episodes))
-        losses.append(Loss(rows, cut[rows], fitted.predict(episodes)[rows]))
+        # In part of a log, such as a late cohort, everybody may be cut at one step.
+        is_certain = fitted.decisions.hazard_at(episodes.times[rows]) == 1
+        log_kept = np.where(is_certain, -np.inf, fitted.predict(episodes)[rows])
+        losses.append(Loss(rows, cut[rows], log_kept))
     if not losses:
         return None
     log_factors = np.zeros(episodes.steps)

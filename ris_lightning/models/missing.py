@@ -1,16 +1,24 @@
 """Rewards that nobody saw: the steps that were seen stand in for those like them that were not.
 
-Being seen is treated as one more decision, made from the state and the action, and is fitted as a
-behavior policy is.
+Being seen is treated as one more decision, made from the state, the action and the past, and is
+fitted as a behavior policy is.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes, pair_codes, safe_log
-from ris_lightning.episodes import Episodes, countable, cut_steps, features_of, unseen_steps
+from ris_lightning.arrays import Array, dense_codes, pair_codes, safe_log, within_groups
+from ris_lightning.episodes import (
+    Episodes,
+    countable,
+    cut_steps,
+    features_of,
+    sums_to_go,
+    unseen_steps,
+)
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.selection.counts import FEWEST_STEPS_A_CELL
 from ris_lightning.models.behavior.selection.search import select_plain
@@ -26,6 +34,7 @@ class Loss(NamedTuple):
     lost: Array  # (rows,)
     log_kept: Array  # (rows,) the log of each one's chance of being kept
     fit: BehaviorFit | None = None  # if the intervals can allow for its having been fitted
+    decisions: Variables | None = None  # what that is a fit to
 
     @property
     def log_factors(self) -> Array:
@@ -49,41 +58,84 @@ def losses_of_rewards(variables: Variables) -> Iterator[Loss]:
 
 
 def _fitted(variables: Variables, rows: Array, lost: Array) -> Loss:
-    steps = _as_decisions(variables, rows, lost)
-    name = "counts" if countable(steps) else "linear"
-    fit = select_plain(name, 0, Variables(steps, variables.units.of_steps(rows)), grow=True).fit
+    decisions, fit = fitted_decisions(variables, rows, lost)
     log_prob = fit.log_prob()
-    return Loss(rows, lost, np.where(lost, safe_log(-np.expm1(log_prob)), log_prob), fit)
+    log_kept = np.where(lost, safe_log(-np.expm1(log_prob)), log_prob)
+    return Loss(rows, lost, log_kept, fit, decisions)
 
 
-def _as_decisions(variables: Variables, rows: Array, lost: Array) -> Episodes:
+def fitted_decisions(
+    variables: Variables, rows: Array, lost: Array
+) -> tuple[Variables, BehaviorFit]:
     """The steps at risk as one-step episodes, whose action is whether they were lost."""
+    episodes = variables.episodes
+    states, features, columns = _predictors(variables, rows, min(lost.sum(), (~lost).sum()))
+    origin = episodes.origin or Origin(shape=(len(episodes), episodes.steps), table_rows=0)
+    steps = Episodes(
+        offsets=np.arange(len(rows) + 1),
+        actions=lost.astype(np.int64),
+        rewards=variables.outcome[rows],
+        states=None if states is None else dense_codes(states),
+        observations=np.column_stack(columns) if columns else None,
+        origin=Origin(
+            shape=(len(rows), len(rows)),
+            table_rows=origin.table_rows,
+            rows=origin.source_rows()[rows],
+            features=tuple(features),
+            spare=origin.spare,
+            columns=origin.columns,
+        ),
+    )
+    decisions = Variables(steps, variables.units.of_steps(rows))
+    name = "counts" if countable(steps) else "linear"
+    return decisions, select_plain(name, 0, decisions, grow=True).fit
+
+
+def _predictors(
+    variables: Variables, rows: Array, events: int
+) -> tuple[Array | None, list[Feature], list[Array]]:
+    """A discrete state, and the features with their columns. `events` counts the rarer result."""
     episodes = variables.episodes
     times = episodes.times[rows]
     is_short = episodes.lengths.max() <= SHORT_EPISODE
-    decisions = {
-        "offsets": np.arange(len(rows) + 1),
-        "actions": lost.astype(np.int64),
-        "rewards": variables.outcome[rows],
-    }
-    if min(lost.sum(), (~lost).sum()) < MIN_SAMPLE and not countable(episodes):
-        return Episodes(**decisions, states=times * is_short)  # type: ignore[arg-type]
+    varied = (pair for pair in _past(variables, rows) if np.ptp(pair[1]) > 0)
+    added = dict(islice(varied, events // MIN_SAMPLE))
     if countable(episodes):
-        cells = pair_codes(variables.state.values[rows], episodes.actions[rows])
-        cells = pair_codes(cells, times)
+        cells = pair_codes(pair_codes(variables.state.values[rows], episodes.actions[rows]), times)
         if (cells.max() + 1) * FEWEST_STEPS_A_CELL <= len(rows):
-            return Episodes(**decisions, states=cells)  # type: ignore[arg-type]
+            return cells, list(map(Feature, added)), list(added.values())
+    elif events < MIN_SAMPLE:
+        return times * is_short, [], []
 
-    added = {f"step={t}": times == t for t in np.unique(times)[1:]} if is_short else {"step": times}
-    if episodes.discrete:
-        added |= {each.name: each.values for each in variables.action.at(rows).indicators()}
-    else:
-        added |= {f"action_{at}": own for at, own in enumerate(episodes.actions[rows].T)}
-    seen = [] if episodes.observations is None else [episodes.observations[rows]]
-    features = (*features_of(episodes), *map(Feature, added))
-    return Episodes(
-        **decisions,  # type: ignore[arg-type]
-        states=None if episodes.states is None else dense_codes(episodes.states[rows]),
-        observations=np.column_stack([*seen, *added.values()]) if features else None,
-        origin=Origin(shape=(len(rows), len(rows)), table_rows=len(rows), features=features),
+    added |= (
+        {f"step={t}": times == t for t in np.unique(times)[1:]} if is_short else {"step": times}
     )
+    added |= dict(_actions(variables, rows, ""))
+    seen = [] if episodes.observations is None else [episodes.observations[rows]]
+    states = None if episodes.states is None else episodes.states[rows]
+    return states, [*features_of(episodes), *map(Feature, added)], [*seen, *added.values()]
+
+
+def _actions(variables: Variables, rows: Array, prefix: str) -> Iterator[tuple[str, Array]]:
+    episodes = variables.episodes
+    if episodes.discrete:
+        return ((prefix + v.name, v.values) for v in variables.action.at(rows).indicators())
+    return ((f"{prefix}action_{at}", own) for at, own in enumerate(episodes.actions[rows].T))
+
+
+def _past(variables: Variables, rows: Array) -> Iterator[tuple[str, Array]]:
+    """What came before each step, with the likeliest causes of a loss first."""
+    episodes = variables.episodes
+    times = episodes.times[rows]
+    if not times.any():
+        return
+    firsts = rows - times
+    previous = np.maximum(rows - 1, firsts)
+    to_go = sums_to_go(episodes, episodes.rewards)
+    if np.delete(episodes.rewards, episodes.offsets[1:] - 1).any():
+        earned = np.where(times > 0, episodes.rewards[previous], 0)
+        yield "last reward", earned - (times > 0) * earned.sum() / (times > 0).sum()
+        yield "return so far", within_groups(dense_codes(times), to_go[firsts] - to_go[rows])
+    for prefix, earlier in (("first ", firsts), ("last ", previous)):
+        yield from _actions(variables, earlier, prefix)
+        yield from ((prefix + each.name, each.values[earlier]) for each in variables.seen)

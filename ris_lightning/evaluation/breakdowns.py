@@ -57,9 +57,12 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
             continue
         findings = Findings({**part.best.findings, **shared})
         verdict = findings.verdict
-        decision = decide(lift_of(part, level), verdict, context.settings.minimize)
-        figures = recommended_of(part), lift_of(part)
-        yield label, _segment(size, *figures, decision, verdict, _reasons(findings))
+        found = recommended_of(part)
+        decision = decide(lift_of(part, found, level), verdict, context.settings.minimize)
+        yield (
+            label,
+            _segment(size, found, lift_of(part, found), decision, verdict, _reasons(findings)),
+        )
 
 
 def _segment(
@@ -95,10 +98,8 @@ def _metrics(whole: Assessment) -> Iterator[tuple[str, Metric]]:
         else:
             (part,) = assessed
             findings = part.best.findings
-            yield (
-                name,
-                _metric(recommended_of(part), lift_of(part), findings.verdict, _reasons(findings)),
-            )
+            found = recommended_of(part)
+            yield name, _metric(found, lift_of(part, found), findings.verdict, _reasons(findings))
 
 
 def _metric(found: Estimate, lift: Estimate, verdict: str, warnings: list[str]) -> Metric:

@@ -42,7 +42,7 @@ def report_of(assessment: Assessment) -> Report:
     estimates = _estimates(assessment)
     source, estimator = _recommended(assessment)
     recommended = estimates[source][estimator]
-    lift = _lift(assessment, recommended)
+    lift = lift_of(assessment, recommended)
     logged = context.logged_value(assessment.resamples)
     decision = decide(lift, verdict, context.settings.minimize)
     more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
@@ -81,11 +81,7 @@ def recommended_of(assessment: Assessment) -> Estimate:
     return _estimates(assessment)[source][estimator]
 
 
-def lift_of(assessment: Assessment, level: float = 0.95) -> Estimate:
-    return _lift(assessment, recommended_of(assessment), level)
-
-
-def _lift(assessment: Assessment, recommended: Estimate, level: float = 0.95) -> Estimate:
+def lift_of(assessment: Assessment, recommended: Estimate, level: float = 0.95) -> Estimate:
     context = assessment.context
     evidence = assessment.best.evidence
     logged = context.logged_value(assessment.resamples)

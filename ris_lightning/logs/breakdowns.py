@@ -7,7 +7,7 @@ import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.errors import require
-from ris_lightning.logs.cells import blanks, joint_labels, numbers, parse_numbers
+from ris_lightning.logs.cells import blanks, joint_labels, numbers_or_nan, parse_numbers
 from ris_lightning.logs.columns import ColumnFinder, Names, listed
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.losses import Losses, settled_rewards, with_missing_words_blank
@@ -98,11 +98,11 @@ def _values(table: Table, name: str, layout: Layout, losses: Losses, rewards: Ar
     lasts = arranged.offsets[1:] - 1
     raw = with_missing_words_blank(next(c for c in table.columns if c.name == name), layout)
     rows = np.arange(len(table)) if arranged.order is None else arranged.order
-    values = _numbers_at(table, raw, rows)
+    values = numbers_or_nan(table, raw, rows)
     closing = np.full(len(lasts), np.nan)  # what a final observation's row states
     if arranged.closing_rows is not None:
         has_own = arranged.closing_rows != rows[lasts]
-        closing[has_own] = _numbers_at(table, raw, arranged.closing_rows[has_own])
+        closing[has_own] = numbers_or_nan(table, raw, arranged.closing_rows[has_own])
     least, most = (pick(pick.reduceat(values, firsts), closing) for pick in (np.fmin, np.fmax))
     require(not np.isnan(least).all(), f"{table.source}: the metric {name!r} is always blank.")
 
@@ -128,12 +128,3 @@ def _values(table: Table, name: str, layout: Layout, losses: Losses, rewards: Ar
     if blank.any():
         table.note(f"{blank.sum():,} blank(s) of {name!r} count as 0.")
     return settled_rewards(np.nan_to_num(values), losses._replace(uncounted=uncounted))
-
-
-def _numbers_at(table: Table, raw: pl.Series, rows: Array) -> Array:
-    """With NaN for each blank."""
-    values = np.full(len(rows), np.nan)
-    filled = ~blanks(raw.gather(rows)).to_numpy()
-    if filled.any():
-        values[filled] = numbers(table.at(rows[filled]), raw.gather(rows[filled]))
-    return values

@@ -111,6 +111,15 @@ def numbers(
     return values
 
 
+def numbers_or_nan(table: Table, raw: pl.Series, rows: Array) -> Array:
+    """These rows of a column that is in the table's own order, with NaN for each blank."""
+    values = np.full(len(rows), np.nan)
+    filled = ~blanks(raw.gather(rows)).to_numpy()
+    if filled.any():
+        values[filled] = numbers(table.at(rows[filled]), raw.gather(rows[filled]))
+    return values
+
+
 def label_codes(table: Table, column: pl.Series) -> tuple[Array, pl.Series]:
     """A code for each cell and a label for each code, whatever the order of the rows."""
     require_filled(table, column)

@@ -115,9 +115,7 @@ def _left(find: ColumnFinder, layout: Layout, rows: Array, offsets: Array, closi
     flags = read_flag(find, "censored", layout.censored)
     assert flags is not None
     left = flags[closing]
-    if (
-        misplaced := _misplaced(flags[rows], left, offsets, closing == rows[offsets[1:] - 1])
-    ).any():
+    if (misplaced := _misplaced(flags[rows], left, offsets)).any():
         find.table.reject(
             find.many("censored", layout.censored)[0],
             int(rows[misplaced.argmax()]),
@@ -127,10 +125,10 @@ def _left(find: ColumnFinder, layout: Layout, rows: Array, offsets: Array, closi
     return left
 
 
-def _misplaced(flags: Array, left: Array, offsets: Array, closes_at_last_step: Array) -> Array:
+def _misplaced(flags: Array, left: Array, offsets: Array) -> Array:
     throughout = np.logical_and.reduceat(flags, offsets[:-1]) & left
     misplaced = flags & ~np.repeat(throughout, np.diff(offsets))
-    misplaced[offsets[1:] - 1] &= ~(closes_at_last_step | left)
+    misplaced[offsets[1:] - 1] &= ~left
     return misplaced
 
 

@@ -5,7 +5,7 @@ import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.logs.arranging import Arrangement
-from ris_lightning.logs.cells import blanks, numbers
+from ris_lightning.logs.cells import blanks, numbers, numbers_or_nan
 from ris_lightning.logs.table import Table
 
 FEWEST_REPEATS = 10  # of a reward, before it looks copied
@@ -34,11 +34,7 @@ def read_rewards(table: Table, raw: pl.Series, arranged: Arrangement, is_outcome
             rewards[lasts] += closing
             table.note(f"{stated.sum():,} reward(s) on a final observation go to the step before.")
         return rewards
-    values = np.full(len(column), np.nan)
-    filled = np.flatnonzero(~empty)
-    if len(filled):
-        rows = filled if order is None else order[filled]
-        values[filled] = numbers(table.at(rows), column.gather(filled))
+    values = numbers_or_nan(table, raw, np.arange(len(raw)) if order is None else order)
     least, most = (pick.reduceat(values, offsets[:-1]) for pick in (np.fmin, np.fmax))
     if closing is not None:
         final = np.where(stated, closing, np.nan)

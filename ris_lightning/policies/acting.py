@@ -1,6 +1,7 @@
 """Any policy as something that acts in situations which the log does not hold."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -42,7 +43,12 @@ class _Sampling:
             return self.policy.amounts(self.situations.as_log(moment), noise)
         inputs = moment.states if self.policy.reads_states else moment.observations
         assert inputs is not None
-        return self.policy.act(inputs, noise)
+        return self.policy.act(inputs, noise).clip(*self._reach)
+
+    @cached_property
+    def _reach(self) -> Array:
+        assert isinstance(self.policy, GaussianPolicy)
+        return self.policy.reach(self.situations.log)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from ris_lightning.policies.base import (
     integer_values,
     normal_log_density,
 )
+from ris_lightning.progress import notice
 from ris_lightning.scores import Normals, Scores, amounts
 
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
@@ -38,6 +39,7 @@ class Network:
     obs_std: Array | None = None
     obs_clip: float | None = None
     one_hot_input: bool = False
+    output_clip: float | None = None
 
     @property
     def input_size(self) -> int:
@@ -58,7 +60,8 @@ class Network:
             x = np.minimum(np.maximum(x, -self.obs_clip), self.obs_clip)
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             x = ACTIVATIONS[self.activation](x @ weight.T + bias)
-        return x @ self.weights[-1].T + self.biases[-1]
+        x = x @ self.weights[-1].T + self.biases[-1]
+        return x if self.output_clip is None else x.clip(-self.output_clip, self.output_clip)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +133,15 @@ class GaussianPolicy(NetworkPolicy):
 
     With `squash`, a (2, d) array of lower and upper bounds, the normal draw passes through tanh
     and is rescaled to the bounds. The draw before that is the latent action.
+
+    `limits` has the same form, and says where the environment clips an action. It changes neither
+    the draws nor their density, so it is not stored.
     """
 
     log_std: Array | None = None
     squash: Array | None = None
     sure: bool = False  # whether it always takes its mean
+    limits: Array | None = None
 
     @property
     def samples(self) -> bool:
@@ -161,8 +168,34 @@ class GaussianPolicy(NetworkPolicy):
         )
         mean, log_std = self.normal(self.inputs(episodes))
         if self.sure:
-            return amounts(episodes, squashed(mean, self.squash), "The policy")
+            reach = self.reach(episodes)
+            return amounts(episodes, squashed(mean, self.squash).clip(*reach), "The policy")
+        if self.squash is not None and (beyond := _beyond(episodes.actions, self.squash)).any():
+            return self._partly_possible(episodes.actions, mean, log_std, beyond)
         return normal_scores(episodes.actions, mean, log_std, self.squash)
+
+    def _partly_possible(
+        self, actions: Array, mean: Array, log_std: Array, beyond: Array
+    ) -> Scores:
+        """As on the log of a PPO agent, whose draws pass the bounds. Those have no latent form."""
+        assert self.squash is not None
+        require(not beyond.all(), "Every action of the log is outside the policy's bounds.")
+        notice(
+            f"{int(beyond.sum()):,} of the log's {len(beyond):,} actions are outside the policy's "
+            "bounds, so it gives them density 0. That is right if they were logged before they "
+            "were clipped, and wrong if they are in other units."
+        )
+        within = normal_scores(actions.clip(*self.squash), mean, log_std, self.squash)
+        return Scores(log_prob=np.where(beyond, -np.inf, within.log_prob))
+
+    def reach(self, episodes: Episodes) -> Array:
+        """(2, d) where to clip actions for a model of this log. All actions beyond a limit do the
+        same, so one that also passes the logged ones is moved back to where the model has data."""
+        if self.limits is None:
+            return np.full((2, self.action_size), [[-np.inf], [np.inf]])
+        low, high = self.limits
+        logged = episodes.actions
+        return np.array([np.minimum(low, logged.min(axis=0)), np.maximum(high, logged.max(axis=0))])
 
     def deterministic(self) -> "GaussianPolicy":
         return replace(self, sure=True)
@@ -182,12 +215,22 @@ def squashed(latent: Array, bounds: Array | None) -> Array:
     return low + (np.tanh(latent) + 1) * (high - low) / 2
 
 
+def _beyond(actions: Array, bounds: Array) -> Array:
+    """(N,) whether an action is outside the bounds by more than rounding."""
+    low, high = bounds
+    return (np.abs(2 * (actions.astype(np.float64) - low) / (high - low) - 1) > 1 + 1e-5).any(
+        axis=1
+    )
+
+
 def normal_scores(actions: Array, mean: Array, log_std: Array, bounds: Array | None) -> Normals:
     latent, log_jacobian = actions.astype(np.float64), np.zeros(len(actions))
     if bounds is not None:
         low, high = bounds
         unit = 2 * (latent - low) / (high - low) - 1
-        require(np.abs(unit).max() <= 1 + 1e-5, "The log has actions outside the policy's bounds.")
+        require(
+            not _beyond(actions, bounds).any(), "The log has actions outside the policy's bounds."
+        )
         edge = 1 - np.finfo(np.float32).eps  # a float32 action can round onto the bound
         unit = unit.clip(-edge, edge)
         latent, log_jacobian = (

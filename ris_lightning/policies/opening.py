@@ -30,7 +30,8 @@ def load_policy(
     module, a table, a classifier, a function, or an array with a row for each row of the log.
 
     `stats` is an agent's saved VecNormalize. It is a pickle, so it needs `trust`. `epsilon` is how
-    often a DQN acts at random. A table may also be a data frame or a dict of arrays.
+    often a DQN acts at random, and 0 gives any agent's deterministic form. A table may also be a
+    data frame or a dict of arrays.
     """
     return open_policy(source, stats, epsilon, trust)
 

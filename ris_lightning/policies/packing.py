@@ -62,7 +62,10 @@ def _pack_network(network: Network) -> tuple[Tensors, Settings]:
     tensors = _present(obs_mean=network.obs_mean, obs_std=network.obs_std)
     for index, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
         tensors |= {f"weight.{index}": weight, f"bias.{index}": bias}
-    return tensors, {key: getattr(network, key) for key in NETWORK_SETTINGS}
+    settings = {key: getattr(network, key) for key in NETWORK_SETTINGS}
+    if network.output_clip is not None:  # left out otherwise, so that fingerprints stay the same
+        settings["output_clip"] = network.output_clip
+    return tensors, settings
 
 
 def _unpack_network(tensors: Tensors, settings: Settings) -> Network:
@@ -72,6 +75,7 @@ def _unpack_network(tensors: Tensors, settings: Settings) -> Network:
         biases=tuple(tensors[f"bias.{index}"] for index in layers),
         obs_mean=tensors.get("obs_mean"),
         obs_std=tensors.get("obs_std"),
+        output_clip=settings.get("output_clip"),
         **{key: settings[key] for key in NETWORK_SETTINGS},
     )
 

@@ -60,10 +60,10 @@ def check_none_needed(family: str, data: dict[str, Any], name: str) -> None:
     remedy = "Give the saved VecNormalize with --target-stats or --behavior-stats, and --trust."
     # SAC and DQN fill _last_original_obs with or without VecNormalize, so it proves nothing there.
     require(
-        family != "PPO" and not _last_input_out_of_bounds(data),
+        family not in ("PPO", "ARS") and not _last_input_out_of_bounds(data),
         f"{name} was trained under VecNormalize, whose statistics are not in the zip. {remedy}",
     )
-    notice(f"{name}: a {family} zip does not say if VecNormalize was used. If it was: {remedy}")
+    notice(f"{name} does not say if VecNormalize was used. If it was: {remedy}")
 
 
 def _saved(entry: Any) -> Any:

@@ -3,7 +3,7 @@
 import argparse
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ris_lightning.cli import evaluate, flags
 from ris_lightning.errors import require
@@ -11,9 +11,9 @@ from ris_lightning.evaluation.comparison import Target, comparison_of
 from ris_lightning.files import write_text
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.reading import read_with_targets
-from ris_lightning.policies.base import Policy
 from ris_lightning.policies.constant import constant_policies
 from ris_lightning.policies.opening import open_policy, optional_policy
+from ris_lightning.policies.sb3 import needs_epsilon
 from ris_lightning.progress import notice
 from ris_lightning.reporting.comparison import Comparison
 from ris_lightning.reporting.result import page_of
@@ -22,9 +22,16 @@ TARGET_COLUMNS = ("target_prob", "target_logp", "target_action", "target_probs")
 REPEATED = ("target", "target_always", "target_stats", "target_epsilon", *TARGET_COLUMNS)
 EPILOG = (
     "Give --target, --target-always, --target-action, --target-probs, --target-prob and "
-    "--target-logp any number of times. Give --target-stats and --target-epsilon once for all "
-    "agents, or once for each."
+    "--target-logp any number of times. Give --target-stats and --target-epsilon once for each "
+    ".zip target, in their order, with none for an agent that has none. Statistics that are given "
+    "once go to every agent. Epsilons may also be given for the DQN agents alone."
 )
+
+
+class _File(NamedTuple):
+    path: str
+    stats: str | None
+    epsilon: float | None
 
 
 def parser() -> flags.Parser:
@@ -38,7 +45,7 @@ def parser() -> flags.Parser:
 def run(arguments: list[str]) -> None:
     options = parser().parse_args(arguments)
     settings = evaluate.checked_settings(options)
-    files = options.target or []
+    files = _files(options)
     columns = [(flag, name) for flag in TARGET_COLUMNS for name in getattr(options, flag) or []]
     constants = constant_policies(options.target_always)
     require(
@@ -47,7 +54,7 @@ def run(arguments: list[str]) -> None:
         "--target-prob.",
     )
     names = _names(files, [name for _, name in columns] + [each.name for each in constants])
-    policies = _policies(options, files)
+    policies = [open_policy(*file, options.trust, options.target_deterministic) for file in files]
     behavior = optional_policy(
         options.behavior, options.behavior_stats, options.behavior_epsilon, options.trust
     )
@@ -74,26 +81,46 @@ def _write(comparison: Comparison, folder: Path, command: str) -> None:
     notice(f"Wrote comparison.json and report.html in {folder}")
 
 
-def _names(files: list[str], columns: list[str]) -> list[str]:
-    """A file goes by its stem, or by its whole path if another target has that name too."""
-    short = Counter([*(Path(file).stem for file in files), *columns])
-    names = [*(Path(f).stem if short[Path(f).stem] == 1 else f for f in files), *columns]
+def _names(files: list[_File], columns: list[str]) -> list[str]:
+    """A file goes by its stem, or by its whole path if another target has that name too. One that
+    is given several times goes by its epsilon as well."""
+    paths = Counter(file.path for file in files)
+    stems = Counter([*(Path(path).stem for path in paths), *columns])
+
+    def name_of(file: _File) -> str:
+        stem = Path(file.path).stem
+        name = stem if stems[stem] == 1 else file.path
+        plain = paths[file.path] == 1 or file.epsilon is None
+        return name if plain else f"{name} (epsilon {file.epsilon:g})"
+
+    names = [*map(name_of, files), *columns]
     name, count = Counter(names).most_common(1)[0]
     require(count == 1, f"The target {name} is given twice.")
     return names
 
 
-def _policies(options: argparse.Namespace, files: list[str]) -> list[Policy]:
-    agents = [file for file in files if file.lower().endswith(".zip")]
+def _files(options: argparse.Namespace) -> list[_File]:
+    paths: list[str] = options.target or []
+    agents = [place for place, path in enumerate(paths) if path.lower().endswith(".zip")]
 
-    def for_each_agent(flag: str) -> dict[str, Any]:
-        given = getattr(options, f"target_{flag}") or []
+    def dealt(flag: str, given: list[Any], takers: list[int]) -> dict[int, Any]:
         require(
-            not given or (agents and len(given) in (1, len(agents))),
-            f"Give --target-{flag} once, or once for each of the {len(agents)} .zip targets.",
+            not given or (takers and len(given) in (1, len(takers))),
+            f"Give --target-{flag} once, or once for each of the {len(agents)} .zip targets, in "
+            f"their order. For an agent that has none, give --target-{flag} none.",
         )
-        return dict(zip(agents, given * len(agents), strict=False))
+        return dict(zip(takers, given * len(takers), strict=False))
 
-    stats, epsilons = for_each_agent("stats"), for_each_agent("epsilon")
-    trust, deterministic = options.trust, options.target_deterministic
-    return [open_policy(f, stats.get(f), epsilons.get(f), trust, deterministic) for f in files]
+    given = [None if file.lower() == "none" else file for file in options.target_stats or []]
+    stats = dealt("stats", given, agents)
+    if len(given) == 1 and given[0] and len({paths[place] for place in agents}) > 1:
+        notice(
+            f"All {len(agents)} .zip targets get the statistics in {given[0]}. If they were not "
+            "all trained under them, give --target-stats once for each, with a file or none."
+        )
+    numbers = options.target_epsilon or []
+    greedy = [place for place in agents if needs_epsilon(paths[place])]
+    epsilons = dealt(
+        "epsilon", numbers, greedy if greedy and len(numbers) != len(agents) else agents
+    )
+    return [_File(path, stats.get(place), epsilons.get(place)) for place, path in enumerate(paths)]

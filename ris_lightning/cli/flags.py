@@ -46,7 +46,11 @@ VALUE_FLAGS = {
     "metric": (str, "COLUMN", "also value this column, or the ratio A/B; it may be repeated"),
     "target_stats": (str, "FILE", "the target's saved VecNormalize; needs --trust"),
     "behavior_stats": (str, "FILE", "the same for the behavior policy"),
-    "target_epsilon": (float, "E", "how often a DQN target acts at random"),
+    "target_epsilon": (
+        float,
+        "E",
+        "how often a DQN target acts at random; 0 makes any agent deterministic",
+    ),
     "behavior_epsilon": (float, "E", "the same for the behavior policy"),
     "action_type": (str, "TYPE", "discrete or continuous, if the values would mislead"),
     "blank_rewards": (str, "MEANING", "missing or zero: what a blank reward or outcome means"),
@@ -87,6 +91,13 @@ def _optional(parser: argparse.ArgumentParser, kind: Any) -> Any:
     return kind if isinstance(parser, Parser) else kind | None
 
 
+def _number_or_none(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
+
+
 def _add(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> None:
     group = parser.add_argument_group(title)
     for name in names:
@@ -98,7 +109,8 @@ def _add(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> N
         repeats: dict[str, Any] = (
             {"action": "append"} if name in getattr(parser, "repeated", ()) else {}
         )
-        group.add_argument(flag, type=_optional(parser, kind), metavar=word, help=job, **repeats)
+        read = _number_or_none if repeats and kind is float else _optional(parser, kind)
+        group.add_argument(flag, type=read, metavar=word, help=job, **repeats)
 
 
 def add_log_flags(parser: argparse.ArgumentParser, more_forms: Iterable[str] = ()) -> None:

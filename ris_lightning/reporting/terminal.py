@@ -88,6 +88,18 @@ def _conclusion(report: dict[str, Any]) -> str:
     return "\n\n".join(filter(None, parts))
 
 
+def _target_modes(reports: words.Content) -> list[str]:
+    """A remark that holds for only some of the targets names them."""
+    names: dict[str, list[str]] = {}
+    for name, report in reports.items():
+        names.setdefault(words.target_mode(report["method"]), []).append(printable(name))
+    return [
+        f"For {', '.join(own)}: {mode}" if len(names) > 1 else mode
+        for mode, own in names.items()
+        if mode
+    ]
+
+
 def _labelled_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Its first column is users' text."""
     header, *rows = ([printable(row[0]).replace("\n", " "), *row[1:]] for row in (header, *rows))
@@ -213,7 +225,7 @@ def comparison_text(comparison: dict[str, Any]) -> str:
     for name, reason in comparison["failed"].items():
         rows.append([printable(name), "cannot be evaluated"])
         notes.append(f"- {name}: {reason}")
-    modes = dict.fromkeys(words.target_mode(report["method"]) for report in reports.values())
+    modes = _target_modes(reports)
     gaps = [
         [printable(f"{gap['first']} less {gap['second']}"), with_interval(gap, 3)]
         for gap in comparison["differences"]

@@ -12,6 +12,7 @@ from ris_lightning.errors import InputError, require, require_whole, suggest
 from ris_lightning.files import bundled
 from ris_lightning.policies.base import ActingPolicy, Policy
 from ris_lightning.policies.storage import fingerprint, read_policy
+from ris_lightning.scores import Amounts
 
 MOST_EPISODES = 10_000_000
 LONGEST_HORIZON = 1_000_000
@@ -63,8 +64,9 @@ class Task:
             batch = cached_batch(key, run)
         else:
             batch = run()
-        target_logp, behavior_logp = self.target.log_prob(batch), self.behavior.log_prob(batch)
-        return replace(batch, target_logp=target_logp, behavior_logp=behavior_logp)
+        own = self.behavior.score(batch)
+        behavior_logp = None if isinstance(own, Amounts) else own.log_prob
+        return replace(batch, target_logp=self.target.log_prob(batch), behavior_logp=behavior_logp)
 
     def truth(
         self, gamma: float = 1.0, episodes: int | None = None, workers: int | None = 1
@@ -115,7 +117,8 @@ def make_task(
     elif behavior is None or target is None:
         raise InputError(
             f"--env {env!r} is not a preset.{suggest(env, PRESETS)} The presets are "
-            f"{', '.join(PRESETS)}. A Gymnasium id works with both --behavior and --target."
+            f"{', '.join(PRESETS)}. A Gymnasium id works with both --behavior and --target, "
+            "and in `ris collect` with --behavior alone."
         )
     else:
         simulator = gym_simulator(env)

@@ -4,6 +4,7 @@ import base64
 import json
 import pickle
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import gymnasium
@@ -13,8 +14,10 @@ import torch
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from ris_lightning import evaluate, load_policy, read_log
+from ris_lightning import compare, evaluate, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
+from ris_lightning.policies.acting import actor_of
+from ris_lightning.policies.situations import Moment
 from ris_lightning.policies.storage import fingerprint, save_policy
 from support import values
 
@@ -238,3 +241,137 @@ def test_integer_observations_are_not_taken_for_rescaled_ones():
     )
     trained(DQN, env)
     assert load_policy("model.zip", epsilon=0.1).network.input_size == 4
+
+
+def as_if_from(module, tensors, path="contrib.zip", class_name=b"", **settings):
+    """The spaces of model.zip, with the weights of an algorithm from sb3-contrib."""
+    with zipfile.ZipFile("model.zip") as source, zipfile.ZipFile(path, "w") as copy:
+        data = json.loads(source.read("data"))
+        serialized = base64.b64encode(class_name).decode()
+        data["policy_class"] = {"__module__": module, ":serialized:": serialized}
+        data["policy_kwargs"] = settings
+        copy.writestr("data", json.dumps(data))
+        with copy.open("policy.pth", "w") as file:
+            torch.save(tensors, file)
+    return path
+
+
+def test_tqc_acts_as_sac_does():
+    model = trained(SAC, "Pendulum-v1", policy_kwargs={"net_arch": [4]})
+    tqc = load_policy(as_if_from("sb3_contrib.tqc.policies", model.policy.state_dict()))
+    assert fingerprint(tqc) == fingerprint(load_policy("model.zip"))
+
+
+def test_qr_dqn_is_greedy_in_the_mean_of_its_quantiles():
+    trained(A2C, "CartPole-v1")
+    torch.manual_seed(0)
+    net = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU(), torch.nn.Linear(8, 5 * 2))
+    tensors = net.state_dict(prefix="quantile_net.quantile_net.")
+    path = as_if_from("sb3_contrib.qrdqn.policies", tensors)
+    with pytest.raises(ValueError, match="QR-DQN model"):
+        load_policy(path)
+    seen = torch.randn(20, 4)
+    expected = net(seen).view(-1, 5, 2).mean(dim=1).detach().numpy()
+    assert load_policy(path, epsilon=0).network(seen.numpy()) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "action"), [(b"ARSLinearPolicy", 1), (b"ARSPolicy", 1.52319)])
+def test_only_the_ars_policy_that_is_not_linear_is_squashed(kind, action):
+    trained(A2C, "Pendulum-v1")
+    tensors = {"action_net.0.weight": torch.ones(1, 3)}
+    policy = load_policy(as_if_from("sb3_contrib.ars.policies", tensors, class_name=kind))
+    assert policy.act(np.eye(3), np.ones((3, 1))) == pytest.approx(action, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "env_id", "use_sde", "settings"),
+    [
+        (A2C, "CartPole-v1", False, {}),
+        (A2C, "Pendulum-v1", False, {}),
+        (A2C, "Pendulum-v1", True, {}),
+        (A2C, "Pendulum-v1", True, {"squash_output": True}),
+        (SAC, "Pendulum-v1", False, {}),
+        (SAC, "Pendulum-v1", True, {"clip_mean": 0.01}),
+        (SAC, "Pendulum-v1", True, {"clip_mean": 0}),
+    ],
+)
+def test_an_epsilon_of_0_gives_any_agents_deterministic_form(algorithm, env_id, use_sde, settings):
+    settings = {"net_arch": [4], **settings}
+    model = trained(algorithm, env_id, use_sde=use_sde, policy_kwargs=settings)
+    save_policy(load_policy("model.zip", epsilon=0), Path("sure.safetensors"), {})
+    policy, rng = load_policy("sure.safetensors"), np.random.default_rng(0)
+    seen = rng.normal(size=(20, policy.network.input_size))
+    expected = model.predict(seen, deterministic=True)[0]
+    assert policy.act(seen, policy.noise(rng, 20)) == pytest.approx(expected, abs=1e-5)
+    with pytest.raises(ValueError, match="applies only to DQN"):
+        load_policy("model.zip", epsilon=0.1)
+
+
+def test_in_a_model_an_agent_stays_within_the_limits_or_the_logged_actions():
+    trained(SAC, "Pendulum-v1", "sac.zip", policy_kwargs={"net_arch": [4]})
+    trained(A2C, "Pendulum-v1", policy_kwargs={"log_std_init": 1})
+    wide = load_policy("model.zip")
+    for behavior in (load_policy("sac.zip"), wide):
+        log = own_episodes("Pendulum-v1", behavior)
+        actor = actor_of(wide, log, wide.score(log))
+        moment = Moment(log.observations[:2], None, 1, np.arange(2))
+        furthest = actor.act(moment, np.array([[-99.0], [99.0]]))[:, 0]
+        assert furthest.tolist() == [min(-2, log.actions.min()), max(2, log.actions.max())]
+
+
+def test_a_squashed_target_gives_density_0_to_unclipped_draws():
+    trained(SAC, "Pendulum-v1", "sac.zip", policy_kwargs={"net_arch": [4]})
+    trained(A2C, "Pendulum-v1", policy_kwargs={"log_std_init": 1})
+    sac, log = load_policy("sac.zip"), own_episodes("Pendulum-v1", load_policy("model.zip"))
+    beyond = np.abs(log.actions[:, 0]) > 2
+    assert beyond.any() and np.array_equal(np.isneginf(sac.log_prob(log)), beyond)
+    assert actor_of(sac, log, sac.score(log)) is not None
+    assert evaluate(log, sac, q_fit="none", resamples=0).verdict == "unreliable"
+    with pytest.raises(ValueError, match="did not make this log"):
+        evaluate(log, sac, sac)
+
+
+def test_each_agent_of_a_comparison_has_its_own_statistics_and_epsilon(ris):
+    env = normalised("CartPole-v1")
+    trained(A2C, env, "a2c.zip")
+    env.save("a2c.pkl")
+    trained(DQN, "CartPole-v1", "dqn.zip")
+    collect = "collect --env CartPole-v1 --episodes 30 --workers 1 --out log.csv --behavior dqn.zip"
+    ris(*collect.split(), "--behavior-epsilon", 1).succeeded()
+    log = read_log("log.csv")
+    assert log.target_logp is None and log.behavior_logp is not None
+
+    def ratios(more):
+        command = "compare log.csv --q-fit none --resamples 0 --json --trust --target a2c.zip "
+        command += f"--target-stats a2c.pkl --target dqn.zip --target-stats none {more}"
+        targets = ris(*command.split()).json()["targets"]
+        return {
+            name: each["diagnostics"]["ois"]["mean_step_ratio"] for name, each in targets.items()
+        }
+
+    def ratio(*source, **options):
+        return pytest.approx(2 * np.exp(load_policy(*source, **options).log_prob(log)).mean())
+
+    a2c = partial(ratio, "a2c.zip", stats="a2c.pkl", trust=True)
+    assert ratios("--target-epsilon 0") == {"a2c": a2c(), "dqn": ratio("dqn.zip", epsilon=0)}
+    assert ratios("--target-epsilon none --target-epsilon 1") == {"a2c": a2c(), "dqn": 1}
+    twice = "--target dqn.zip --target-stats none"
+    assert ratios(f"{twice} --target-epsilon 0 --target-epsilon 1 --target-epsilon 0.5") == {
+        "a2c": a2c(epsilon=0),
+        "dqn (epsilon 1)": 1,
+        "dqn (epsilon 0.5)": ratio("dqn.zip", epsilon=0.5),
+    }
+
+
+def test_a_comparison_says_which_agents_are_valued_as_they_sample():
+    model = trained(A2C, "CartPole-v1")
+    targets = {"loose": load_policy(model), "sure": load_policy(model, epsilon=0)}
+    log = own_episodes("CartPole-v1", targets["loose"])
+    assert "For loose: The target is" in str(compare(log, targets, q_fit="none", resamples=0))
+
+
+def test_a_deterministic_agent_makes_a_log_without_densities(ris):
+    trained(TD3, "Pendulum-v1", policy_kwargs={"net_arch": [4]})
+    command = "collect --env Pendulum-v1 --episodes 3 --workers 1 --behavior model.zip"
+    ris(*command.split()).succeeded()
+    assert read_log("Pendulum-v1.csv").behavior_logp is None

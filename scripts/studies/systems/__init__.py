@@ -1,0 +1,1 @@
+"""Long episodes with a few numeric states, where only learnt dynamics can answer."""

@@ -48,10 +48,11 @@ NEAR_COPY = 0.9
 # Probabilities that sum to more than this are not merely rounded.
 FAR_ABOVE_ONE = 1.2
 
-# What learnt dynamics may get wrong. These were tuned on simulated robots.
+# What learnt dynamics may get wrong. These were tuned on simulated robots and systems.
 
 MOST_UNEXPLAINED = 1.1  # their squared error, over that of a constant guess
 MOST_MEMORY_GAIN = 0.03  # the share of an outcome's variance that a longer past explains
+MOST_NOISE_RATIO = 2.0  # the size of their held-out errors, over that of their own noise
 
 # What is only rounding.
 

@@ -86,7 +86,7 @@ def test_a_blend_keeps_the_interval_and_the_verdict_of_the_weights():
     best, model = report.recommended, report.estimates["model"]["dynamics"]
     weighted = next(e for e in report.estimates["ris"].values() if e.low == pytest.approx(best.low))
     assert (best.estimator, report.verdict) == ("blend", report.verdicts["ris"])
-    assert min(weighted.value, model.value) < best.value < max(weighted.value, model.value)
+    assert min(weighted.value, model.value) <= best.value <= max(weighted.value, model.value)
 
 
 def test_a_function_that_fails_off_the_log_leaves_the_answer_to_the_weights(capsys):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, failed, passed
+from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, failed, not_judged, passed
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.thresholds import (
     BEYOND_SEARCH,
@@ -10,6 +10,7 @@ from ris_lightning.thresholds import (
     LARGE_SHARE,
     MIN_SAMPLE,
     MOST_MEMORY_GAIN,
+    MOST_NOISE_RATIO,
     MOST_SHARE,
     MOST_UNEXPLAINED,
     SAME_PROBABILITY,
@@ -19,8 +20,8 @@ from ris_lightning.thresholds import (
 # The checks can show that a model is wrong, but not that it is right enough.
 DYNAMICS_ALONE = failed(
     CAUTION,
-    "The weights cannot answer, so this rests on a learnt model of the dynamics. Its range comes "
-    "from the model's own spread and checks, and is not a 95% interval.",
+    "The weights cannot answer, so this rests on a learnt model of the dynamics. Its range was "
+    "measured on simulated systems, and is not a 95% interval for this one.",
 )
 
 
@@ -119,9 +120,37 @@ def check_replay(diagnostics: Mapping[str, float], logged: float) -> Finding:
     return passed(text)
 
 
+def check_calibration(diagnostics: Mapping[str, float]) -> Finding:
+    """The miss is on the same scale as the replay's."""
+    if "held_out_error" not in diagnostics:
+        return not_judged("Too few logged steps are where the target goes to test the model there.")
+    text = (
+        "On held-out steps, weighted to where the target goes, the model's errors add up to "
+        f"{diagnostics['held_out_error']:.3g}."
+    )
+    if diagnostics["held_out_miss"] > MOST_SHARE:
+        return failed(UNRELIABLE, f"{text} It is wrong where it matters. Log more there.")
+    if (ratio := diagnostics.get("noise_ratio", 1)) > MOST_NOISE_RATIO:
+        return failed(
+            UNRELIABLE,
+            f"Where the target goes, held-out steps vary {ratio:.1f} times as much as the model's "
+            "noise. It lacks some of what can happen. Log more there.",
+        )
+    return passed(text)
+
+
+def check_second_opinion(diagnostics: Mapping[str, float]) -> Finding:
+    if "fitted_q" not in diagnostics:
+        return not_judged("The log does not support fitted Q evaluation of this target.")
+    text = f"Fitted Q evaluation gives {diagnostics['fitted_q']:.4g}"
+    if stretch := diagnostics["fitted_q_stretch"]:
+        return failed(CAUTION, f"{text}, which disagrees. The range is wider by {stretch:.3g}.")
+    return passed(f"{text}, which agrees.")
+
+
 def check_straying(share: float) -> Finding:
     text = f"{share:.0%} of the target's steps in the model are far from every logged step."
-    if share > LARGE_SHARE:
+    if share > MOST_SHARE:
         remedy = "Log a policy that is closer to the target."
         return failed(UNRELIABLE, f"{text} The model is only guessing there. {remedy}")
     return passed(text)

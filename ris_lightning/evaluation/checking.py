@@ -168,6 +168,8 @@ MODEL_CHECKS: Mapping[str, Checks] = {
         "replay": lambda e: models.check_replay(
             _model(e).diagnostics, e.context.logged_value(0).value
         ),
+        "calibration": lambda e: models.check_calibration(_model(e).diagnostics),
+        "second_opinion": lambda e: models.check_second_opinion(_model(e).diagnostics),
         "straying": lambda e: models.check_straying(_model(e).diagnostics["strayed_share"]),
         **_as_for_weights("range"),
     },

@@ -38,7 +38,7 @@ def comparison_of(
     episodes: Episodes, targets: Mapping[str, Target], behavior: Policy | None, settings: Settings
 ) -> Comparison:
     require(targets, "There is nothing to compare. Give one target or more.")
-    context = LogContext.of(episodes, settings)
+    context = replace(LogContext.of(episodes, settings), is_shared=len(targets) > 1)
     entries: dict[str, _Entry] = {}
     failed = {}
     # A target column is of no use to other targets, unless it shows whose q and v the log has.

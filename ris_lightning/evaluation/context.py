@@ -39,7 +39,7 @@ from ris_lightning.thresholds import SHORT_EPISODE
 from ris_lightning.units import Units
 
 if TYPE_CHECKING:
-    from ris_lightning.models.values.dynamics.appraisal import Dynamics
+    from ris_lightning.models.values.dynamics.learning import Dynamics
 
 SLOW_CELLS = 2_000_000
 
@@ -50,6 +50,7 @@ class LogContext:
     settings: Settings
     units: Units
     suspected_cluster: str | None = None  # the column that made the units, if the user did not
+    is_shared: bool = False  # whether it serves several targets
 
     @classmethod
     def of(cls, episodes: Episodes, settings: Settings) -> "LogContext":
@@ -219,9 +220,10 @@ class LogContext:
 
     @cached_property
     def quick_dynamics(self) -> "Dynamics":
-        return self._learnt_dynamics(quick=True)
+        """Enough for a blend. Where another target may need them in full, they are learnt once."""
+        return self.dynamics if self.is_shared else self._learnt_dynamics(quick=True)
 
     def _learnt_dynamics(self, quick: bool) -> "Dynamics":
-        from ris_lightning.models.values.dynamics.appraisal import learn_dynamics  # slow to load
+        from ris_lightning.models.values.dynamics.learning import learn_dynamics  # slow to load
 
         return learn_dynamics(self.episodes, self.horizon, self.units, self.settings.gamma, quick)

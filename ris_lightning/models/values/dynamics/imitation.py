@@ -32,10 +32,7 @@ class Imitation:
         rng = np.random.default_rng(seed)
         self.projection = rng.normal(size=(width, count)) / width**0.5
         self.shift = rng.normal(size=count)
-        seen = None if episodes.observations is None else episodes.observations[rows]
-        states = None if episodes.states is None else episodes.states[rows]
-        starts = np.searchsorted(episodes.offsets, rows, side="right") - 1
-        features = self._features(Moment(seen, states, episodes.times[rows], starts))
+        features = self._features(log.logged_moment(rows))
         outputs = actions = episodes.actions[rows]
         weights = log.units.step_weights.of_copies(rows)
         if episodes.discrete:

@@ -1,4 +1,4 @@
-"""What the held-out episodes say of the ensemble, and how far rollouts stray from the log."""
+"""What the held-out steps say of the mean networks, and of which amounts are noisy."""
 
 from typing import NamedTuple
 
@@ -8,41 +8,67 @@ from scipy.special import expit
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import rows_by_time, rows_of
 from ris_lightning.models.values.dynamics.ensemble import Ensemble
+from ris_lightning.models.values.dynamics.neighbours import Neighbours
 from ris_lightning.models.values.dynamics.transitions import Transitions
-from ris_lightning.units import sample_rows
+from ris_lightning.thresholds import MIN_SAMPLE, MOST_SHARE, ROUNDING
 
 INSPECTED_STEPS = 40_000
-COMPARED_STEPS = 2_000  # each against five times as many of the log's
-MISFIT_PER_DISAGREEMENT = 6.0  # members share most of their error, and disagree on the rest
+# Members share most of a misfit, and so do neighbouring steps only in part.
+MISFIT_PER_DISAGREEMENT = 6.0
+MISFIT_PER_CORRELATION = 3.0
 MEMORY_SPANS = (5, 30)
-FAR = 1.5  # times the distance from the log within which 99% of its own held-out steps lie
 
 
 class Inspection(NamedTuple):
-    residuals: Array  # (steps, moving) held-out errors in the scaled change
-    noise_share: float  # how much of their variance is the system's own noise
+    noisy: Array  # the places, among the moving columns, of those that have noise of their own
+    noise_share: float  # how much of the variance of the held-out errors is that noise
     unexplained: float  # the ensemble's held-out squared error, over that of predicting the mean
     memory_gain: float  # the largest share of any outcome's variance that a longer past explains
 
 
 def inspect(ensemble: Ensemble) -> Inspection:
     log = ensemble.log_of_steps
-    held_out = log.held_out[log.episodes.offsets[:-1]]
-    rows = rows_of(log.episodes, log.units.sample(INSPECTED_STEPS, among=held_out))
+    rows = rows_of(log.episodes, log.units.sample(INSPECTED_STEPS, episodes=MIN_SAMPLE))
     found = ensemble.at_logged(rows)
-    continued = log.continued[rows]
-    changes = found.change.numpy()[:, continued]
-    residuals = log.changes[rows][continued] - changes.mean(axis=0)
-    error = float(np.mean((log.rewards[rows] - found.reward.numpy().mean(axis=0)[:, 0]) ** 2))
+    held_out = log.folds[rows], np.arange(len(rows))
+    error = float(np.mean((log.rewards[rows] - found.reward.numpy()[held_out][:, 0]) ** 2))
     usual = float(np.mean(log.rewards[rows] ** 2))
+    continued = log.continued[rows]
+    residuals = (log.changes[rows] - found.change.numpy()[held_out])[continued]
     if not residuals.size:
-        return Inspection(np.zeros((1, len(log.moving))), 0.0, error / (usual or 1), 0.0)
-    error += float((residuals**2).mean(axis=0).sum())
-    usual += float((log.changes[rows][continued] ** 2).mean(axis=0).sum())
-    # No member can predict true noise, so they agree about it. They differ where they misfit.
-    disagreement = changes.var(axis=0, ddof=1).mean() / max(residuals.var(axis=0).mean(), 1e-12)
-    share = float(np.clip(1 - MISFIT_PER_DISAGREEMENT * disagreement, 0, 1))
-    return Inspection(residuals - residuals.mean(axis=0), share, error / usual, _memory(ensemble))
+        return Inspection(np.arange(0), 0.0, error / (usual or 1), 0.0)
+    rows = rows[continued]
+    errors = np.square(residuals).mean(axis=0)
+    usual += float(np.square(log.changes[rows]).mean(axis=0).sum())
+    shares = _noise_shares(log, rows, residuals, found.change.numpy()[:, continued])
+    total = float(errors.sum())
+    noise_share = float(shares @ errors) / (total or 1)
+    if noise_share < MOST_SHARE:  # drawing it would mostly draw the misfit
+        noise_share = 0.0
+    noisy = np.flatnonzero((shares > MOST_SHARE) & (noise_share > 0))
+    return Inspection(noisy, noise_share, (error + total) / (usual or 1), _memory(ensemble))
+
+
+def _noise_shares(log: Transitions, rows: Array, residuals: Array, predictions: Array) -> Array:
+    """How much of each column's error is noise, and not misfit.
+
+    No member can predict noise, so they agree about it, and neighbouring steps do not share it.
+    """
+    disagreement = predictions.var(axis=0, ddof=1).mean(axis=0)
+    disagreement /= np.square(residuals).mean(axis=0) + ROUNDING
+    neighbours = Neighbours(log, rows)
+    order = np.argsort(rows)
+    own, nearest = (
+        residuals[order[np.searchsorted(rows, some, sorter=order)]]
+        for some in (neighbours.probes, neighbours.nearest)
+    )
+    squares = (np.square(own) + np.square(nearest)).sum(axis=0) / 2
+    correlation = (own * nearest).sum(axis=0) / (squares + ROUNDING)
+    misfit = np.maximum(
+        MISFIT_PER_DISAGREEMENT * disagreement, MISFIT_PER_CORRELATION * correlation
+    )
+    varies = np.ptp(log.changes[rows], axis=0) > 0  # a clock only counts on
+    return np.clip(1 - misfit, 0, 1) * varies
 
 
 def _memory(ensemble: Ensemble) -> float:
@@ -56,7 +82,7 @@ def _memory(ensemble: Ensemble) -> float:
     errors = np.column_stack([
         log.rewards[rows] - found.reward.numpy().mean(axis=0)[:, 0],
         (log.changes[rows] - found.change.numpy().mean(axis=0)) * log.continued[rows, None],
-        ending * log.ending_known[rows] / (log.ended.std() or np.inf),
+        ending * ~log.final[rows] / (log.ended.std() or np.inf),
     ])  # fmt: skip
     signals = np.hstack([log.acted[rows], errors])
     past = np.zeros((len(rows), len(MEMORY_SPANS), signals.shape[1]))
@@ -72,21 +98,3 @@ def _memory(ensemble: Ensemble) -> float:
         lines = np.linalg.lstsq(x[half].T @ x[half], x[half].T @ errors[half], rcond=1e-9)[0]
         gain += (errors[~half] ** 2 - (errors[~half] - x[~half] @ lines) ** 2).sum(axis=0)
     return max(float(gain.max()) / len(rows), 0.0)
-
-
-def strayed_share(log: Transitions, visited: Array) -> float:
-    """The share of a policy's steps that are far from every logged situation and action."""
-
-    def logged(rows: Array, most: int) -> Array:
-        rows = rows[sample_rows(len(rows), most, log.units.seed)]
-        return np.hstack([log.scaled(log.situations[rows]), log.acted[rows]]).astype(np.float32)
-
-    reference = logged(np.flatnonzero(~log.held_out), 5 * COMPARED_STEPS)
-
-    def distances(points: Array) -> Array:
-        squares = ((reference**2).sum(axis=1) - 2 * points @ reference.T).min(axis=1)
-        return np.sqrt((squares + (points**2).sum(axis=1)).clip(min=0))
-
-    usual = np.quantile(distances(logged(np.flatnonzero(log.held_out), COMPARED_STEPS)), 0.99)
-    sample = visited[sample_rows(len(visited), COMPARED_STEPS, log.units.seed)].astype(np.float32)
-    return float((distances(sample) > FAR * usual + 0.01).mean())

@@ -1,28 +1,61 @@
-"""Running a policy in the learnt dynamics."""
+"""Running a policy in the learnt system."""
 
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.special import expit, softmax
 
-from ris_lightning.arrays import Array, draw_categories
-from ris_lightning.models.values.dynamics.ensemble import Ensemble, Prediction
-from ris_lightning.models.values.dynamics.transitions import Transitions
-from ris_lightning.policies.acting import Actor, Moment
+from ris_lightning.arrays import Array
+from ris_lightning.models.values.dynamics.system import LearntSystem, Outcome
+from ris_lightning.models.values.dynamics.transitions import MEMBERS, Transitions
+from ris_lightning.policies.acting import Actor
 from ris_lightning.units import proportional_rows, sample_rows
 
 ROLLOUT_STEPS = 100_000  # for each member, at the log's mean length
 ROLLOUT_BOUNDS = 200, 4_000
-VISITS_KEPT = 0.01
+FEWEST_FOLLOWED = 100  # rollouts of each member whose steps are kept
+FOLLOWED_STEPS = 15_000  # or as many as make so many steps
+
+
+class Visits(NamedTuple):
+    """Steps of some rollouts."""
+
+    times: Array
+    shares: Array  # each one's weight in the value: its discount, over the number of rollouts
+    situations: Array
+    acted: Array
+    rewards: Array
+    ended: Array
+    following: Array
+
+    @classmethod
+    def joined(cls, parts: "list[Visits]") -> "Visits":
+        return cls(*(np.concatenate(own) for own in zip(*parts, strict=True)))
 
 
 class Rollouts(NamedTuple):
-    returns: Array  # (rollouts,)
+    returns: Array  # (members, rollouts)
     starts: Array  # (rollouts,) the logged episode that each began as
-    visited: Array  # a sample of its steps: the scaled situation and action
+    visits: Visits
     unfinished: float  # the share still running when the horizon came
     early_returns: Array  # over as many steps as the longest logged episode
+
+    @property
+    def values(self) -> Array:
+        """(members,)"""
+        return self.returns.mean(axis=1)
+
+
+def roll_out(system: LearntSystem, actor: Actor, gamma: float) -> Rollouts:
+    """In each member. Every policy meets the same luck."""
+    starts = _starts(system.log)
+    runs = [_in_member(system, member, actor, starts, gamma) for member in range(MEMBERS)]
+    return Rollouts(
+        np.array([run.returns for run in runs]),
+        starts,
+        Visits.joined([run.visits for run in runs]),
+        float(np.mean([run.unfinished for run in runs])),
+        np.array([run.early_returns for run in runs]),
+    )
 
 
 def _starts(log: Transitions) -> Array:
@@ -36,64 +69,53 @@ def _starts(log: Transitions) -> Array:
     return np.tile(np.arange(count), max(1, wanted // count))
 
 
-@torch.no_grad()
-def roll_out(
-    ensemble: Ensemble, member: int, actor: Actor, noise: Array, gamma: float, seed: int
+def _followed(log: Transitions, count: int, member: int) -> Array:
+    """Marks the rollouts whose steps are kept."""
+    wanted = max(FOLLOWED_STEPS * len(log.episodes) // log.episodes.steps, FEWEST_FOLLOWED)
+    marks = np.zeros(count, dtype=bool)
+    marks[sample_rows(count, wanted, log.units.seed + member)] = True
+    return marks
+
+
+def _in_member(
+    system: LearntSystem, member: int, actor: Actor, starts: Array, gamma: float
 ) -> Rollouts:
-    """`noise` holds residual changes to draw from. One seed gives two policies the same luck."""
-    log = ensemble.log_of_steps
-    starts = _starts(log)
+    log = system.log
     count = len(starts)
-    rng = np.random.default_rng([seed, member])
+    rng = np.random.default_rng([log.units.seed, member])
     situations = log.situations[log.episodes.offsets[starts]]
     running = np.arange(count)
+    followed = _followed(log, count, member)
     memory = np.zeros_like(log.memory(log.acted[:1], log.changes[:1])).repeat(count, axis=0)
     returns = early = np.zeros(count)
-    visited = []
+    visits = []
     discount = 1.0
-    rewards = log.episodes.rewards.min(), log.episodes.rewards.max()
     longest = log.episodes.lengths.max()
     for time, going_on in enumerate(log.horizon.going_on):
         # Drawn for every rollout, so that one ending early does not shift the others' luck.
-        luck = rng.random((count, 4 + len(log.switching)))[running]
+        luck = system.luck(rng, count)[running]
         chance = actor.noise(rng, count)[running]
-        actions = actor.act(_moment(log, situations, time, starts[running]), chance)
-        acted = log.scaled_actions(actions)
-        inputs = torch.from_numpy(log.inputs(situations, acted, memory))[None]
-        found = Prediction(*(p[0].numpy() for p in ensemble(inputs, slice(member, member + 1))))
-        earned = log.reward_mean + log.reward_deviation * np.asarray(found.reward)[:, 0]
-        returns[running] += discount * earned.clip(*rewards)
+        acted = log.scaled_actions(actor.act(log.moment(situations, time, starts[running]), chance))
+        inputs = log.inputs(situations, acted, memory, final=not going_on)
+        outcome = system.draw(system.member_at(member, time), situations, inputs, luck)
+        returns[running] += discount * outcome.rewards
         early = returns.copy() if time < longest else early
-        kept = luck[:, 0] <= VISITS_KEPT + 1 / len(log.horizon.going_on)
-        visited.append(np.hstack([log.scaled(situations[kept]), acted[kept]]))
-        following = _next(log, situations, found, noise, luck)
-        goes = np.ones(len(running), dtype=bool)
-        if log.ended.any():
-            goes = luck[:, 1] > expit(np.asarray(found.ending)[:, 0])
-        memory = log.memory(acted, log.scaled_changes(situations, following))[goes]
-        situations = following[goes]
+        share = discount / (MEMBERS * followed.sum())
+        visits.append(_visits(time, share, situations, acted, outcome, followed[running]))
+        goes = ~outcome.ended
+        memory = log.memory(acted, log.scaled_changes(situations, outcome.following))[goes]
+        situations = outcome.following[goes]
         running = running[goes]
         discount *= gamma * going_on
         if not len(running) or (discount < 1e-6 and going_on):
             running = running[:0]
             break
-    return Rollouts(returns, starts, np.vstack(visited), len(running) / count, early)
+    return Rollouts(returns, starts, Visits.joined(visits), len(running) / count, early)
 
 
-def _moment(log: Transitions, situations: Array, time: int, starts: Array) -> Moment:
-    states = None if log.episodes.states is None else situations[:, log.observed :].argmax(axis=1)
-    return Moment(situations[:, : log.observed] if log.observed else None, states, time, starts)
-
-
-def _next(
-    log: Transitions, situations: Array, found: Prediction, noise: Array, luck: Array
-) -> Array:
-    following = situations.copy()
-    change = np.asarray(found.change) + noise[(luck[:, 2] * len(noise)).astype(np.int64)]
-    following[:, log.moving] += log.change_mean + log.change_deviation * change
-    high = luck[:, 4:] < expit(np.asarray(found.switches))
-    following[:, log.switching] = np.where(high, log.most[log.switching], log.least[log.switching])
-    if len(log.state):
-        drawn = draw_categories(softmax(found.state, axis=1), luck[:, 3])
-        following[:, log.state] = drawn[:, None] == np.arange(len(log.state))
-    return following.clip(log.least, log.most)
+def _visits(
+    time: int, share: float, situations: Array, acted: Array, outcome: Outcome, kept: Array
+) -> Visits:
+    count = int(kept.sum())
+    steps = (own[kept] for own in (situations, acted, *outcome))
+    return Visits(np.full(count, time), np.full(count, share), *steps)

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ris_lightning import Episodes, evaluate, read_log
+from ris_lightning import Episodes, compare, evaluate, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.policies.acting import actor_of
 from ris_lightning.policies.opening import load_policy
@@ -39,11 +39,55 @@ def test_a_deterministic_continuous_target_is_valued_with_the_systems_noise():
 
 
 def test_discrete_actions_and_a_target_that_is_a_function():
-    """The noise is drawn from the held-out tenth, so a smaller log misses by about 1."""
     report = evaluate(drifting(True, 800), lambda x: np.ones(len(x), dtype=int), q_fit="dynamics")
     truth = -sum(0.64**t + 0.25 * (1 - 0.64**t) / 0.36 for t in range(STEPS))
     assert report.estimates["model"]["dynamics"].value == pytest.approx(truth, abs=1)
     assert report.method["q_fit"] == "dynamics"
+
+
+def test_noise_that_grows_with_the_action_is_priced():
+    """x′ = (1 + a²) × noise, with a reward of a − x². One pool of residuals would favour a = 1."""
+    rng = np.random.default_rng(0)
+    actions = rng.uniform(-1.2, 1.2, (500, STEPS))
+    seen = np.roll((1 + actions**2) * rng.normal(size=actions.shape), 1, axis=1)
+    seen[:, 0] = 0
+    log = Episodes(
+        offsets=np.arange(501) * STEPS, observations=seen.reshape(-1, 1),
+        actions=actions.reshape(-1, 1), rewards=(actions - seen**2).ravel(),
+    )  # fmt: skip
+    report = evaluate(log, lambda x: 0 * x + 1, resamples=2)
+    best = report.recommended
+    assert report.verdict == "caution" and best.low < STEPS - 4 * (STEPS - 1) < best.high < -12
+    assert report.model["noise_ratio"] == pytest.approx(1, abs=0.3)
+
+
+def test_a_reward_that_is_paid_only_at_the_end_is_paid_once():
+    log = drifting(count=400)
+    paid = replace(log, rewards=(log.times == STEPS - 1) * log.observations[:, 0])
+    best = evaluate(paid, lambda x: 0 * x + 0.3, resamples=2).recommended
+    truth = 0.8 ** (STEPS - 1) + 1.5 * (1 - 0.8 ** (STEPS - 1))
+    assert best.low < truth < best.high < best.low + 1
+
+
+def test_sampling_weights_reach_the_noise():
+    """A hidden half of the episodes is calm, and the weights say that nearly all are."""
+    rng = np.random.default_rng(0)
+    calm = np.repeat(np.arange(1_000) % 2, 2)
+    step = np.tile([0, 1], 1_000)
+    seen = step * rng.normal(size=2_000) * np.where(calm, 1, 3)
+    table = {"episode": np.arange(2_000) // 2, "obs_0": seen, "weight": np.where(calm, 99, 1)}
+    table |= {"action": rng.normal(size=2_000), "reward": seen**2}
+    report = evaluate(read_log(table, weight="weight"), lambda x: 0 * x, resamples=2)
+    for name in ("rollout", "dynamics"):
+        assert report.estimates["model"][name].value == pytest.approx(1.08, abs=0.3)
+
+
+def test_compare_learns_the_dynamics_once_for_near_and_far_targets(capsys):
+    near = lambda x: np.tile([0.1, 0.3, 0.6], (len(x), 1))  # noqa: E731
+    far = lambda x: np.ones(len(x), dtype=int)  # noqa: E731
+    comparison = compare(drifting(True, 100), {"near": near, "far": far}, resamples=2)
+    assert all(report.model["kind"] == "dynamics" for report in comparison.targets.values())
+    assert capsys.readouterr().err.count("Learning the noise") == 1
 
 
 def test_a_target_that_leaves_the_log_is_unreliable():

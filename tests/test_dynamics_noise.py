@@ -113,7 +113,7 @@ def test_the_chances_of_the_cells_are_the_logistics_and_add_up_to_one(centre, sc
 def test_a_grid_is_found_in_any_units_and_kept(spacing, shift, seed):
     rng = np.random.default_rng(seed)
     column = (spacing * (shift + rng.poisson(6, 500))).astype(np.float32).astype(float)[:, None]
-    limits = Limits.of(column, extrapolate=True)
+    limits = Limits.of(column, np.ones(500, dtype=bool), extrapolate=True)
     assert limits.spacing == pytest.approx(spacing, rel=1e-4)
     assert limits.keep(column + 0.4 * spacing) == pytest.approx(column, abs=1e-4)
 
@@ -121,7 +121,7 @@ def test_a_grid_is_found_in_any_units_and_kept(spacing, shift, seed):
 def test_only_an_end_that_the_log_piles_up_on_is_a_bound():
     normal = np.random.default_rng(0).normal(size=2_000)
     columns = np.column_stack([normal, normal.clip(-1, 2), np.exp(normal)])
-    limits = Limits.of(columns, extrapolate=True)
+    limits = Limits.of(columns, np.ones(2_000, dtype=bool), extrapolate=True)
     assert limits.has_floor.tolist() == limits.has_cap.tolist() == [False, True, False]
     assert not limits.spacing.any()
     free, bounded, positive = limits.keep(np.full((1, 3), normal.min() - 0.5))[0]

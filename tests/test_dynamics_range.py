@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ris_lightning import Episodes
-from ris_lightning.checks.models import check_calibration, check_second_opinion
+from ris_lightning.checks.models import check_calibration, check_replay, check_second_opinion
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.models.values.dynamics.calibration import HeldOutDraws
 from ris_lightning.models.values.dynamics.fitted_q import FittedQ, fitted_q
@@ -67,7 +67,8 @@ class WrittenSystem:
     def draw(self, member, situations, inputs, luck):
         actions = self.log.action_mean + self.log.action_deviation * inputs[:, 1:2]
         following = situations / 2 + actions + self.deviation * luck
-        return Outcome(-(situations[:, 0] ** 2), np.zeros(len(luck), dtype=bool), following)
+        never = np.zeros(len(luck), dtype=bool)
+        return Outcome(-(situations[:, 0] ** 2), never, following, never)
 
 
 def calibrated(log, deviation, gamma=1.0):
@@ -108,6 +109,14 @@ def test_fitted_q_gives_no_opinion_off_the_log():
     assert fitted_q(Reweighting(transitions(300), 1.0), Steering(push=4), yardstick=10) is None
 
 
+def test_fitted_q_gives_no_opinion_of_a_target_that_follows_the_clock():
+    class Fading(Steering):
+        def act(self, moment, noise):
+            return super().act(moment, noise) / (1 + np.reshape(moment.time, (-1, 1)))
+
+    assert fitted_q(Reweighting(transitions(300), 1.0), Fading(), yardstick=10) is None
+
+
 def test_a_range_is_stretched_only_towards_an_opinion_that_it_does_not_meet():
     estimate = Uncertain(154, np.array([3.0, 4.0]), 2, slack=(4, 4))
     assert stretched_to_meet(estimate, FittedQ(97, 6)).slack == (154 - 10 - (97 + 12), 4)
@@ -132,3 +141,11 @@ def test_a_range_is_stretched_only_towards_an_opinion_that_it_does_not_meet():
 )
 def test_the_checks_read_the_figures(check, diagnostics, verdict):
     assert check(diagnostics).verdict == verdict
+
+
+def test_a_fitted_policys_replay_condemns_only_a_model_that_held_out_steps_cannot_test():
+    missed = {"replay": -117, "replay_miss": 0.7, "replay_is_fitted": True}
+    tested = missed | {"held_out_error": 2}
+    cases = missed, tested, tested | {"replay_is_fitted": False}
+    verdicts = [check_replay(diagnostics, -94).verdict for diagnostics in cases]
+    assert verdicts == ["unreliable", "caution", "unreliable"]

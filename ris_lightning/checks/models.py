@@ -13,6 +13,7 @@ from ris_lightning.thresholds import (
     MOST_NOISE_RATIO,
     MOST_SHARE,
     MOST_UNEXPLAINED,
+    NOTICEABLE_SHARE,
     SAME_PROBABILITY,
     SMALL_SHARE,
 )
@@ -114,10 +115,13 @@ def check_replay(diagnostics: Mapping[str, float], logged: float) -> Finding:
     """The miss is a share of the returns' deviation, or of the gap between the policies."""
     replay = diagnostics["replay"]
     text = f"In the model the behavior policy earns {replay:.4g}, against a logged {logged:.4g}."
-    if diagnostics["replay_miss"] > MOST_SHARE:
-        remedy = "Log more, give --behavior, or add to --obs what the system depends on."
-        return failed(UNRELIABLE, f"{text} It cannot reproduce the log. {remedy}")
-    return passed(text)
+    if diagnostics["replay_miss"] <= MOST_SHARE:
+        return passed(text)
+    if diagnostics["replay_is_fitted"] and "held_out_error" in diagnostics:
+        # The calibration needs no behavior policy, so it decides.
+        return failed(CAUTION, f"{text} That policy is only fitted. Give it with --behavior.")
+    remedy = "Log more, give --behavior, or add to --obs what the system depends on."
+    return failed(UNRELIABLE, f"{text} It cannot reproduce the log. {remedy}")
 
 
 def check_calibration(diagnostics: Mapping[str, float]) -> Finding:
@@ -148,7 +152,14 @@ def check_second_opinion(diagnostics: Mapping[str, float]) -> Finding:
     return passed(f"{text}, which agrees.")
 
 
-def check_straying(share: float) -> Finding:
+def check_straying(diagnostics: Mapping[str, float]) -> Finding:
+    if (unseen := diagnostics["unseen_share"]) > NOTICEABLE_SHARE:
+        return failed(
+            UNRELIABLE,
+            f"{unseen:.0%} of the target's steps in the model take an action that is nowhere in "
+            "the log. The model can only guess what it does. Log that action too.",
+        )
+    share = diagnostics["strayed_share"]
     text = f"{share:.0%} of the target's steps in the model are far from every logged step."
     if share > MOST_SHARE:
         remedy = "Log a policy that is closer to the target."

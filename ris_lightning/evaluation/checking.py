@@ -170,7 +170,7 @@ MODEL_CHECKS: Mapping[str, Checks] = {
         ),
         "calibration": lambda e: models.check_calibration(_model(e).diagnostics),
         "second_opinion": lambda e: models.check_second_opinion(_model(e).diagnostics),
-        "straying": lambda e: models.check_straying(_model(e).diagnostics["strayed_share"]),
+        "straying": lambda e: models.check_straying(_model(e).diagnostics),
         **_as_for_weights("range"),
     },
 }

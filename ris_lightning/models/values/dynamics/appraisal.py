@@ -50,12 +50,16 @@ def appraise(dynamics: Dynamics, sides: Sides) -> Modelled:
         calibration=dynamics.held_out_draws.calibrate(visits),
         is_noisy=system.is_noisy,
         near=sides.near,
-        strayed=dynamics.neighbours.strayed_share(visits.situations, visits.acted, visits.shares),
+        strayed=dynamics.support.strayed_share(visits),
         undrawn=0.0 if system.is_noisy else dynamics.inspection.unexplained * deviation,
         yardstick=max(abs(gap), deviation) or 1,
     )
     estimates = valuation.estimates()
-    diagnostics = _diagnostics(dynamics, valuation) | {"unfinished_share": unfinished}
+    diagnostics = _diagnostics(dynamics, valuation) | {
+        "replay_is_fitted": sides.behavior is None,
+        "unseen_share": dynamics.support.unseen_share(visits),
+        "unfinished_share": unfinished,
+    }
     if (opinion := _second_opinion(dynamics, sides.target, valuation)) is not None:
         own = estimates["dynamics"]
         estimates["dynamics"] = stretched = stretched_to_meet(own, opinion)

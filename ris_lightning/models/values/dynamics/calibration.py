@@ -15,12 +15,13 @@ from ris_lightning.arrays import Array, pieces
 from ris_lightning.models.values.dynamics.basis import RIDGE, Basis, Ridge
 from ris_lightning.models.values.dynamics.reweighting import Reweighting, Weighted
 from ris_lightning.models.values.dynamics.rollouts import Visits
-from ris_lightning.models.values.dynamics.system import LearntSystem, Outcome
+from ris_lightning.models.values.dynamics.system import LearntSystem
 from ris_lightning.models.values.dynamics.transitions import MEMBERS
 from ris_lightning.thresholds import LARGE_SHARE, MIN_SAMPLE
 from ris_lightning.units import sample_rows
 
 DRAWN_STEPS = 200_000  # in all, within these bounds on the draws for each logged step
+DRAWN_CELLS = 10_000_000
 DRAW_BOUNDS = 2, 12
 VALUED_VISITS = 50_000
 VALUE_RIDGE = 0.002  # for each visit. A value function must stay calm where the target never goes
@@ -29,11 +30,9 @@ VALUE_RIDGE = 0.002  # for each visit. A value function must stay calm where the
 class Calibration(NamedTuple):
     correction: float
     influence: Array  # (m,) on the correction
+    standard_error: float
     noise_ratio: float  # the size of the held-out errors, over that of the model's own noise
-
-    @property
-    def standard_error(self) -> float:
-        return float(np.linalg.norm(self.influence))
+    unmatched: float  # how much of the target's features the weights could not reach
 
     def can_judge(self, yardstick: float) -> bool:
         """Whether the weights are even enough to show an error that matters."""
@@ -47,7 +46,12 @@ class HeldOutDraws:
         self.reweighting = reweighting
         log = system.log
         rows = reweighting.rows
-        count = int(np.clip(DRAWN_STEPS // len(rows), *DRAW_BOUNDS))
+        count = int(
+            np.clip(
+                min(DRAWN_STEPS, DRAWN_CELLS // (log.situations.shape[1] or 1)) // len(rows),
+                *DRAW_BOUNDS,
+            )
+        )
         self.rewards = np.empty((count, len(rows)))
         self.ended = np.empty((count, len(rows)), dtype=bool)
         self.following = np.empty((count, len(rows), log.situations.shape[1]))
@@ -62,38 +66,44 @@ class HeldOutDraws:
                     self.ended[draw, places] = outcome.ended
                     self.following[draw, places] = outcome.following
 
+    @np.errstate(over="ignore", invalid="ignore")
     def calibrate(self, visits: Visits) -> Calibration:
         reweighting = self.reweighting
         log = reweighting.log
         occupancy = _occupancy(reweighting.basis, visits)
+        unmatched = reweighting.unmatched(occupancy)
         errors, deviations = np.zeros((2, log.episodes.steps))
         for piece in reweighting.weigh(occupancy, _values(reweighting, visits)):
             rows = piece.rows
-            logged = Outcome(log.episodes.rewards[rows], log.ended[rows], log.following[rows])
-            drawn = np.array([self._worth(piece, draw) for draw in self._draws_at(rows)])
-            errors[rows] = self._worth(piece, logged) - drawn.mean(axis=0)
+            logged = log.episodes.rewards[rows], log.ended[rows], log.following[rows]
+            drawn = np.array([self._worth(piece, *draw) for draw in self._draws_at(rows)])
+            errors[rows] = self._worth(piece, *logged) - drawn.mean(axis=0)
             deviations[rows] = drawn.std(axis=0, ddof=1) * math.sqrt(1 + 1 / len(drawn))
         observed, expected = (
             float(np.linalg.norm(log.units.step_weights.influence(own)))
             for own in (errors, deviations)
         )
+        if not math.isfinite(observed + expected):  # the value function diverged
+            return Calibration(0.0, np.zeros(len(log.episodes)), math.inf, 1.0, unmatched)
         correction, influence = reweighting.total(errors)
         # The log may have been spared a rare event where it would have counted most.
         influence *= max(expected / observed, 1) if observed else 1
-        return Calibration(correction, influence, observed / expected if expected else 1.0)
+        error = float(np.linalg.norm(influence))
+        ratio = observed / expected if expected else 1.0
+        return Calibration(correction, influence, error, ratio, unmatched)
 
-    def _draws_at(self, rows: Array) -> Iterator[Outcome]:
+    def _draws_at(self, rows: Array) -> Iterator[list[Array]]:
         places = np.searchsorted(self.reweighting.rows, rows)
         for draw in zip(self.rewards, self.ended, self.following, strict=True):
-            yield Outcome(*(own[places] for own in draw))
+            yield [own[places] for own in draw]
 
-    def _worth(self, piece: Weighted, outcome: Outcome) -> Array:
+    def _worth(self, piece: Weighted, rewards: Array, ended: Array, following: Array) -> Array:
         """What these steps add to the value if this follows them."""
-        worth = piece.weights * outcome.rewards
+        worth = piece.weights * rewards
         if piece.prices is None:
             return worth
-        onward = np.einsum("nk,nk->n", piece.prices, self.reweighting.basis(outcome.following))
-        return worth + ~outcome.ended * onward
+        onward = np.einsum("nk,nk->n", piece.prices, self.reweighting.basis(following))
+        return worth + ~ended * onward
 
 
 def _occupancy(basis: Basis, visits: Visits) -> Array:

@@ -43,7 +43,7 @@ class Ensemble(FoldNetworks):
         self.hold(
             inputs=log.logged_inputs,
             outcomes=np.column_stack([log.rewards, log.changes, events]),
-            known=np.column_stack([~log.final, log.continued]),
+            known=np.column_stack([log.ending_known, log.continued]),
             recent_losses=np.ones(sum(self.widths[:-1]) + 1),
         )
         sizes = self.inputs.shape[1], *[self.width] * 3, sum(self.widths)

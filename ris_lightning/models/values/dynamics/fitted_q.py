@@ -11,7 +11,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array, pieces
 from ris_lightning.models.values.dynamics.reweighting import Reweighting
-from ris_lightning.policies.acting import Actor
+from ris_lightning.policies.acting import ROWS_COMPARED, Actor
+from ris_lightning.units import sample_rows
 
 ACTION_DRAWS = 4
 MOST_UNMATCHED = 0.025  # beyond it, fitted Q was far off on the tuning systems
@@ -24,6 +25,8 @@ class FittedQ(NamedTuple):
 
 def fitted_q(reweighting: Reweighting, target: Actor, yardstick: float) -> FittedQ | None:
     """None where the log does not support it, or its error is as large as the `yardstick`."""
+    if _follows_the_clock(reweighting, target):
+        return None
     with np.errstate(over="ignore", invalid="ignore"):  # without support, the induction diverges
         induction = _Induction(reweighting, target)
         occupancy = induction.occupancy()
@@ -32,6 +35,17 @@ def fitted_q(reweighting: Reweighting, target: Actor, yardstick: float) -> Fitte
         value = float(occupancy[0] @ induction.values[0])
         error = float(np.linalg.norm(induction.influence(occupancy, value)))
     return FittedQ(value, error) if error < yardstick else None
+
+
+def _follows_the_clock(reweighting: Reweighting, target: Actor) -> bool:
+    """With the steps pooled, such a target would be taken for another."""
+    log = reweighting.log
+    rows = reweighting.rows[log.episodes.times[reweighting.rows] > 0]
+    if not len(rows):
+        return False
+    moment = log.logged_moment(rows[sample_rows(len(rows), ROWS_COMPARED, log.units.seed)])
+    noise = target.noise(np.random.default_rng(log.units.seed), len(moment.starts))
+    return not np.allclose(target.act(moment, noise), target.act(moment._replace(time=1), noise))
 
 
 class _Induction:

@@ -55,18 +55,20 @@ def _noise_shares(log: Transitions, rows: Array, residuals: Array, predictions: 
     No member can predict noise, so they agree about it, and neighbouring steps do not share it.
     """
     disagreement = predictions.var(axis=0, ddof=1).mean(axis=0)
-    disagreement /= np.square(residuals).mean(axis=0) + ROUNDING
+    errors = np.square(residuals).mean(axis=0)
+    # Members that fit the noise of a small log disagree too, but they then explain little.
+    by_members = np.minimum(
+        MISFIT_PER_DISAGREEMENT * disagreement / (errors + ROUNDING), 1 - errors
+    )
     neighbours = Neighbours(log, rows)
     order = np.argsort(rows)
     own, nearest = (
         residuals[order[np.searchsorted(rows, some, sorter=order)]]
-        for some in (neighbours.probes, neighbours.nearest)
+        for some in (neighbours.probes, neighbours.of_probes()[1])
     )
     squares = (np.square(own) + np.square(nearest)).sum(axis=0) / 2
     correlation = (own * nearest).sum(axis=0) / (squares + ROUNDING)
-    misfit = np.maximum(
-        MISFIT_PER_DISAGREEMENT * disagreement, MISFIT_PER_CORRELATION * correlation
-    )
+    misfit = np.maximum(by_members, MISFIT_PER_CORRELATION * correlation)
     varies = np.ptp(log.changes[rows], axis=0) > 0  # a clock only counts on
     return np.clip(1 - misfit, 0, 1) * varies
 
@@ -82,7 +84,7 @@ def _memory(ensemble: Ensemble) -> float:
     errors = np.column_stack([
         log.rewards[rows] - found.reward.numpy().mean(axis=0)[:, 0],
         (log.changes[rows] - found.change.numpy().mean(axis=0)) * log.continued[rows, None],
-        ending * ~log.final[rows] / (log.ended.std() or np.inf),
+        ending * log.ending_known[rows] / (log.ended.std() or np.inf),
     ])  # fmt: skip
     signals = np.hstack([log.acted[rows], errors])
     past = np.zeros((len(rows), len(MEMORY_SPANS), signals.shape[1]))

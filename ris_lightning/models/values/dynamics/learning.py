@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 
 from ris_lightning.episodes import Episodes
 from ris_lightning.models.values.dynamics.calibration import HeldOutDraws
 from ris_lightning.models.values.dynamics.ensemble import BRIEF_TRAINING, MEAN_TRAINING, Ensemble
 from ris_lightning.models.values.dynamics.inspection import Inspection, inspect
-from ris_lightning.models.values.dynamics.neighbours import Neighbours
 from ris_lightning.models.values.dynamics.noise import NOISE_TRAINING, Noise
 from ris_lightning.models.values.dynamics.reweighting import Reweighting
+from ris_lightning.models.values.dynamics.straying import Support
 from ris_lightning.models.values.dynamics.system import LearntSystem
 from ris_lightning.models.values.dynamics.training import Training
 from ris_lightning.models.values.dynamics.transitions import Transitions
@@ -31,8 +30,8 @@ class Dynamics:
     gamma: float
 
     @cached_property
-    def neighbours(self) -> Neighbours:
-        return Neighbours(self.system.log, np.arange(self.system.log.episodes.steps))
+    def support(self) -> Support:
+        return Support(self.reweighting.basis)
 
     @cached_property
     def reweighting(self) -> Reweighting:

@@ -24,15 +24,24 @@ class Limits(NamedTuple):
     has_cap: Array
 
     @classmethod
-    def of(cls, values: Array, extrapolate: bool) -> "Limits":
-        """Unless they may `extrapolate`, all bounds are the ends of the logged values."""
+    def of(cls, values: Array, reached: Array, extrapolate: bool) -> "Limits":
+        """`reached` marks the rows that a step led to, since a common start is no floor.
+
+        Unless they may `extrapolate`, all bounds are the ends of the logged values.
+        """
         tails = TAILS_OF_ROOM * extrapolate
-        found = np.array([_of_column(own, tails) for own in values.T]).reshape(-1, 6).T
+        found = np.array([_of_column(own, reached, tails) for own in values.T]).reshape(-1, 6).T
         spacing, origin, low, high, has_floor, has_cap = found
         return cls(spacing, origin, low, high, has_floor > 0, has_cap > 0)
 
     def at(self, column: int) -> "Limits":
         return Limits(*(own[column] for own in self))
+
+    def overshoot(self, values: Array) -> Array:
+        """How far these are beyond a bound that is neither a floor nor a cap."""
+        return np.maximum(
+            (self.low - values) * ~self.has_floor, (values - self.high) * ~self.has_cap
+        )
 
     def keep(self, values: Array) -> Array:
         """The nearest (rows, columns) values that are allowed."""
@@ -43,8 +52,9 @@ class Limits(NamedTuple):
         return values.clip(self.low, self.high)
 
 
-def _of_column(column: Array, tails: int) -> tuple[float, ...]:
-    values, counts = np.unique(column, return_counts=True)
+def _of_column(column: Array, reached: Array, tails: int) -> tuple[float, ...]:
+    values, places = np.unique(column, return_inverse=True)
+    counts = np.bincount(places[reached], minlength=len(values))
     spacing = _spacing(values)
     has_floor = counts[0] >= max(LEAST_PILE, counts[1])
     has_cap = counts[-1] >= max(LEAST_PILE, counts[-2])

@@ -55,6 +55,7 @@ class Noise(FoldNetworks):
     cells: Tensor
     rewards: Tensor
     continued: Tensor
+    uncut: Tensor
 
     def __init__(self, log: Transitions, noisy: Array, settings: Training) -> None:
         """`noisy` holds places among the moving columns."""
@@ -66,6 +67,7 @@ class Noise(FoldNetworks):
             cells=_cells(log)[:, noisy],
             rewards=log.rewards,
             continued=log.continued,
+            uncut=log.continued | log.ended | log.final,
         )
         count = len(noisy)
         width = self.width
@@ -93,7 +95,7 @@ class Noise(FoldNetworks):
         continued = self.continued[rows]
         changes = self.changes[rows].clamp(-FURTHEST_INPUT, FURTHEST_INPUT)
         rewards = self._reward(hidden, changes, continued, slice(None))
-        loss = (rewards - self.rewards[rows]).square()
+        loss = (rewards - self.rewards[rows]).square() * self.uncut[rows]
         cells = self.cells[rows]
         for place in range(len(self.noisy)):
             loss = loss - continued * self._mixture(hidden, place).log_chance(cells[:, :, place])
@@ -104,27 +106,32 @@ class Noise(FoldNetworks):
         nn.utils.clip_grad_norm_(self.parameters(), LARGEST_GRADIENT, foreach=True)
 
     @torch.no_grad()
-    def draw(self, member: int, inputs: Array, amounts: Array, luck: Array) -> tuple[Array, Array]:
-        """The noisy amounts that follow these, and the scaled rewards.
+    def draw(
+        self, member: int, inputs: Array, events: Array, amounts: Array, luck: Array
+    ) -> tuple[Array, Array]:
+        """The noisy amounts that follow these, before their limits, and the scaled rewards.
 
-        `inputs` end with the events. `amounts` is (rows, noisy), and `luck` (rows, noisy, 2).
+        `amounts` is (rows, noisy), and `luck` (rows, noisy, 2).
         """
         log = self.log_of_steps
         chosen = slice(member, member + 1)
-        hidden = first = self.trunk(torch.from_numpy(inputs)[None], chosen)
-        following = np.empty_like(amounts)
+        given = torch.from_numpy(np.hstack([inputs, events], dtype=np.float32))
+        hidden = first = self.trunk(given[None], chosen)
+        wanted = np.empty_like(amounts)
         changes = torch.empty(1, *amounts.shape)
         for place, column in enumerate(self.noisy):
             drawn = self._mixture(hidden, place, chosen).draw(luck[:, place])
             mean = log.change_mean[column]
             deviation = log.change_deviation[column]
-            wanted = amounts[:, place] + mean + deviation * drawn
-            following[:, place] = log.limits.at(column).keep(wanted)
-            change = (following[:, place] - amounts[:, place] - mean) / deviation
+            wanted[:, place] = amounts[:, place] + mean + deviation * drawn
+            change = (
+                log.limits.at(column).keep(wanted[:, place]) - amounts[:, place] - mean
+            ) / deviation
             changes[0, :, place] = torch.from_numpy(change.clip(-FURTHEST_INPUT, FURTHEST_INPUT))
             hidden = hidden + changes[..., place, None] * self.of_amounts[member, place]
-        continued = 1 - torch.from_numpy(inputs[None, :, log.logged_inputs.shape[1]])
-        return following, self._reward(first, changes, continued, chosen)[0].numpy()
+        is_last = np.maximum(inputs[:, -1], events[:, 0])  # as the log would not show what follows
+        continued = torch.tensor(1 - is_last[None], dtype=torch.float32)
+        return wanted, self._reward(first, changes, continued, chosen)[0].numpy()
 
 
 def _cells(log: Transitions) -> Array:

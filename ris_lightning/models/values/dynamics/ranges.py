@@ -55,8 +55,9 @@ class Valuation:
         value = self.values.mean() + trust * self.calibration.correction
         influence = (1 - shifted) * self.by_start + trust * self.calibration.influence
         variance = (1 - trust) ** 2 * self._model_variance(shift)
-        if trust:  # the correction is only of first order, and leaves some of the members' luck
+        if trust:  # the correction leaves some of the members' luck, and all that it cannot see
             variance += _variance_of_mean(self.values - shift * self.replays)
+            variance += (self.calibration.unmatched * self.yardstick) ** 2
         variance += (ERROR_PER_STRAYING * self.strayed * self.yardstick) ** 2
         return replace(
             self.logged,
@@ -72,8 +73,11 @@ class Valuation:
         if self.calibration.can_judge(self.yardstick):
             error = REACH * self.calibration.standard_error
             variance += max(self.calibration.correction**2 - error**2, 0)
-        left = (1 - shift) if self.near else shift  # of the model's error on the behavior policy
-        return variance + left**2 * self._replay_variance
+        if self.near:
+            return variance + (1 - shift) ** 2 * self._replay_variance
+        if self.is_noisy:  # a fault in the noise is seldom local, so the target may meet it too
+            variance += max(self.replay_miss**2 - REACH**2 * self.logged.squared_error, 0)
+        return variance + shift**2 * self._replay_variance
 
     @property
     def _replay_variance(self) -> float:

@@ -36,27 +36,28 @@ class Reweighting:
         weights = log.units.step_weights.values
         onward = self.rows[(log.continued | log.ended)[self.rows]]
         self.onward = Ridge(self.basis.logged, onward, weights)
-        self.final = None
-        if log.has_final_steps:
-            self.final = Ridge(self.basis.logged, self.rows[log.final[self.rows]], weights)
+        final = self.rows[log.final[self.rows]]
+        self.final = Ridge(self.basis.logged, final, weights) if len(final) else None
+        # By step, the chance that its reward is that of a final step.
+        self.stopping = (1 - log.horizon.going_on) * (self.final is not None)
 
     def values(self, last: Array, reward: Array, transition: Array) -> Array:
         """(T + 1, size) a value function's coefficients at each step, by backward induction."""
         values = np.zeros((len(self.discounts) + 1, len(reward)))
-        values[-2] = last
-        for time in reversed(range(len(self.discounts) - 1)):
-            values[time] = reward + self.discounts[time] * transition @ values[time + 1]
+        for time in reversed(range(len(self.discounts))):
+            earned = reward + self.stopping[time] * (last - reward)
+            values[time] = earned + self.discounts[time] * (transition @ values[time + 1])
         return values
 
     def weigh(self, occupancy: Array, values: Array) -> Iterator[Weighted]:
         """`occupancy` (T, size) holds the target's discounted mean features at each step."""
-        of_rewards = self.onward.solve(self._before_final(occupancy))
+        of_rewards = self.onward.solve((1 - self.stopping) @ occupancy)
         priced = occupancy.T @ (self.discounts[:, None] * values[1:])
         of_features = self.onward.solve(priced).astype(np.float32)
         for rows, features in self.onward.pieces():
             yield Weighted(rows, features, features @ of_rewards, features @ of_features)
         if self.final is not None:
-            of_rewards = self.final.solve(occupancy[-1])
+            of_rewards = self.final.solve(self.stopping @ occupancy)
             for rows, features in self.final.pieces():
                 yield Weighted(rows, features, features @ of_rewards, None)
 
@@ -65,9 +66,6 @@ class Reweighting:
         ridge = self.onward if len(self.onward.rows) or self.final is None else self.final
         wanted = occupancy.sum(axis=0)
         return float(RIDGE * np.linalg.norm(ridge.solve(wanted)[1:]) / wanted[0])
-
-    def _before_final(self, occupancy: Array) -> Array:
-        return occupancy[: None if self.final is None else -1].sum(axis=0)
 
     def total(self, by_step: Array) -> tuple[float, Array]:
         """The sum of (N,) values over the log, and each episode's influence on it."""

@@ -1,5 +1,6 @@
 """Running a policy in the learnt system."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ ROLLOUT_STEPS = 100_000  # for each member, at the log's mean length
 ROLLOUT_BOUNDS = 200, 4_000
 FEWEST_FOLLOWED = 100  # rollouts of each member whose steps are kept
 FOLLOWED_STEPS = 15_000  # or as many as make so many steps
+MOST_FOLLOWED_CELLS = 3_000_000
 
 
 class Visits(NamedTuple):
@@ -26,6 +28,7 @@ class Visits(NamedTuple):
     rewards: Array
     ended: Array
     following: Array
+    pinned: Array
 
     @classmethod
     def joined(cls, parts: "list[Visits]") -> "Visits":
@@ -71,10 +74,33 @@ def _starts(log: Transitions) -> Array:
 
 def _followed(log: Transitions, count: int, member: int) -> Array:
     """Marks the rollouts whose steps are kept."""
-    wanted = max(FOLLOWED_STEPS * len(log.episodes) // log.episodes.steps, FEWEST_FOLLOWED)
+    length = log.episodes.steps / len(log.episodes)
+    affordable = MOST_FOLLOWED_CELLS / (length * max(log.situations.shape[1], 1))
+    wanted = math.ceil(min(max(FOLLOWED_STEPS / length, FEWEST_FOLLOWED), affordable))
     marks = np.zeros(count, dtype=bool)
     marks[sample_rows(count, wanted, log.units.seed + member)] = True
     return marks
+
+
+class _Step(NamedTuple):
+    system: LearntSystem
+    member: int
+    situations: Array
+    acted: Array
+    memory: Array
+    luck: Array
+
+    def outcome(self, going_on: float) -> Outcome:
+        """Where the clock may stop the episode, the reward is partly that of a last step."""
+        outcome = self._draw(final=going_on == 0)
+        if not 0 < going_on < 1:
+            return outcome
+        last = self._draw(final=True).rewards
+        return outcome._replace(rewards=going_on * outcome.rewards + (1 - going_on) * last)
+
+    def _draw(self, final: bool) -> Outcome:
+        inputs = self.system.log.inputs(self.situations, self.acted, self.memory, final)
+        return self.system.draw(self.member, self.situations, inputs, self.luck)
 
 
 def _in_member(
@@ -96,8 +122,8 @@ def _in_member(
         luck = system.luck(rng, count)[running]
         chance = actor.noise(rng, count)[running]
         acted = log.scaled_actions(actor.act(log.moment(situations, time, starts[running]), chance))
-        inputs = log.inputs(situations, acted, memory, final=not going_on)
-        outcome = system.draw(system.member_at(member, time), situations, inputs, luck)
+        step = _Step(system, system.member_at(member, time), situations, acted, memory, luck)
+        outcome = step.outcome(going_on)
         returns[running] += discount * outcome.rewards
         early = returns.copy() if time < longest else early
         share = discount / (MEMBERS * followed.sum())

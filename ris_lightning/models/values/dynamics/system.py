@@ -17,6 +17,7 @@ class Outcome(NamedTuple):
     rewards: Array  # their mean given the rest, since their own noise moves no later step
     ended: Array
     following: Array  # situations
+    pinned: Array  # whether only the end of the logged range held an amount back
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +52,10 @@ class LearntSystem:
         for_ending, for_state, for_switches, for_noise = np.split(
             luck, [1, 2, 2 + len(log.switching)], axis=1
         )
-        ended = (for_ending < expit(np.asarray(found.ending)))[:, 0] & log.may_end(situations)
+        is_final = inputs[:, -1] > 0
+        ends = (for_ending < expit(np.asarray(found.ending)))[:, 0]
+        ended = ends & log.may_end(situations) & ~is_final
         following = situations.copy()
-        change = log.change_mean + log.change_deviation * np.asarray(found.change)
-        following[:, log.moving] = log.limits.keep(situations[:, log.moving] + change)
         high = for_switches < expit(np.asarray(found.switches))
         following[:, log.switching] = np.where(
             high, log.most[log.switching], log.least[log.switching]
@@ -63,10 +64,13 @@ class LearntSystem:
             drawn = draw_categories(softmax(found.state, axis=1), for_state[:, 0])
             following[:, log.state] = drawn[:, None] == np.arange(len(log.state))
         rewards = np.asarray(found.reward)[:, 0]
+        amounts = situations[:, log.moving]
+        wanted = amounts + log.change_mean + log.change_deviation * np.asarray(found.change)
         if self.noise is not None:
-            noisy = log.moving[self.noise.noisy]
-            given = np.hstack([inputs, log.events(ended, following)], dtype=np.float32)
-            following[:, noisy], rewards = self.noise.draw(
-                member, given, situations[:, noisy], for_noise.reshape(len(luck), len(noisy), 2)
+            noisy = self.noise.noisy
+            for_noise = for_noise.reshape(len(luck), len(noisy), 2)
+            wanted[:, noisy], rewards = self.noise.draw(
+                member, inputs, log.events(ended, following), amounts[:, noisy], for_noise
             )
-        return Outcome(log.unscaled_rewards(rewards), ended, following)
+        following[:, log.moving] = log.limits.keep(wanted)
+        return Outcome(log.unscaled_rewards(rewards), ended, following, log.is_pinned(wanted))

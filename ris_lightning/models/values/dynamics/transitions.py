@@ -14,6 +14,7 @@ from ris_lightning.units import Units
 
 MEMBERS = 4  # of each ensemble. Each is kept from one fold of the log
 FEW_STATES = 5
+OVERSHOOT = 0.1  # deviations of a change. A network passes a natural bound by less
 FURTHEST_INPUT = 10.0  # deviations
 
 
@@ -32,7 +33,9 @@ class Transitions:
         fates = horizon.fates(episodes)
         self.continued = fates == Fate.WENT_ON
         self.ended = fates == Fate.ENDED
-        self.final = fates == Fate.FINAL
+        self.ending_known = fates != Fate.FINAL
+        self.final = (fates == Fate.FINAL) | (fates == Fate.STOPPED)  # the last, by the clock
+        self.has_final_steps = bool(self.final.any())
 
         seen = episodes.observations
         seen = np.empty((episodes.steps, 0)) if seen is None else seen
@@ -58,7 +61,7 @@ class Transitions:
         self.changes = self.scaled_changes(situations, self.following)
         self.has_few_states = situations.shape[1] <= FEW_STATES
         # With many states, a rollout that leaves the log's range seldom finds its way back.
-        self.limits = Limits.of(situations[:, self.moving], extrapolate=self.has_few_states)
+        self.limits = Limits.of(situations[:, self.moving], episodes.times > 0, self.has_few_states)
 
         self.action_count = int(episodes.actions.max()) + 1 if episodes.discrete else 0
         if not episodes.discrete:
@@ -84,7 +87,7 @@ class Transitions:
         return (actions - self.action_mean) / self.action_deviation
 
     def inputs(self, situations: Array, acted: Array, memory: Array, final: Array | bool) -> Array:
-        """The last step before the horizon is marked, since it may settle what is left."""
+        """The last step before a time limit is marked, since it may settle what is left."""
         marks = np.broadcast_to(final & self.has_final_steps, len(acted))[:, None]
         parts = self.scaled(situations), acted, memory, marks
         return np.concatenate(parts, axis=1, dtype=np.float32).clip(-FURTHEST_INPUT, FURTHEST_INPUT)
@@ -94,6 +97,10 @@ class Transitions:
         high = following[:, self.switching] == self.most[self.switching]
         onward = np.hstack([high, following[:, self.state]]) * ~ended[:, None]
         return np.column_stack([ended, onward])
+
+    def is_pinned(self, wanted: Array) -> Array:
+        """Whether these moving amounts clearly pass a limit that is only the end of the log."""
+        return np.any(self.limits.overshoot(wanted) > OVERSHOOT * self.change_deviation, axis=1)
 
     def may_end(self, situations: Array) -> Array:
         """Not far from every logged ending, where a network would only be extrapolating."""
@@ -128,10 +135,6 @@ class Transitions:
     def memory(acted: Array, changes: Array) -> Array:
         """What a step leaves for the next, since observations often omit speeds or momentum."""
         return np.hstack([acted, changes, np.ones((len(acted), 1))])
-
-    @cached_property
-    def has_final_steps(self) -> bool:
-        return self.units.step_weights.count(self.final) >= MIN_SAMPLE
 
     @cached_property
     def logged_inputs(self) -> Array:

@@ -46,12 +46,8 @@ class HeldOutDraws:
         self.reweighting = reweighting
         log = system.log
         rows = reweighting.rows
-        count = int(
-            np.clip(
-                min(DRAWN_STEPS, DRAWN_CELLS // (log.situations.shape[1] or 1)) // len(rows),
-                *DRAW_BOUNDS,
-            )
-        )
+        steps = min(DRAWN_STEPS, DRAWN_CELLS // (log.situations.shape[1] or 1))
+        count = int(np.clip(steps // len(rows), *DRAW_BOUNDS))
         self.rewards = np.empty((count, len(rows)))
         self.ended = np.empty((count, len(rows)), dtype=bool)
         self.following = np.empty((count, len(rows), log.situations.shape[1]))

@@ -10,7 +10,7 @@ from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.models.values.dynamics.calibration import Calibration
 from ris_lightning.models.values.dynamics.fitted_q import FittedQ
 
-# These two were set on the tuning systems of scripts/system_study.py, on published agents, and on
+# The factors were set on the tuning systems of scripts/system_study.py, on published agents, and on
 # other logs of the robots than those that are reported.
 ERROR_PER_SPREAD = 1.5  # members that learn from one log share much of their error
 ERROR_PER_STRAYING = 0.5  # of the yardstick, if every step strayed
@@ -27,9 +27,7 @@ class Valuation:
     is_noisy: bool
     near: bool  # whether the two policies go to the same places, and so share the model's errors
     strayed: float
-    undrawn: (
-        float  # the part of the returns' deviation that is neither explained nor drawn as noise
-    )
+    undrawn: float  # the part of the returns' deviation that is neither explained nor drawn
     yardstick: float  # the gap between the policies, or the returns' deviation if that is larger
 
     @property
@@ -69,7 +67,8 @@ class Valuation:
 
     def _model_variance(self, shift: float) -> float:
         variance = _spread_variance(self.values - shift * self.replays)
-        variance += ((1 - shift) * self.undrawn) ** 2
+        # Where held-out steps measure what that can do, as with noisy rewards, it is less.
+        variance += ((1 - shift) * min(self.undrawn, self.calibration.standard_error)) ** 2
         if self.calibration.can_judge(self.yardstick):
             error = REACH * self.calibration.standard_error
             variance += max(self.calibration.correction**2 - error**2, 0)

@@ -31,7 +31,8 @@ def chosen_q_fit(
     require(
         asked == "none" or possible,
         "--q-fit needs two episodes or more, and the target's whole distribution: give --target, "
-        "--target-probs or --target-action.",
+        "--target-probs or --target-action. With continuous actions, the target must give a "
+        "density to every logged one.",
     )
     require(
         asked != "counts" or countable(episodes),

@@ -1,4 +1,4 @@
-"""The one error that bad input raises."""
+"""The error that bad input raises."""
 
 import difflib
 from collections.abc import Iterable
@@ -7,6 +7,19 @@ from numbers import Integral, Real
 
 class InputError(ValueError):
     """Something the user can mend. The command line prints it and exits with 2."""
+
+
+class NotInBatchesError(InputError):
+    """Nothing is wrong with the input, but it cannot be taken in batches."""
+
+
+class NeedsAllRowsError(NotInBatchesError):
+    """Its text only names the option that does."""
+
+
+def require_for_batches(condition: object, message: str) -> None:
+    if not condition:
+        raise NotInBatchesError(message)
 
 
 def require(condition: object, message: str) -> None:

@@ -15,8 +15,9 @@ from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import threadpool_limits
 
 from ris_lightning.arrays import derive_seed
+from ris_lightning.cluster import connected
 from ris_lightning.errors import InputError, first_line, require, require_between
-from ris_lightning.experiments.cluster import Outcome, cluster_outcomes, connected
+from ris_lightning.experiments.cluster_trials import Outcome, cluster_outcomes
 from ris_lightning.files import read_json, require_free, strict_json, write_json, write_text
 from ris_lightning.progress import hushed, notice, progress_bar
 

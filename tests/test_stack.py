@@ -1,14 +1,16 @@
 """The stacked Q function: its learners, its mix, its v, and a user's own regressor."""
 
+import pickle
 from dataclasses import replace
 
+import cloudpickle
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import (
     BayesianRidge,
     LinearRegression,
@@ -19,15 +21,21 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from ris_lightning import Episodes, compare, evaluate, read_log
 from ris_lightning.case_weights import CaseWeights
+from ris_lightning.models.base import predicted_by_fold
+from ris_lightning.models.normal_scores import interpolated
+from ris_lightning.models.values.base import TargetedEpisodes
 from ris_lightning.models.values.stack import learners
 from ris_lightning.models.values.stack.cases import Cases
+from ris_lightning.models.values.stack.forest import Forest
 from ris_lightning.models.values.stack.mixing import Mix
 from ris_lightning.models.values.stack.options import options_of
 from ris_lightning.models.values.stack.screening import has_steps_or_corners
 from ris_lightning.models.values.stack.shrinkage import block_ridge
+from ris_lightning.models.values.stack.trees import BOOSTING
 from ris_lightning.models.values.stack.values import StackedQ
 from ris_lightning.models.variables import Variables
-from ris_lightning.scores import Choices, Normals
+from ris_lightning.origin import Distribution
+from ris_lightning.scores import Choices, Normals, choices
 from ris_lightning.units import Units
 from support import assert_same_numbers
 
@@ -279,3 +287,44 @@ def test_trees_are_tried_only_where_a_step_or_a_corner_is_left(left, wanted):
         cases = Cases(x, np.empty((2000, 0)), residuals, actions == 2, actions[:, None])
         found.append(has_steps_or_corners(cases, residuals))
     assert np.mean(np.equal(found, wanted)) >= 0.8
+
+
+@pytest.mark.parametrize("kind", [float, np.uint8])
+def test_a_forest_predicts_what_scikit_learn_does(kind):
+    rng = np.random.default_rng(0)
+    x = (rng.random((3000, 4)) * [250, 250, 250, 4]).astype(kind)
+    y = (x[:, 0] > 100) * (x[:, 1] < 50) * x[:, 3] + np.sin(x[:, 2] / 40) + rng.normal(size=3000)
+    booster = HistGradientBoostingRegressor(**BOOSTING).fit(x, y)
+    forest = Forest.of(booster)
+    assert forest.predict(dict(enumerate(x.T))) == pytest.approx(booster.predict(x))
+    each = forest.predict_each(dict(enumerate(x.T[:3])), 3, np.array([0.0, 3.0]))
+    assert each[:, 1] == pytest.approx(booster.predict(np.c_[x[:, :3], np.full(3000, 3)]))
+
+
+@given(st.integers(0, 1000), st.sampled_from([0, 1, 5]))
+def test_interpolation_on_a_grid_is_numpys(seed, skew):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=5000)
+    x = np.exp(skew * x) if skew else x.round(1)
+    knots = np.unique(rng.choice(x, 48))
+    heights = np.sort(rng.normal(size=len(knots)))
+    assert np.allclose(interpolated(x, knots, heights), np.interp(x, knots, heights), atol=1e-9)
+
+
+def test_a_folds_fit_predicts_for_any_episodes_what_it_did_for_its_own_and_travels_light():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30_000, 2))
+    actions = rng.integers(2, size=len(x))
+    rewards = rng.normal((x[:, 0] > 0) * actions + np.roll(x[:, 1], 1))
+    log = Episodes(
+        offsets=np.arange(0, len(x) + 1, 3), actions=actions, rewards=rewards, observations=x
+    )
+    target = choices(log, Distribution(rng.dirichlet([1, 1], len(x))))
+    units = Units.of(log)
+    found = StackedQ(Variables(log, units), actions, 0.9).cross_fitted(
+        options_of(log, target, units)
+    )
+    sent = cloudpickle.dumps(found.fits)
+    again = predicted_by_fold(pickle.loads(sent), 1.0 * found.folds, TargetedEpisodes(log, target))
+    assert np.allclose(again, found.predictions, atol=1e-5)
+    assert len(sent) < x.nbytes

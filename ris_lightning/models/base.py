@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -38,14 +38,34 @@ class Model(ABC, Generic[Log]):
         return (self.fit(episodes, own) for own in weights)
 
 
+class CrossFitted(NamedTuple, Generic[Log]):
+    predictions: Array
+    fits: list[Fitted[Log]]  # each of which never saw its own fold
+    folds: Array  # as `Units.folds` gives them
+
+
 def cross_fit(model: Model[Log], episodes: Log, units: Units, folds: int = FOLDS) -> Array:
     """Each step's prediction, from a fit that never saw its fold. A counted step has the mean of
     its copies' predictions."""
-    shares = units.weights.over_counts(units.folds(folds))
-    others = [units.weights.times(1.0 - own) for own in shares]
+    return cross_fitted(model, episodes, units, folds).predictions
+
+
+def cross_fitted(
+    model: Model[Log], episodes: Log, units: Units, folds: int = FOLDS
+) -> CrossFitted[Log]:
+    copies = units.folds(folds)
+    shares = units.weights.over_counts(copies)
+    fits = list(model.fit_folds(episodes, [units.weights.times(1.0 - own) for own in shares]))
+    return CrossFitted(predicted_by_fold(fits, shares, episodes), fits, copies)
+
+
+def predicted_by_fold(fits: Sequence[Fitted[Log]], shares: Array, episodes: Log) -> Array:
+    """`shares` (folds, m) says how much of each episode is in each fit's fold."""
     predictions = None
-    for own, fitted in zip(shares, model.fit_folds(episodes, others), strict=True):
+    for own, fitted in zip(shares, fits, strict=True):
         chosen = np.flatnonzero(own)
+        if not len(chosen):
+            continue
         found = fitted.predict(episodes.select(chosen))
         if predictions is None:
             predictions = np.zeros((int(episodes.lengths.sum()), *found.shape[1:]))

@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 from ris_lightning.arrays import Array
 
 KNOTS = 48
+GRID_CELLS = 2048
 
 
 class NormalScores(NamedTuple):
@@ -36,8 +37,30 @@ class NormalScores(NamedTuple):
         """(N, p) to (p, N)"""
         scores = np.empty(numbers.shape[::-1], dtype=np.float32)
         for own, column, knots in zip(scores, numbers.T, self.knots, strict=True):
-            own[:] = np.interp(column, *knots)
+            own[:] = interpolated(column, *knots)
         return scores
+
+
+def interpolated(x: Array, knots: Array, heights: Array) -> Array:
+    """As `np.interp`, whose search for each point's knots takes most of its time.
+
+    Most cells of an even grid hold no knot, so the line of a point in one is known at once.
+    """
+    if len(x) < 2 * GRID_CELLS or len(knots) < 3:
+        return np.interp(x, knots, heights)
+    scale = GRID_CELLS / (knots[-1] - knots[0])
+    places = (knots - knots[0]) * scale
+    levels = np.interp(np.arange(GRID_CELLS + 2), places, heights)
+    slopes = np.diff(levels)
+    slopes[places[1:-1].astype(np.intp)] = np.nan
+    found = (x - knots[0]) * scale
+    cells = found.clip(0, GRID_CELLS, out=found).astype(np.intp)
+    found -= cells
+    found *= slopes.take(cells)
+    found += levels.take(cells)
+    rest = np.flatnonzero(np.isnan(found))
+    found[rest] = np.interp(x[rest], knots, heights)
+    return found
 
 
 def bends(scores: Array) -> Array:

@@ -5,6 +5,7 @@ when the time is up. So each cell has a mean reward for each fate.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,11 @@ class CodedSteps:
         example[self.moves] = rows
         self.source = cells[example]
         self.following = states[example + 1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker predicts from the cells, and needs none of the steps."""
+        kept = "horizon", "state_count", "cell_count", "state_of", "action_of"
+        return {name: getattr(self, name) for name in kept}
 
     @cached_property
     def reward_groups(self) -> Array:

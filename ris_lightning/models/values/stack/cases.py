@@ -1,13 +1,32 @@
 """What the learners are fitted to, and asked about."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.models.variables import Variables
+from ris_lightning.episodes import Episodes
+from ris_lightning.models.variables import Variable, Variables
 
 STOPPING_ONE_IN = 6
+
+
+class Inputs(NamedTuple):
+    """The variables that the learners see."""
+
+    numeric: list[Variable]
+    coded: list[Variable]
+
+    @classmethod
+    def of(cls, variables: Variables) -> "Inputs":
+        numeric = [variable for variable in variables.numeric if variable.handicap == 1]
+        return cls(numeric, variables.coded + variables.possible_codes)
+
+    def cases_in(self, episodes: Episodes) -> "Cases":
+        """Of any episodes, to predict for."""
+        numeric, coded = ([variable.read(episodes) for variable in own] for own in self)
+        return Cases.of_columns(numeric, coded, episodes.rewards, np.zeros(episodes.steps, bool))
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +43,16 @@ class Cases:
 
     @classmethod
     def of(cls, variables: Variables, outcomes: Array) -> "Cases":
-        episodes = variables.episodes
-        numeric = [variable for variable in variables.numeric if variable.handicap == 1]
-        coded = variables.coded + variables.possible_codes
-        numbers = np.array([v.values for v in numeric], np.float64).reshape(-1, episodes.steps)
-        codes = np.array([v.values + 1 for v in coded], np.int32).reshape(-1, episodes.steps)
-        stopping = np.repeat(variables.units.held_out(STOPPING_ONE_IN), episodes.lengths)
+        stopping = np.repeat(variables.units.held_out(STOPPING_ONE_IN), variables.episodes.lengths)
+        numeric, coded = ([v.values for v in own] for own in Inputs.of(variables))
+        return cls.of_columns(numeric, coded, outcomes, stopping)
+
+    @classmethod
+    def of_columns(
+        cls, numeric: list[Array], coded: list[Array], outcomes: Array, stopping: Array
+    ) -> "Cases":
+        numbers = np.array(numeric, np.float64).reshape(-1, len(outcomes))
+        codes = np.array(coded, np.int32).reshape(-1, len(outcomes)) + 1
         return cls(numbers.T, codes.T, outcomes, stopping)
 
     def __len__(self) -> int:

@@ -1,7 +1,7 @@
 """Boosted trees, which find the thresholds and interactions that a ridge regression misses."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.models.base import Fitted, Model, counted
 from ris_lightning.models.normal_scores import NormalScores
 from ris_lightning.models.values.stack.cases import Cases
+from ris_lightning.models.values.stack.forest import MOST_LEAVES, Forest
 from ris_lightning.models.values.stack.levels import LevelEffects
 from ris_lightning.models.values.stack.ridge import Ridge
 from ris_lightning.models.variables import BINS
@@ -16,7 +17,7 @@ from ris_lightning.threads import one_openmp_thread
 
 BOOSTING = {
     "learning_rate": 0.2,
-    "max_leaf_nodes": 8,
+    "max_leaf_nodes": MOST_LEAVES,
     "max_iter": 200,
     "n_iter_no_change": 6,
     "max_bins": 127,
@@ -32,26 +33,44 @@ class _Inputs(NamedTuple):
     action_means: Array  # the last is for an action that they never saw
 
     def of(self, cases: Cases) -> Array:
-        """(options × N, p + 1)"""
-        distinct = range(cases.options if cases.has_amounts else 1)
-        numbers = np.vstack([self.scores.apply(cases.inputs(option)).T for option in distinct])
-        means = self.action_means[cases.labels.clip(max=len(self.action_means) - 1)]
-        return np.c_[np.tile(numbers, (cases.options // len(distinct), 1)), means.T.ravel()]
+        """(N, p + 1) for the logged actions."""
+        return np.c_[self.scores.apply(cases.inputs()).T, self.means(cases.labels[:, 0])]
+
+    def means(self, labels: Array) -> Array:
+        return self.action_means[labels.clip(max=len(self.action_means) - 1)]
 
 
 @dataclass(frozen=True, eq=False)
 class _FittedTrees(Fitted[Cases]):
-    booster: Any
+    forest: Forest
     inputs: _Inputs
     levels: LevelEffects
     mean: float
     deviation: float
 
     def predict(self, episodes: Cases) -> Array:
-        with one_openmp_thread():
-            standard = self.booster.predict(self.inputs.of(episodes))
-        offset = self.mean + self.levels.of(episodes)
-        return (offset + self.deviation * standard.reshape(episodes.options, -1)).T
+        standard = self._standard(episodes)
+        return (self.mean + self.levels.of(episodes))[:, None] + self.deviation * standard
+
+    def _standard(self, cases: Cases) -> Array:
+        """(N, options). Where there are few actions, one pass predicts them all."""
+        last = len(self.inputs.scores.knots)
+        labels = cases.labels
+        scores = dict(enumerate(self.inputs.scores.apply(cases.inputs())))
+        if not cases.has_amounts and labels.max() < 4 * cases.options:
+            inputs = scores | {-1: labels[:, 0]}  # so that even a log with no features has rows
+            every = self.forest.predict_each(
+                inputs, last, self.inputs.means(np.arange(labels.max() + 1))
+            )
+            return np.take_along_axis(every, labels, axis=1)
+        found = []
+        for option in range(cases.options):
+            if option and cases.actions is not None and cases.has_amounts:
+                own = NormalScores(self.inputs.scores.knots[: cases.actions.shape[2]])
+                scores |= enumerate(own.apply(cases.actions[:, option]))
+            inputs = scores | {last: self.inputs.means(labels[:, option])}
+            found.append(self.forest.predict(inputs))
+        return np.column_stack(found)
 
 
 class Trees(Model[Cases]):
@@ -67,7 +86,7 @@ class Trees(Model[Cases]):
         labels = cases.labels[:, 0]
         action_means = np.bincount(labels, weights * outcomes) / (np.bincount(labels, weights) + 1)
         inputs = _Inputs(NormalScores.of(cases.inputs()), np.r_[action_means, 0])
-        table = inputs.of(cases.as_logged())
+        table = inputs.of(cases)
         held = cases.stopping
         can_stop = bool(held.any() and not held.all())
         is_weighted = bool(np.ptp(weights))
@@ -80,7 +99,7 @@ class Trees(Model[Cases]):
         given = part(~held, "") | part(held, "_val") if can_stop else part(weights > 0, "")
         with one_openmp_thread():
             booster = HistGradientBoostingRegressor(early_stopping=can_stop, **BOOSTING)
-            return _FittedTrees(booster.fit(**given), inputs, levels, mean, deviation)
+            return _FittedTrees(Forest.of(booster.fit(**given)), inputs, levels, mean, deviation)
 
 
 def _levels_beyond_splits(cases: Cases, weights: Array) -> LevelEffects:

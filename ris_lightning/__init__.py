@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ris_lightning.episodes import Episodes
     from ris_lightning.evaluation import compare, evaluate, fit_behavior
-    from ris_lightning.logs.reading import read_log
+    from ris_lightning.logs.opening import read_log
     from ris_lightning.policies.opening import load_policy
     from ris_lightning.reporting.comparison import Comparison
     from ris_lightning.reporting.report import Report
@@ -35,7 +35,7 @@ _HOMES = {
     "evaluate": "evaluation",
     "fit_behavior": "evaluation",
     "load_policy": "policies.opening",
-    "read_log": "logs.reading",
+    "read_log": "logs.opening",
 }
 
 

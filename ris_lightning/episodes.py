@@ -160,6 +160,9 @@ def rows_of(episodes: Episodes, chosen: Array | slice) -> Array:
 
 def locate(episodes: Episodes, row: int) -> str:
     """Name a row for a message."""
+    origin = episodes.origin
+    if origin is not None and origin.name_row is not None:
+        return origin.name_row(int(origin.source_rows()[row]))
     episode = int(np.searchsorted(episodes.offsets, row, side="right")) - 1
     return f"step {row - episodes.offsets[episode]} of episode {episode} (counting from 0)"
 

@@ -124,9 +124,7 @@ class Features:
             keys += self.state_codes(episodes) + 1
         actions = recoded(episodes.actions, episodes.action_labels, self.actions) + 1
         steps = keys * (len(self.actions) + 1) + actions + 1
-        for lag in range(1, self.history + 1):
-            keys = extended_keys(keys, np.roll(steps, lag) * (episodes.times >= lag))
-        return keys
+        return history_keys(keys, steps, episodes.times, self.history)
 
     def observations(self, episodes: Episodes) -> Array:
         """(N, observed) a log's observations, in the learnt order and with the learnt fills."""
@@ -140,7 +138,7 @@ class Features:
         if values is None or not (by_name or (len(theirs) == len(self.observed) and not shared)):
             raise InputError(f"The fit reads the columns {', '.join(ours)}. Name them with --obs.")
         blanks = _blanks(theirs, values)
-        if not by_name or (theirs == self.observed and not blanks):
+        if not by_name or (theirs == self.observed and self._has_the_fills(values, blanks)):
             return values
         levelled = [
             {f.column for f in own if f.level is not None} for own in (theirs, self.observed)
@@ -160,6 +158,9 @@ class Features:
                 aligned[blank, own] = self.fills[own]
         return aligned
 
+    def _has_the_fills(self, values: Array, blanks: list[tuple[int, Array]]) -> bool:
+        return all((values[blank, place] == self.fills[place]).all() for place, blank in blanks)
+
     def to_dict(self) -> dict[str, Any]:
         """Lists, text and numbers alone, for JSON or a checkpoint."""
         return {name: _nested(value, list) for name, value in asdict(self).items()}
@@ -176,9 +177,16 @@ def state_features(episodes: Episodes, history: int = 0) -> Array:
     return Features.learn(episodes, history).apply(episodes)
 
 
-def extended_keys(keys: Array, codes: Array) -> Array:
+def extended_keys(keys: Array, codes: Array | int) -> Array:
     """Hashes that also tell these codes apart."""
     return (keys ^ (keys >> 29)) * HASH_FACTOR + codes
+
+
+def history_keys(keys: Array, steps: Array, times: Array, history: int) -> Array:
+    """Hashes that also tell apart the codes of so many earlier steps."""
+    for lag in range(1, history + 1):
+        keys = extended_keys(keys, np.roll(steps, lag) * (times >= lag))
+    return keys
 
 
 def _action_columns(episodes: Episodes) -> tuple[str, ...]:

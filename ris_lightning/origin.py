@@ -1,7 +1,7 @@
 """What a log says besides the arrays that the estimators read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple, Self
@@ -130,6 +130,9 @@ class Origin:
     segments: Segments | None = None
     metrics: Metrics = NO_METRICS
     notes: tuple[Note, ...] = ()
+    # For a batch: (m, 2) how far through the whole log each episode is, by its id and by its row.
+    progress: Array | None = None
+    name_row: Callable[[int], str] | None = None  # for a batch: where a row of the table came from
 
     def source_rows(self) -> Array:
         return np.arange(self.shape[1]) if self.rows is None else self.rows
@@ -142,7 +145,7 @@ class Origin:
     def select(self, episodes: Array, steps: Array) -> "Origin":
         of_episodes: dict[str, Any] = {
             name: own[episodes]
-            for name in ("endings", "unseen", "clusters", "counts", "sampling_weights")
+            for name in ("endings", "unseen", "clusters", "counts", "sampling_weights", "progress")
             if (own := getattr(self, name)) is not None
         }
         return replace(

@@ -1,6 +1,7 @@
 """The columns that an answer is broken down by: its segments, and its further metrics."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -59,31 +60,42 @@ def _as_labels(table: Table, column: pl.Series, weights: Array) -> pl.Series:
     if (labelled := value_labelled(table, column)) is not None:
         column = labelled.alias(column.name)
     empty = blanks(column)
-    if column.filter(~empty).n_unique() > MOST_NUMBERED_SEGMENTS and not column.dtype.is_temporal():
+    name = column.name
+    has_many = name in table.quarters or column.filter(~empty).n_unique() > MOST_NUMBERED_SEGMENTS
+    if has_many and not column.dtype.is_temporal():
         values = parse_numbers(table, column).set(empty, None)
         if values.null_count() == empty.sum():
-            table.note(f"{column.name!r} has many values, so its segments are its quarters.")
-            column = _quarters(values.to_numpy(), weights).alias(column.name)
+            table.note(f"{name!r} has many values, so its segments are its quarters.")
+            if name not in table.quarters:
+                table.quarters[name] = _Quarters.of(values.to_numpy(), weights)
+            column = table.quarters[name].labels(values.to_numpy()).alias(name)
     if not empty.any():
         return column
     return column.cast(pl.String).set(empty, BLANK)
 
 
-def _quarters(values: Array, weights: Array) -> pl.Series:
-    is_known = ~np.isnan(values)
-    known = values[is_known]
-    levels = [0.25, 0.5, 0.75]
-    edges = np.unique(np.quantile(known, levels, method="inverted_cdf", weights=weights[is_known]))
-    bins = np.unique(np.searchsorted(edges, known), return_inverse=True)[1]
-    ends = [(known[bins == at].min(), known[bins == at].max()) for at in range(bins.max() + 1)]
-    whole_digits = len(f"{np.abs(known).max():.0f}")
-    for digits in range(max(whole_digits, 4), 310):  # as few as tell the ranges apart
-        names = [f"{least:.{digits}g} to {most:.{digits}g}" for least, most in ends]
-        if len(set(names)) == len(names):
-            break
-    labels = np.full(len(values), BLANK, dtype=object)
-    labels[is_known] = np.array(names)[bins]
-    return pl.Series(labels.tolist(), dtype=pl.String)
+class _Quarters(NamedTuple):
+    tops: Array  # the greatest value of each
+    names: list[str]
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> "_Quarters":
+        is_known = ~np.isnan(values)
+        known = values[is_known]
+        levels = [0.25, 0.5, 0.75]
+        edges = np.quantile(known, levels, method="inverted_cdf", weights=weights[is_known])
+        bins = np.unique(np.searchsorted(np.unique(edges), known), return_inverse=True)[1]
+        ends = [(known[bins == at].min(), known[bins == at].max()) for at in range(bins.max() + 1)]
+        whole_digits = len(f"{np.abs(known).max():.0f}")
+        for digits in range(max(whole_digits, 4), 310):  # as few as tell the ranges apart
+            names = [f"{least:.{digits}g} to {most:.{digits}g}" for least, most in ends]
+            if len(set(names)) == len(names):
+                break
+        return cls(np.array([most for _, most in ends]), names)
+
+    def labels(self, values: Array) -> pl.Series:
+        bins = np.where(np.isnan(values), len(self.names), np.searchsorted(self.tops[:-1], values))
+        return pl.Series([*self.names, BLANK]).gather(bins)
 
 
 def read_metrics(find: ColumnFinder, layout: Layout, losses: Losses, rewards: Array) -> Metrics:

@@ -1,7 +1,7 @@
 """What the names of a log's files say: which hold data, their order, and Hive's columns."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 from typing import Any, TypeVar
 from urllib.parse import unquote
@@ -50,3 +50,21 @@ def partitions(folder: PurePath) -> dict[str, str | None]:
     """The columns that folders such as day=3 stand for."""
     pairs = (match.groups() for part in folder.parts if (match := PARTITION.fullmatch(part)))
     return {unquote(key): None if value == NO_VALUE else unquote(value) for key, value in pairs}
+
+
+def partition_columns(
+    files: Sequence[tuple[dict[str, str | None], PurePath]],
+) -> tuple[list[str], dict[str, str | None]]:
+    """From each file's partitions and its path below what was given: the columns, and the rest.
+
+    A folder such as day=3 is a column if it is below what was given, or differs between the files.
+    """
+    keys = []
+    constants = {}
+    for key in dict.fromkeys(key for folders, _ in files for key in folders):
+        values = {folders[key] for folders, _ in files if key in folders}
+        if len(values) > 1 or any(key in partitions(relative.parent) for _, relative in files):
+            keys.append(key)
+        elif all(key in folders for folders, _ in files):
+            constants[key] = values.pop()
+    return keys, constants

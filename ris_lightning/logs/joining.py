@@ -15,11 +15,8 @@ def joined_tables(name: str, tables: list[Table]) -> Table:
     for table, columns in zip(tables, keyed, strict=True):
         withheld = map(canonical, first.withheld | table.withheld)
         odd = sorted((columns.keys() ^ keyed[0].keys()).difference(withheld))
-        require(
-            not odd or (table.own_layout and table.aliases == first.aliases),
-            f"{first.source} and {table.source} have different columns: only one of them has "
-            f"{some(odd)}. Give only the log's files, as with a glob.",
-        )
+        if not (table.own_layout and table.aliases == first.aliases):
+            require_same_columns(first.source, table.source, odd)
         require(len(columns) == len(table.columns), f"{table.source} repeats a column's name.")
     starts = np.cumsum([0, *map(len, tables)]).tolist()
     check_size(name, rows=starts[-1])
@@ -28,7 +25,7 @@ def joined_tables(name: str, tables: list[Table]) -> Table:
     labels = {key: _joined_labels(key, tables, keyed) for key in keyed[0] if key in shared}
     joined = Table(
         name,
-        [_stacked([part[key] for part in keyed]) for key in labels if labels[key] is not None],
+        [stacked([part[key] for part in keyed]) for key in labels if labels[key] is not None],
         None if all(table.lines is None for table in tables) else np.concatenate(lines),
         next((table.delimiter for table in tables if table.delimiter), None),
         first.own_layout,
@@ -49,6 +46,14 @@ def joined_tables(name: str, tables: list[Table]) -> Table:
     return joined
 
 
+def require_same_columns(first: str, other: str, odd: list[str]) -> None:
+    require(
+        not odd,
+        f"{first} and {other} have different columns: only one of them has {some(odd)}. Give only "
+        "the log's files, as with a glob.",
+    )
+
+
 def _joined_labels(
     key: str, tables: list[Table], keyed: list[dict[str, pl.Series]]
 ) -> dict[Any, str] | None:
@@ -62,11 +67,11 @@ def _joined_labels(
     return labels if len(pairs) == len(labels) == len(set(labels.values())) else None
 
 
-def _stacked(parts: list[pl.Series]) -> pl.Series:
+def stacked(parts: list[pl.Series]) -> pl.Series:
     """In a type that keeps equal values equal, and different ones different."""
     if len({part.dtype for part in parts}) == 1:
         return pl.concat(parts)
-    parts = [_widened(part) for part in parts]
+    parts = [widened(part) for part in parts]
     common: type[pl.DataType] = pl.String
     if all(part.dtype.is_numeric() for part in parts):
         whole = all(part.dtype.is_integer() for part in parts)
@@ -77,7 +82,7 @@ def _stacked(parts: list[pl.Series]) -> pl.Series:
     return pl.concat([part.cast(common) for part in parts])
 
 
-def _widened(part: pl.Series) -> pl.Series:
+def widened(part: pl.Series) -> pl.Series:
     if part.dtype == pl.Float32:  # by way of text, so that its 0.1 is another file's 0.1
         return part.cast(pl.String).cast(pl.Float64)
     return part

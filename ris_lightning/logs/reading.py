@@ -14,10 +14,10 @@ from ris_lightning.logs.arranging import Arrangement, Marks, arrange, note_backw
 from ris_lightning.logs.breakdowns import read_metrics, read_segments
 from ris_lightning.logs.case_weights import note_unused_case_weights, with_case_weights
 from ris_lightning.logs.cells import joint_codes, joint_labels, numbers
-from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, Labelled, Names, listed
+from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, listed
 from ris_lightning.logs.flags import read_flags
 from ris_lightning.logs.kept_columns import kept_columns
-from ris_lightning.logs.layout import TARGET_PARTS, Layout, Stages
+from ris_lightning.logs.layout import TARGET_PARTS, Layout
 from ris_lightning.logs.losses import (
     Losses,
     note_censoring_flags,
@@ -33,75 +33,34 @@ from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.stages.reshaping import by_stages
 from ris_lightning.logs.stages.signs import note_stages
-from ris_lightning.logs.table import canonical, code_name
+from ris_lightning.logs.table import Table, canonical, code_name
 from ris_lightning.origin import Distribution, Feature, Metrics, Origin
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores, column_scores, require_possible
-
-
-def read_log(
-    source: Any,
-    *,
-    episode: Names = None,
-    one_step: bool = False,
-    step: str | None = None,
-    state: Names = None,
-    obs: Names = None,
-    action: Names = None,
-    action_type: str | None = None,
-    reward: str | None = None,
-    target_prob: str | None = None,
-    target_logp: str | None = None,
-    behavior_prob: str | None = None,
-    behavior_logp: str | None = None,
-    q: str | None = None,
-    v: str | None = None,
-    target_action: Names = None,
-    target_probs: Labelled = None,
-    behavior_probs: Labelled = None,
-    done: Names = None,
-    truncated: Names = None,
-    outcome: str | None = None,
-    cluster: Names = None,
-    censored: Names = None,
-    blank_rewards: str | None = None,
-    by: Names = None,
-    metric: Names = None,
-    encoding: str | None = None,
-    weight: str | None = None,
-    count: str | None = None,
-    stage: Stages = None,
-) -> Episodes:
-    """Read a log with one row a step: files, folders or globs, a data frame or a dict of arrays.
-
-    Each keyword names the column for that part, where it is not called just that. `episode`,
-    `state`, `obs` and `action` take several names or globs. `one_step` makes each row an episode.
-    `outcome` names one value for each episode, in place of `reward`. `action_type`
-    is "discrete" or "continuous"; by default the values decide. `target_probs` and
-    `behavior_probs` take a glob, a column of lists, or {label: column}. `censored` flags the row
-    at which an episode left the log. `blank_rewards` is "missing" or "zero". `by` names the
-    segments to report, and `metric` further columns to value, or ratios such as "revenue/clicks".
-    `encoding` is that of the files, if the guess is wrong. `weight` names each episode's sampling
-    weight, and `count` how many identical episodes it stands for. `stage` reads a table with one
-    row an episode: {action: the columns that became known before it}, or "ACTION=A,B" for each.
-
-    Bad input raises ValueError.
-    """
-    keywords = dict(locals())
-    return read_with_targets(keywords.pop("source"), Layout(**keywords), [])[0]
-
-
-def read_demonstrations(source: Any, layout: Layout) -> Episodes:
-    """As `read_log`, but a log with no target needs no rewards and no episodes."""
-    return read_with_targets(source, layout, [], may_only_clone=True)[0]
 
 
 def read_with_targets(
     source: Any, layout: Layout, targets: Sequence[Layout], may_only_clone: bool = False
 ) -> tuple[Episodes, list[Scores]]:
     """The log, and the scores of each further target that its columns hold."""
+    table = open_table(source, expected_names(layout, targets), layout.encoding)
+    return read_table(table, layout, targets, source, may_only_clone)
+
+
+def expected_names(layout: Layout, targets: Sequence[Layout]) -> set[str]:
+    return layout.named().union(USUAL_NAMES, *(target.named() for target in targets))
+
+
+def read_table(
+    table: Table,
+    layout: Layout,
+    targets: Sequence[Layout],
+    source: Any = None,
+    may_only_clone: bool = False,
+    is_batch: bool = False,
+) -> tuple[Episodes, list[Scores]]:
+    """`source` is what the table was opened from, which may know more of its types."""
     theirs = {name for target in targets for name in target.named()}
-    table = open_table(source, layout.named().union(USUAL_NAMES, theirs), layout.encoding)
     known: tuple[str, ...] = ()
     if is_staged := bool(layout.stages()):
         table, layout, targets, known = by_stages(table, layout, targets)
@@ -109,7 +68,7 @@ def read_with_targets(
         source = None  # its rows are no longer the table's
     find = ColumnFinder(table)
     find.reserve(theirs.union(map(canonical, known)))
-    only_clones = may_only_clone and not _has_target(find, layout)
+    only_clones = may_only_clone and not has_target(find, layout)
     part = ("outcome", layout.outcome) if layout.outcome else ("reward", layout.reward)
     reward = find.one(*part, required=not only_clones)
     if reward is None:
@@ -175,6 +134,7 @@ def read_with_targets(
         metrics=metrics,
         id_parts=tuple(id_parts),
         notes=tuple(table.notes),
+        name_row=table.row_names if is_batch else None,
         **names,
         **kept_columns(source, table, kept, names["features"], fields.get("observations")),
     )
@@ -223,7 +183,7 @@ def _earnings(
     return _Earnings(losses, rewards, metrics, tuple(own for own in means if own != reward.name))
 
 
-def _has_target(find: ColumnFinder, layout: Layout) -> bool:
+def has_target(find: ColumnFinder, layout: Layout) -> bool:
     is_named = any(getattr(layout, part) is not None for part in TARGET_PARTS)
     return is_named or any(find.peek(part) is not None for part in ("target_prob", "target_logp"))
 

@@ -6,14 +6,20 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice, takewhile
+from itertools import islice, product, takewhile
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from ris_lightning.errors import InputError, require
-from ris_lightning.logs.file_names import in_order, is_side_file, may_be_prose, partitions
+from ris_lightning.logs.file_names import (
+    in_order,
+    is_side_file,
+    may_be_prose,
+    partition_columns,
+    partitions,
+)
 from ris_lightning.logs.formats.arrays import read_mapping
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import files_within, read_content
@@ -22,14 +28,14 @@ from ris_lightning.logs.formats.rllib import settle_rllib
 from ris_lightning.logs.formats.text import require_known_encoding
 from ris_lightning.logs.joining import joined_tables
 from ris_lightning.logs.library_layouts import note_foreign_columns
-from ris_lightning.logs.table import Table, canonical, mostly_shared, some
+from ris_lightning.logs.table import NoRowsError, Table, canonical, mostly_shared, some
 from ris_lightning.progress import hushed
 
 STANDARD_INPUT = "-"
 LINES_TRIED = 200
 
 
-class _Found(NamedTuple):
+class FoundFile(NamedTuple):
     path: Path
     relative: PurePath  # below the folder or glob that was given; empty for a file that was named
 
@@ -51,9 +57,8 @@ def open_table(source: Any, expected: Collection[str], encoding: str | None = No
     """
     if encoding is not None:
         require_known_encoding(encoding)
-    paths = list(source) if isinstance(source, list | tuple) else [source]
-    if paths and all(isinstance(path, str | os.PathLike) for path in paths):
-        table = _read_files([os.fspath(path) for path in paths], expected, encoding)
+    if paths := paths_of(source):
+        table = _read_files(paths, expected, encoding)
         settle_rllib(table)
     else:
         table = read_mapping(source)
@@ -61,11 +66,26 @@ def open_table(source: Any, expected: Collection[str], encoding: str | None = No
     return table
 
 
-def _read_files(paths: list[str], expected: Collection[str], encoding: str | None) -> Table:
-    name = ", ".join(paths[:3]) + (", ..." if len(paths) > 3 else "")
-    skipped: list[PurePath] = []
+def paths_of(source: Any) -> list[str]:
+    """Nothing, unless the source is files, folders or globs."""
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    are_paths = all(isinstance(path, str | os.PathLike) for path in paths)
+    return [os.fspath(path) for path in paths] if are_paths else []
+
+
+def name_of(paths: list[str]) -> str:
+    return ", ".join(paths[:3]) + (", ..." if len(paths) > 3 else "")
+
+
+def find_files(paths: list[str], skipped: list[PurePath]) -> list[FoundFile]:
     found = [file for path in paths for file in _files(path, skipped)]
-    files = {file.path.resolve(): file for file in found}.values()  # each counts once
+    return list({file.path.resolve(): file for file in found}.values())  # each counts once
+
+
+def _read_files(paths: list[str], expected: Collection[str], encoding: str | None) -> Table:
+    name = name_of(paths)
+    skipped: list[PurePath] = []
+    files = find_files(paths, skipped)
     parts = [part for file in files for part in _parts(file, expected, skipped, encoding)]
     _read_undecided(parts, expected)
     skipped += [part.relative for part in parts if part.table is None]
@@ -75,6 +95,11 @@ def _read_files(paths: list[str], expected: Collection[str], encoding: str | Non
     constants = _add_partitions([part for part in parts if part.table is not None])
     table = tables[0] if len(tables) == 1 else joined_tables(name, tables)
     table.constants = constants
+    note_skipped(table, skipped)
+    return table
+
+
+def note_skipped(table: Table, skipped: list[PurePath]) -> None:
     if skipped:
         # Checksums and markers come last, so that they cannot hide a file that matters.
         skipped.sort(key=lambda path: path.suffix in ("", ".crc") or path.name.startswith("."))
@@ -82,13 +107,12 @@ def _read_files(paths: list[str], expected: Collection[str], encoding: str | Non
             f"{len(skipped):,} file(s) are empty or seem to be no part of the log, and are "
             f"skipped: {some(map(str, skipped))}."
         )
-    return table
 
 
-def _files(given: str, skipped: list[PurePath]) -> Iterator[_Found]:
+def _files(given: str, skipped: list[PurePath]) -> Iterator[FoundFile]:
     path = Path(given)
     if given == STANDARD_INPUT or (path.exists() and (not path.is_dir() or is_minari(path))):
-        yield _Found(path, PurePath())
+        yield FoundFile(path, PurePath())
         return
     if path.is_dir():
         root = path
@@ -106,7 +130,7 @@ def _files(given: str, skipped: list[PurePath]) -> Iterator[_Found]:
         if is_side_file(found[file]) or (file.is_file() and not file.stat().st_size):
             skipped.append(file.relative_to(root))
         else:
-            yield _Found(file, file.relative_to(root))
+            yield FoundFile(file, file.relative_to(root))
 
 
 def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
@@ -118,7 +142,7 @@ def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
 
 
 def _parts(
-    file: _Found, expected: Collection[str], skipped: list[PurePath], encoding: str | None
+    file: FoundFile, expected: Collection[str], skipped: list[PurePath], encoding: str | None
 ) -> Iterator[_Part]:
     """A file that may be prose is left unread for now."""
     path = file.path
@@ -134,7 +158,13 @@ def _parts(
         relative = file.relative / within
         part = _Part(inner, relative, folders | partitions(within.parent))
         if not may_be_prose(relative):
-            part.table = read_content(inner, expected)
+            try:
+                part.table = read_content(inner, expected)
+            except NoRowsError:  # Spark, for one, writes a file for an empty partition
+                if not file.relative.parts:
+                    raise
+                skipped.append(relative)
+                continue
             part.content = Content(inner.name, b"")  # so that its bytes are freed
         yield part
 
@@ -147,11 +177,11 @@ def _read_undecided(parts: list[_Part], expected: Collection[str]) -> None:
         if part.table is not None:
             continue
         rotated = any(table.source.startswith(f"{part.content.name}.") for table in read)
-        if rotated or _has_columns(part.content, known, expected):
+        if rotated or has_columns(part.content, known, expected):
             part.table = read_content(part.content, expected)
 
 
-def _has_columns(content: Content, known: set[str] | None, expected: Collection[str]) -> bool:
+def has_columns(content: Content, known: set[str] | None, expected: Collection[str]) -> bool:
     """Judged by the first lines, so that a fault further down is not taken for prose."""
     with content.open() as file:
         top = b"".join(islice(file, LINES_TRIED))
@@ -168,21 +198,11 @@ def _names(table: Table) -> set[str]:
 
 
 def _add_partitions(parts: list[_Part]) -> dict[str, str | None]:
-    """A folder such as day=3 is a column if it is below what was given, or differs between the
-    files. Any other merely lies above the log, and is returned."""
-    constants = {}
-    for key in dict.fromkeys(key for part in parts for key in part.folders):
-        values = {part.folders[key] for part in parts if key in part.folders}
-        below = any(key in partitions(part.relative.parent) for part in parts)
-        if len(values) == 1 and not below:
-            if all(key in part.folders for part in parts):
-                constants[key] = values.pop()
-            continue
-        for part in parts:
-            assert part.table is not None
-            if canonical(key) not in _names(part.table):
-                column = pl.repeat(
-                    part.folders.get(key), len(part.table), dtype=pl.String, eager=True
-                )
-                part.table.columns.append(column.alias(key))
+    """It returns the folders that merely lie above the log."""
+    keys, constants = partition_columns([(part.folders, part.relative) for part in parts])
+    for key, part in product(keys, parts):
+        assert part.table is not None
+        if canonical(key) not in _names(part.table):
+            column = pl.repeat(part.folders.get(key), len(part.table), dtype=pl.String, eager=True)
+            part.table.columns.append(column.alias(key))
     return constants

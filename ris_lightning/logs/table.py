@@ -26,6 +26,26 @@ def canonical(name: str) -> str:
     return joined.replace("behaviour", "behavior")
 
 
+class NoRowsError(InputError):
+    """Among several files, or in one stretch of a long file, this is no fault."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowNames:
+    """How a message names each row of a table."""
+
+    parts: list[tuple[int, str]]
+    lines: Array | None
+    word: str
+
+    def __call__(self, row: int) -> str:
+        first, name = 0, ""
+        if self.parts:
+            first, name = self.parts[bisect_right(self.parts, row, key=lambda p: p[0]) - 1]
+        where = f"row {row - first + 1}" if self.lines is None else f"{self.word} {self.lines[row]}"
+        return f"{where} of {name}" if name else where
+
+
 @dataclass
 class Table:
     source: str
@@ -43,9 +63,13 @@ class Table:
     # By column, what its codes stand for. The column keeps the codes, so a number stays a number.
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     wide: "Table | None" = None  # if this was reshaped, the row of that for each of its own
+    line_word: str = "line"  # "row" if `lines` numbers the rows of a file that is not text
+    # By column, where its segments are cut. A batch is given those of its log's sample.
+    quarters: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require(self.columns and len(self.columns[0]), f"{self.source} has no rows of data.")
+        if not (self.columns and len(self.columns[0])):
+            raise NoRowsError(f"{self.source} has no rows of data.")
         check_size(self.source, len(self), len(self.columns))
         for column in self.columns:
             require(
@@ -67,13 +91,11 @@ class Table:
 
     def place(self, row: int) -> str:
         row = row if self.order is None else int(self.order[row])
-        if self.wide is not None:
-            return self.wide.place(row)
-        first, name = 0, ""
-        if self.parts:
-            first, name = self.parts[bisect_right(self.parts, row, key=lambda p: p[0]) - 1]
-        where = f"row {row - first + 1}" if self.lines is None else f"line {self.lines[row]}"
-        return f"{where} of {name}" if name else where
+        return self.row_names(row) if self.wide is None else self.wide.place(row)
+
+    @property
+    def row_names(self) -> RowNames:
+        return RowNames(self.parts, self.lines, self.line_word)
 
     def reject(self, column: pl.Series, row: int, problem: str) -> NoReturn:
         raise InputError(f"{self.source}, {self.place(row)}, column {column.name!r}: {problem}")

@@ -40,7 +40,7 @@ class ScoredLog:
 def score(
     episodes: Episodes,
     target: Policy | Scores | None = None,
-    behavior: Policy | None = None,
+    behavior: Policy | Scores | None = None,
     deterministic: bool = False,
 ) -> ScoredLog:
     """A policy takes the place of the log's columns for it."""
@@ -76,8 +76,8 @@ def score(
                 "The log's behavior column disagrees with the behavior policy, and is set aside."
             )
     episodes = with_columns(episodes, **columns) if columns else episodes
-    policy = target if isinstance(target, Policy) else None
-    return ScoredLog(episodes, of_target, of_behavior, mode, policy, behavior)
+    policies = (own if isinstance(own, Policy) else None for own in (target, behavior))
+    return ScoredLog(episodes, of_target, of_behavior, mode, *policies)
 
 
 def _from_columns(episodes: Episodes, role: str) -> Scores | None:

@@ -18,10 +18,14 @@ def _collected(name: str, scan: pl.LazyFrame) -> Table:
     return Table(name, [part for column in scan.collect() for part in flattened(column)])
 
 
-def read_parquet(content: Content, _expected: Collection[str]) -> Table:
+def scan_parquet(content: Content) -> pl.LazyFrame:
     found = pl.read_parquet_metadata(content.held).get(FORMAT_KEY, FORMAT)
     check_format(found, FORMAT, content.name)
-    return _collected(content.name, pl.scan_parquet(content.held, glob=False))
+    return pl.scan_parquet(content.held, glob=False)
+
+
+def read_parquet(content: Content, _expected: Collection[str]) -> Table:
+    return _collected(content.name, scan_parquet(content))
 
 
 def read_feather(content: Content, _expected: Collection[str]) -> Table:

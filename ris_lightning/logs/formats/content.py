@@ -86,7 +86,7 @@ def unpacked(
                 yield found, path / within
 
 
-class _Trickle(io.RawIOBase):
+class Trickle(io.RawIOBase):
     """Hands a file over in small pieces, so that its position shows how much has been used."""
 
     def __init__(self, file: IO[bytes], piece: int) -> None:
@@ -99,7 +99,7 @@ class _Trickle(io.RawIOBase):
 def _expanded(content: Content, opener: Callable[..., Any]) -> bytes:
     """A large stream is measured before any of it is kept."""
     chunks, total = [], 0
-    with content.open() as file, opener(_Trickle(file, 64 + content.size // 1000)) as stream:
+    with content.open() as file, opener(Trickle(file, 64 + content.size // 1000)) as stream:
         while chunk := stream.read(CHUNK):
             total += len(chunk)
             chunks.append(chunk)

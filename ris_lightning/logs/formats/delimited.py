@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Collection, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -43,7 +44,7 @@ def _find_header(text: str, expected: Collection[str]) -> tuple[int, str, list[s
 
 def _rows(path: str, text: str, skip: int, delimiter: str, width: int) -> Iterator[list[str]]:
     """Each row that holds anything, as `width` cells and then its line number."""
-    lines = islice(_lines(text), skip, None)
+    lines = _lines(text)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
@@ -66,18 +67,65 @@ def _rows(path: str, text: str, skip: int, delimiter: str, width: int) -> Iterat
         ) from error
 
 
-def read_delimited(path: str, text: str, expected: Collection[str]) -> Table:
+class Header(NamedTuple):
+    delimiter: str
+    names: list[str]
+    above: list[str]  # the lines before it
+
+    @property
+    def lines(self) -> int:
+        return len(self.above) + 1
+
+
+def split_header(text: str, expected: Collection[str]) -> tuple[Header, str]:
     """`expected` holds canonical column names, which tell the header from any title above it."""
     header_line, delimiter, names = _find_header(text, expected)
     while names and not names[-1].strip():
         names.pop()
-    check_size(path, rows=text.count("\n") - header_line - 1, columns=len(names))
-    rows = _rows(path, text, header_line + 1, delimiter, len(names))
-    columns = [pl.Series(name.strip(), dtype=pl.String) for name in [*names, "line"]]
+    top = list(islice(_lines(text), header_line + 1))
+    header = Header(delimiter, [name.strip() for name in names], top[:-1])
+    return header, text[sum(map(len, top)) :]
+
+
+def read_delimited(path: str, text: str, expected: Collection[str]) -> Table:
+    header, body = split_header(text, expected)
+    check_size(path, rows=body.count("\n"), columns=len(header.names))
+    return read_lines(path, header, body, header.lines)
+
+
+def _plain_cells(text: str, header: Header, skip: int) -> list[pl.Series] | None:
+    """Polars is ten times as fast, where no cell is quoted and no row is ragged or empty."""
+    delimiter = header.delimiter
+    width = len(header.names)
+    rows = text.count("\n") + (not text.endswith("\n"))
+    is_padded = any(mark in text for mark in (f"{delimiter} ", "\n ")) or text.startswith(" ")
+    if '"' in text or is_padded or width < 2 or text.count(delimiter) != rows * (width - 1):
+        return None
+    schema = {str(place): pl.String for place in range(width)}
+    try:
+        cells = pl.read_csv(text.encode(), has_header=False, separator=delimiter, schema=schema)
+    except pl.exceptions.PolarsError:
+        return None
+    first = cells.to_series().fill_null("")
+    if len(cells) != rows or (first.str.strip_chars() == "").any():
+        return None
+    return [*cells.fill_null(""), pl.int_range(skip + 1, skip + 1 + rows, eager=True)]
+
+
+def _any_cells(path: str, text: str, header: Header, skip: int) -> list[pl.Series]:
+    rows = _rows(path, text, skip, header.delimiter, len(header.names))
+    columns = [pl.Series(dtype=pl.String) for _ in range(len(header.names) + 1)]
     while chunk := list(islice(rows, ROWS_AT_ONCE)):
         for column, cells in zip(columns, zip(*chunk, strict=True), strict=True):
             column.append(pl.Series(cells, dtype=pl.String))
-    lines = np.asarray(columns.pop().cast(pl.Int64))
+    return columns
+
+
+def read_lines(path: str, header: Header, text: str, skip: int) -> Table:
+    """Whole rows below a header. They come after `skip` lines of the file."""
+    *cells, numbers = _plain_cells(text, header, skip) or _any_cells(path, text, header, skip)
+    columns = [column.alias(name) for column, name in zip(cells, header.names, strict=True)]
+    lines = np.asarray(numbers.cast(pl.Int64))
     # Files that were joined end to end each bring their header.
     repeated = pl.repeat(True, len(lines), eager=True)
     for column in columns:
@@ -86,11 +134,10 @@ def read_delimited(path: str, text: str, expected: Collection[str]) -> Table:
     if repeated.any():
         columns = [column.filter(~repeated) for column in columns]
         lines = lines[~repeated.to_numpy()]
-    table = Table(path, columns, lines, delimiter)
+    table = Table(path, columns, lines, header.delimiter)
     if repeated.any():
         table.note(f"{repeated.sum():,} repeat(s) of the header are dropped.")
-    above = [line.split(delimiter) for line in islice(_lines(text), header_line)]
-    note_titles(table, above, len(names))
+    note_titles(table, [line.split(header.delimiter) for line in header.above], len(columns))
     return table
 
 

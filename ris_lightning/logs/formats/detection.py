@@ -76,12 +76,19 @@ def _matches(pattern: bytes, content: Content) -> bool:
     return bool(re.match(pattern, names if content.members else content.head, re.DOTALL))
 
 
-def _is_format(content: Content) -> bool:
+def is_binary_format(content: Content) -> bool:
     return any(_matches(pattern, content) for pattern in (*dict(READERS), *NOT_READ))
 
 
+def is_json(name: str, text: str) -> bool:
+    is_named_so = PurePath(name).suffix.lower() in (".json", ".jsonl", ".ndjson")
+    return bool(
+        re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text)
+        or (is_named_so and re.search(r"(?m)^\s*[\[{]", text[:4096]))
+    )
+
+
 def _read(content: Content, expected: Collection[str]) -> Table:
-    suffix = PurePath(content.name).suffix.lower()
     kinds = [kind for pattern, kind in NOT_READ.items() if _matches(pattern, content)]
     kinds += ["a TFRecord file"] * (".tfrecord" in content.name and b"\0" in content.head)
     if kinds:
@@ -92,10 +99,9 @@ def _read(content: Content, expected: Collection[str]) -> Table:
         if _matches(pattern, content):
             return reader(content, expected)
     text, encoding = read_text(content)
-    is_json = re.match(r'\s*(\{\s*["}]|\[\s*[{\[\]])', text) or (
-        suffix in (".json", ".jsonl", ".ndjson") and re.search(r"(?m)^\s*[\[{]", text[:4096])
+    table = (read_json if is_json(content.name, text) else read_delimited)(
+        content.name, text, expected
     )
-    table = (read_json if is_json else read_delimited)(content.name, text, expected)
     note_guess(table, encoding)
     return table
 
@@ -103,17 +109,17 @@ def _read(content: Content, expected: Collection[str]) -> Table:
 def files_within(content: Content, skipped: list[PurePath]) -> Iterator[tuple[Content, PurePath]]:
     """The file itself, or each file in an archive with its path there."""
     require(content.head, f"{content.name} is empty.")
-    with _naming_damage(content):
-        yield from unpacked(content, _is_format, skipped)
+    with naming_damage(content):
+        yield from unpacked(content, is_binary_format, skipped)
 
 
 def read_content(content: Content, expected: Collection[str]) -> Table:
-    with _naming_damage(content):
+    with naming_damage(content):
         return _read(content, expected)
 
 
 @contextmanager
-def _naming_damage(content: Content) -> Iterator[None]:
+def naming_damage(content: Content) -> Iterator[None]:
     try:
         yield
     except (InputError, PermissionError):

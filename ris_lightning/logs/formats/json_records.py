@@ -32,11 +32,30 @@ class _Decoder(json.JSONDecoder):
 
 def read_json(name: str, text: str, expected: Collection[str]) -> Table:
     decoder = _Decoder()
-    table = _table(name, *_records(name, text, decoder), expected)
+    return _noting_repeats(_table(name, *_records(name, text, decoder), expected), decoder)
+
+
+def has_a_step_a_line(name: str, text: str, expected: Collection[str]) -> bool:
+    """Judged by the first lines of a file."""
+    if text.lstrip().startswith("[") or text.lstrip().partition("\n")[0].strip() == "{":
+        return False
+    records, lines = _each_line(name, text.rstrip().split("\n"), _Decoder())
+    table = _table(name, records, lines, expected)
+    return table.lines is not None and not table.own_layout
+
+
+def read_json_lines(name: str, text: str, skip: int) -> Table:
+    """Lines that each hold a step, and that come after `skip` lines of the file."""
+    decoder = _Decoder()
+    records, lines = _each_line(name, text.rstrip().split("\n"), decoder, skip)
+    return _noting_repeats(_from_rows(name, records, lines), decoder)
+
+
+def _noting_repeats(table: Table, decoder: _Decoder) -> Table:
     if decoder.repeated:
         table.note(
-            f"Objects in {name} repeat {some(decoder.repeated)}, and only the last value is read. "
-            "Give each value a key of its own.",
+            f"Objects in {table.source} repeat {some(decoder.repeated)}, and only the last value "
+            "is read. Give each value a key of its own.",
             doubtful=True,
         )
     return table
@@ -85,14 +104,20 @@ def _records(name: str, text: str, decoder: _Decoder) -> tuple[list[Record], lis
             f"{name} must hold JSON objects, one for each step.",
         )
         return records, None
+    return _each_line(name, lines, decoder)
+
+
+def _each_line(
+    name: str, lines: list[str], decoder: _Decoder, skip: int = 0
+) -> tuple[list[Record], list[int]]:
     records, numbers = [], []
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(lines, skip + 1):
         if not line.strip():
             continue
         try:
             records.append(decoder.decode(line))
         except (ValueError, RecursionError) as error:
-            raise _invalid(name, number, len(lines), error) from error
+            raise _invalid(name, number, skip + len(lines), error) from error
         require(
             isinstance(records[-1], dict),
             f"{name}, line {number}: each line must be a JSON object.",

@@ -35,8 +35,11 @@ def read_text(content: Content) -> tuple[str, str | None]:
     )
     require("\0" not in text, f"{name} is neither text nor a binary format that is read.")
     require(text and not text.isspace(), f"{name} is empty.")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    return with_plain_ends(text.lstrip("\ufeff").rstrip("\x1a")), guessed
+
+
+def with_plain_ends(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def decoded(name: str, raw: bytes, encoding: str, *, has_lines: bool = False) -> str:
@@ -75,20 +78,26 @@ def note_guess(table: Table, encoding: str | None) -> None:
         )
 
 
-def _decode(content: Content) -> tuple[str, str | None]:
-    """A byte-order mark is proof, so it outranks the encoding that was named."""
-    raw = content.read()
+def evident_encoding(raw: bytes, named: str | None) -> str | None:
+    """From a file's first bytes. A byte-order mark is proof, so it outranks what was named."""
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if raw.startswith(mark):
-            return raw.decode(encoding), None
-    if content.encoding:
-        encoding = (
-            "utf-8" if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw) else content.encoding
-        )
-        return decoded(content.name, raw, encoding, has_lines=True), None
+            return encoding
+    if named:
+        return "utf-8" if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw) else named
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > 4 * min(even, odd) + len(raw[:400]) // 8:
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be"), None
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode(content: Content) -> tuple[str, str | None]:
+    raw = content.read()
+    encoding = evident_encoding(raw, content.encoding)
+    if encoding and content.encoding:
+        return decoded(content.name, raw, encoding, has_lines=True), None
+    if encoding:
+        return raw.decode(encoding), None
     try:
         return raw.decode("utf-8"), None
     except UnicodeDecodeError:

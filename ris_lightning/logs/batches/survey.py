@@ -1,0 +1,162 @@
+"""A first look at a log's source: about how large it is, and whether it can be read in pieces."""
+
+import zipfile
+from collections.abc import Collection
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from ris_lightning.errors import InputError
+from ris_lightning.logs.file_names import may_be_prose, partition_columns, partitions
+from ris_lightning.logs.flattening import flattened
+from ris_lightning.logs.formats.columnar import scan_parquet
+from ris_lightning.logs.formats.content import Content
+from ris_lightning.logs.formats.detection import naming_damage
+from ris_lightning.logs.formats.stretches import first_table, has_a_row_a_line, top_of
+from ris_lightning.logs.sources import FoundFile, find_files, has_columns, name_of, paths_of
+from ris_lightning.logs.table import NoRowsError, Table, canonical
+from ris_lightning.progress import hushed
+
+FIRST_CELLS = 200_000
+FILES_TRIED = 5
+FRAME = "the log"  # its name in messages
+
+
+class Glimpse(NamedTuple):
+    """The start of one file."""
+
+    table: Table | None  # None unless it can be read in pieces
+    rows: float  # about as many as the file has
+    unpacked: float  # its bytes, about
+
+
+class Survey(NamedTuple):
+    name: str
+    source: list[FoundFile] | pl.LazyFrame
+    skipped: list[PurePath]
+    table: Table | None  # some first rows. None unless all that was tried can be read in pieces
+    rows: int
+    unpacked: float  # bytes
+    largest: float  # of those, in one file
+
+
+def columnar_scan(content: Content) -> pl.LazyFrame | None:
+    """None unless the file is Parquet or Arrow."""
+    if content.head.startswith(b"PAR1"):
+        return scan_parquet(content)
+    return pl.scan_ipc(content.held, glob=False) if content.head.startswith(b"ARROW1") else None
+
+
+def flat_table(name: str, frame: pl.DataFrame) -> Table:
+    return Table(name, [part for column in frame for part in flattened(column)])
+
+
+def first_rows(name: str, scan: pl.LazyFrame, cells: int = FIRST_CELLS) -> Table:
+    rows = max(cells // max(len(scan.collect_schema()), 1), 100)
+    return flat_table(name, scan.head(rows).collect(engine="streaming"))
+
+
+def count_rows(scan: pl.LazyFrame) -> int:
+    return int(scan.select(pl.len()).collect(engine="streaming").item())
+
+
+def glimpse(content: Content, expected: Collection[str]) -> Glimpse:
+    with naming_damage(content), hushed():
+        if (scan := columnar_scan(content)) is not None:
+            return Glimpse(first_rows(content.name, scan), count_rows(scan), content.size)
+        if content.head.startswith(b"PK\x03\x04"):
+            with content.open() as file, zipfile.ZipFile(file) as archive:
+                return Glimpse(None, 0, sum(member.file_size for member in archive.infolist()))
+        top = top_of(content)
+        table = first_table(top, expected) if has_a_row_a_line(top, expected) else None
+        rows = 0 if table is None else len(table) / top.share
+        return Glimpse(table, rows, top.content.size / top.share)
+
+
+def stored_bytes(source: Any) -> float | None:
+    """None for a source that is neither files nor lazy, and for a stream."""
+    if isinstance(source, pl.LazyFrame):
+        return float("inf")
+    paths = [file.path for file in find_files(paths_of(source), [])]
+    if not paths or not all(path.is_file() or path.is_dir() for path in paths):
+        return None
+    return sum(map(_bytes_in, paths))
+
+
+def _bytes_in(path: Path) -> int:
+    files = [path] if path.is_file() else [each for each in path.rglob("*") if each.is_file()]
+    return sum(file.stat().st_size for file in files)
+
+
+def survey(source: Any, expected: Collection[str], encoding: str | None) -> Survey:
+    """Of many files a few are tried, and the rest are taken to be like them."""
+    if isinstance(source, pl.LazyFrame):
+        return Survey(FRAME, source, [], first_rows(FRAME, source), count_rows(source), 0, 0)
+    paths = paths_of(source)
+    skipped: list[PurePath] = []
+    files = _without_prose(find_files(paths, skipped), expected, encoding, skipped)
+    sizes = np.array([_bytes_in(file.path) for file in files])
+    # Each is drawn in proportion to its size.
+    places = np.searchsorted(
+        sizes.cumsum(), (np.arange(FILES_TRIED) + 0.5) / FILES_TRIED * sizes.sum()
+    )
+    tried = {at: _tried(files[at], sizes[at], expected, encoding) for at in set(places.tolist())}
+    rows, unpacked = (
+        np.mean([np.array(tried[at][1:]) / sizes[at] for at in places], 0) * sizes.sum()
+    )
+    table = None
+    if all(each.table is not None for each in tried.values()):
+        table = _with_folders(tried[places[-1]].table, files[places[-1]], files)
+    return Survey(
+        name_of(paths),
+        files,
+        skipped,
+        table,
+        int(rows),
+        unpacked,
+        unpacked * sizes.max() / sizes.sum(),
+    )
+
+
+def _tried(file: FoundFile, size: int, expected: Collection[str], encoding: str | None) -> Glimpse:
+    try:
+        if file.path.is_file():
+            return glimpse(Content(str(file.path), file.path, encoding), expected)
+    except NoRowsError:
+        pass
+    return Glimpse(None, 0, size)
+
+
+def _with_folders(table: Table | None, file: FoundFile, files: list[FoundFile]) -> Table | None:
+    assert table is not None
+    keys, table.constants = partition_columns(
+        [(partitions(f.path.parent), f.relative) for f in files]
+    )
+    names = {canonical(column.name) for column in table.columns}
+    for key in keys:
+        if canonical(key) not in names:
+            value = partitions(file.path.parent).get(key)
+            table.columns.append(
+                pl.repeat(value, len(table), dtype=pl.String, eager=True).alias(key)
+            )
+    return table
+
+
+def _without_prose(
+    files: list[FoundFile], expected: Collection[str], encoding: str | None, skipped: list[PurePath]
+) -> list[FoundFile]:
+    kept = []
+    for file in files:
+        is_data = True
+        if may_be_prose(file.relative):
+            top = top_of(Content(str(file.path), file.path, encoding)).content
+            is_data = has_columns(top, None, expected)
+        if is_data:
+            kept.append(file)
+        else:
+            skipped.append(file.relative)
+    if not kept:
+        raise InputError("The log holds no data files.")
+    return kept

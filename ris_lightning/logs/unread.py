@@ -1,0 +1,130 @@
+"""A log that has not been read yet, since it may be too large to hold."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from ris_lightning.episodes import Episodes
+from ris_lightning.errors import InputError
+from ris_lightning.logs.batches.base import Shape
+from ris_lightning.logs.batches.shapes import row_bytes_of, shape_of_table
+from ris_lightning.logs.batches.survey import Survey, stored_bytes, survey
+from ris_lightning.logs.columns import ColumnFinder
+from ris_lightning.logs.formats.text import require_known_encoding
+from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.reading import expected_names, has_target, read_with_targets
+from ris_lightning.memory import PROGRAM_BYTES, Budget
+from ris_lightning.scores import Scores
+
+MOST_EXPANSION = 50_000  # from a byte on disk to the bytes that evaluating it needs
+TEXT_COPIES = 3  # that are held at once, of a text file's bytes
+JSON_COPIES = 10
+LAZY_BYTES = 100e6  # a lazy frame that needs more is left for `evaluate` to read
+
+
+@dataclass(frozen=True, eq=False)
+class UnreadLog:
+    source: Any
+    layout: Layout
+    targets: Sequence[Layout] = ()  # further ones, in its columns
+
+    @cached_property
+    def survey(self) -> Survey:
+        if self.layout.encoding is not None:
+            require_known_encoding(self.layout.encoding)
+        return survey(self.source, expected_names(self.layout, self.targets), self.layout.encoding)
+
+    def _may_exceed(self, budget: Budget) -> bool:
+        """False for what is in memory already, and for a stream, whose size is unknown."""
+        size = stored_bytes(self.source)
+        return size is not None and size * MOST_EXPANSION > budget.for_data()
+
+    def shape_beyond(self, budget: Budget) -> Shape | None:
+        """None if it surely fits, or cannot be read in batches. The reader names any fault."""
+        if not self._may_exceed(budget):
+            return None
+        try:
+            table = self.survey.table
+            return None if table is None else shape_of_table(table, self.layout, self.survey.rows)
+        except InputError:
+            if (stored_bytes(self.source) or 0) * TEXT_COPIES > budget.for_data():
+                raise
+            return None
+
+    def reading_bytes(self, budget: Budget) -> float:
+        """The peak of reading it whole; 0 if that is small or unknown."""
+        if not self._may_exceed(budget):
+            return 0
+        with suppress(InputError):
+            found = self.survey
+            if found.table is None:
+                return TEXT_COPIES * found.unpacked
+            copies = (
+                0
+                if found.table.lines is None
+                else TEXT_COPIES
+                if found.table.delimiter
+                else JSON_COPIES
+            )
+            return found.rows * (60 + 2.5 * row_bytes_of(found.table)) + copies * found.largest
+        return 0
+
+    @property
+    def holds_a_target(self) -> bool:
+        table = self.survey.table
+        return table is not None and has_target(ColumnFinder(table), self.layout)
+
+    def require_readable(self, budget: Budget) -> None:
+        """Whole. With no budget of the user's, it may use all that is free."""
+        need = self.reading_bytes(budget)
+        if need > (budget.for_data() if budget.is_given else 2 * budget.size):
+            remedy = "Read fewer rows or columns. `evaluate` and `compare` can work in batches."
+            if self.survey.table is None:
+                remedy = "Save it as Parquet, CSV or JSON lines, which can be read in batches."
+            raise budget.refusal(f"Reading {self.survey.name}", PROGRAM_BYTES + need, remedy)
+
+    def read(self, budget: Budget, may_only_clone: bool = False) -> tuple[Episodes, list[Scores]]:
+        self.require_readable(budget)
+        return read_with_targets(self.source, self.layout, self.targets, may_only_clone)
+
+    def episodes(self) -> Episodes:
+        """A large log is read only if something other than `evaluate` or `compare` asks for it."""
+        budget = Budget.of(None)
+        most = LAZY_BYTES if isinstance(self.source, pl.LazyFrame) else budget.size
+        if self.reading_bytes(budget) > most and self.shape_beyond(budget) is not None:
+            return DeferredEpisodes(self)
+        return self.read(budget)[0]
+
+
+class DeferredEpisodes(Episodes):
+    """It reads its log, and becomes plain `Episodes`, when any of its attributes is first used."""
+
+    def __init__(self, log: UnreadLog) -> None:
+        object.__setattr__(self, "_log", log)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "__class__":
+            return DeferredEpisodes
+        episodes = unread_log(self).read(Budget.of(None))[0]
+        object.__setattr__(self, "__dict__", vars(episodes))
+        object.__setattr__(self, "__class__", Episodes)
+        return getattr(self, name)
+
+    def __repr__(self) -> str:
+        return f"<Episodes: about {unread_log(self).survey.rows:,} rows, not read yet>"
+
+
+def unread_log(episodes: DeferredEpisodes) -> UnreadLog:
+    log: UnreadLog = object.__getattribute__(episodes, "_log")
+    return log
+
+
+def log_of(given: Any) -> Episodes | UnreadLog:
+    """What `evaluate` was given. Any other source has the usual column names."""
+    if isinstance(given, DeferredEpisodes):
+        return unread_log(given)
+    return given if isinstance(given, Episodes | UnreadLog) else UnreadLog(given, Layout())

@@ -108,12 +108,18 @@ def earnings(outcomes: Outcomes) -> Iterator[tuple[str, Array, Array | float]]:
     episodes = outcomes.episodes
     yield "pdis", episodes.rewards, 0.0
     if episodes.v is not None and outcomes.first_values is not None:
-        residuals = np.roll(episodes.v, -1)
-        residuals[episodes.offsets[1:] - 1] = 0
-        residuals *= outcomes.gamma
-        residuals += episodes.rewards
-        residuals -= episodes.q
-        yield "dr", residuals, outcomes.first_values
+        yield "dr", residuals_of(episodes, outcomes.gamma), outcomes.first_values
+
+
+def residuals_of(episodes: Episodes, gamma: float) -> Array:
+    """(N,) r + γ v′ − q"""
+    assert episodes.v is not None
+    residuals = np.roll(episodes.v, -1)
+    residuals[episodes.offsets[1:] - 1] = 0
+    residuals *= gamma
+    residuals += episodes.rewards
+    residuals -= episodes.q
+    return residuals
 
 
 def _after_the_end(final: Array, lengths: Array, means: Array, log_mass: Array) -> Array:

@@ -78,7 +78,7 @@ def _largest(values: Array, copies: CaseWeights, size: int) -> Array:
     return np.repeat(values[order], taken)[::-1]
 
 
-def _tail_size(episodes: int) -> int:
+def tail_size(episodes: int) -> int:
     return math.ceil(min(episodes / 5, 3 * math.sqrt(episodes), MOST_TAIL_WEIGHTS))
 
 
@@ -89,7 +89,7 @@ def pareto_k(weights: Array, copies: CaseWeights | None = None) -> float:
     Pareto-smoothed importance sampling (Vehtari et al.).
     """
     copies = copies or CaseWeights(len(weights))
-    size = _tail_size(copies.copies)
+    size = tail_size(copies.copies)
     if size < FEWEST_TAIL_WEIGHTS:
         return math.nan
     cutoff, *tail = _largest(weights, copies, size + 1)
@@ -113,7 +113,7 @@ def hill_index(weights: EpisodeWeights) -> float:
     """Hill's estimate of the same shape: how far the largest log weights exceed the next."""
     positive = weights.copies.count(weights.logs > -np.inf)
     logs = weights.logs - weights.cases.log_sampling(np.zeros(len(weights.logs)))
-    top = _largest(logs, weights.copies, min(_tail_size(positive) + 1, positive))
+    top = _largest(logs, weights.copies, min(tail_size(positive) + 1, positive))
     return float(top[1:].mean() - top[0])
 
 
@@ -124,7 +124,7 @@ def pareto_k_limit(episodes: int) -> float:
 
 def pareto_k_ceiling(episodes: int) -> float:
     """Two standard errors above 1, where a tail is so heavy that it has no mean."""
-    return 1 + 2 * 2 / math.sqrt(_tail_size(episodes))
+    return 1 + 2 * 2 / math.sqrt(tail_size(episodes))
 
 
 def ess_by_step(blocks: list[Block], log_ratios: Array, cases: CaseWeights) -> Array:

@@ -16,10 +16,12 @@ from ris_lightning.estimators.weights import scaled_weights
 class Outcomes:
     """What the episodes earned, laid out once for any number of weightings."""
 
-    def __init__(self, episodes: Episodes, gamma: float = 1.0) -> None:
+    def __init__(
+        self, episodes: Episodes, gamma: float = 1.0, case_weights: CaseWeights | None = None
+    ) -> None:
         self.episodes = episodes
         self.gamma = gamma
-        self.case_weights = CaseWeights.of(episodes)
+        self.case_weights = case_weights or CaseWeights.of(episodes)
         self.blocks = split_into_blocks(episodes.offsets)
         self.first_values = None if episodes.v is None else episodes.v[episodes.offsets[:-1]]
         self.returns = np.empty(len(episodes))

@@ -9,7 +9,7 @@ With w_it = ρ_i0 ⋯ ρ_it, m episodes, returns g_i, and δ_it = r_it − q_it 
 `wis`, `wpdis` and `wdr` divide each weighted sum by Σ_i w_it in place of m.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,13 @@ class Sums:
         episodes = self.episodes + other.episodes
         first_values = self.first_values + other.first_values
         return Sums(self.gamma, shift, episodes, mass, step_sums, returns, first_values)
+
+    def widened(self, steps: int) -> "Sums":
+        """As sums over at least so many steps."""
+        width = max(steps, len(self.shift))
+        step_sums = np.pad(self.step_sums, ((0, 0), (0, 0), (0, width - len(self.shift))))
+        shift, mass = (hold_last(own, width) for own in (self.shift, self.mass))
+        return replace(self, shift=shift, mass=mass, step_sums=step_sums)
 
     @property
     def discounts(self) -> Array:

@@ -54,15 +54,15 @@ class Dropout(NamedTuple):
         return found
 
 
-def _seen_cuts(episodes: Episodes) -> Array:
+def seen_cuts(episodes: Episodes) -> Array:
     return cut_steps(episodes) & ~unseen_steps(episodes)
 
 
-def _at_risk(episodes: Episodes) -> Array:
+def at_risk_of_a_cut(episodes: Episodes) -> Array:
     """(N,) Each step that did not end its episode might have been cut."""
     at_risk = np.ones(episodes.steps, dtype=bool)
     at_risk[episodes.offsets[1:] - 1] = False
-    return at_risk | _seen_cuts(episodes)
+    return at_risk | seen_cuts(episodes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class _Decisions:
 
     def rows(self, episodes: Episodes) -> Array:
         hazard = self.hazard_at(episodes.times)
-        return np.flatnonzero(_at_risk(episodes) & (hazard > 0) & (hazard < 1))
+        return np.flatnonzero(at_risk_of_a_cut(episodes) & (hazard > 0) & (hazard < 1))
 
     def at(self, episodes: Episodes, rows: Array) -> Episodes:
         """Their observations are the log's, the action, the reward and, last, the step."""
@@ -87,7 +87,7 @@ class _Decisions:
         seen = self.features.observations(episodes)[rows]
         return Episodes(
             offsets=np.arange(len(rows) + 1),
-            actions=_seen_cuts(episodes)[rows].astype(np.int64),
+            actions=seen_cuts(episodes)[rows].astype(np.int64),
             rewards=np.zeros(len(rows)),
             states=None if episodes.states is None else episodes.states[rows],
             state_labels=episodes.state_labels,
@@ -140,9 +140,9 @@ class DropoutModel(Model[Episodes]):
 
     def fit(self, episodes: Episodes, weights: Array) -> FittedDropout:
         times = episodes.times
-        cut = _seen_cuts(episodes)
+        cut = seen_cuts(episodes)
         step_weights = np.repeat(weights, episodes.lengths)
-        at_risk = np.bincount(times, step_weights * _at_risk(episodes))
+        at_risk = np.bincount(times, step_weights * at_risk_of_a_cut(episodes))
         hazard = np.bincount(times, step_weights * cut) / np.where(at_risk > 0, at_risk, 1)
         decisions = _Decisions(np.r_[hazard, 0], Features.learn(episodes))
         rows = decisions.rows(episodes)
@@ -183,12 +183,12 @@ def dropout_of(variables: Variables) -> Dropout | None:
     """It is fitted in-sample, as the behavior policy is, and for the same gain."""
     episodes = variables.episodes
     losses = list(losses_of_rewards(variables))
-    cut = _seen_cuts(episodes)
+    cut = seen_cuts(episodes)
     by_regression = False
     if cut.any():
         fitted = DropoutModel(variables.units).fit(episodes, variables.units.weights.values)
         by_regression = fitted.policy is not None
-        rows = np.flatnonzero(_at_risk(episodes))
+        rows = np.flatnonzero(at_risk_of_a_cut(episodes))
         # In part of a log, such as a late cohort, everybody may be cut at one step.
         is_certain = fitted.decisions.hazard_at(episodes.times[rows]) == 1
         log_kept = np.where(is_certain, -np.inf, fitted.predict(episodes)[rows])

@@ -31,10 +31,14 @@ def orders_of(episodes: Episodes) -> list[Order]:
 
 
 def _by_id(episodes: Episodes) -> Array:
+    if episodes.origin is not None and episodes.origin.progress is not None:
+        return episodes.origin.progress[:, 0] * len(episodes)
     return np.arange(len(episodes))
 
 
 def _by_row(episodes: Episodes) -> Array:
+    if episodes.origin is not None and episodes.origin.progress is not None:
+        return episodes.origin.progress[:, 1] * len(episodes)
     if episodes.origin is None or episodes.origin.rows is None:
         return _by_id(episodes)
     return np.argsort(np.argsort(episodes.origin.rows[episodes.offsets[:-1]]))

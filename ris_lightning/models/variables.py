@@ -1,9 +1,10 @@
 """All that the behavior policy could have seen at each step, cut into bins."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,14 @@ class Variable:
     fitted: bool = False  # whether a regression has it from the start
     labels: tuple[str, ...] | None = None  # set if its values are codes; −1 is then no value
     handicap: float = 1  # it needs as much evidence as one of this many times as many candidates
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets what was learnt from the values, and none of them."""
+        learnt = {name: getattr(self, name) for name in ("edges", "_scales")}
+        levels = self._levels if self.few_valued else self._levels[: BINS + 1]
+        return (
+            vars(self) | learnt | {"_levels": levels} | dict.fromkeys(("values", "bins", "sample"))
+        )
 
     @cached_property
     def _levels(self) -> Array:
@@ -67,9 +76,11 @@ class Variable:
                 bins[piece] += (own > edge).view(np.uint8)
         return bins
 
-    def sums(self, *weights: Array | None) -> Array:
-        """(len(weights), bins) totals. None counts the steps."""
-        bins = self.bins.astype(np.intp)
+    def sums(self, values: Array, weights: Sequence[Array | None]) -> Array:
+        """(len(weights), levels or bins) totals. None counts the steps, and −1 comes first."""
+        if self.labels is not None:
+            return np.array([np.bincount(values + 1, own, len(self.labels) + 1) for own in weights])
+        bins = (self.bins if values is self.values else self.binned(values)).astype(np.intp)
         return np.array([np.bincount(bins, each, len(self.edges) + 1) for each in weights])
 
     @cached_property
@@ -154,6 +165,17 @@ def _count_so_far(read: Reader, episodes: Episodes) -> Array:
     return (np.repeat(onward[episodes.offsets[:-1]], episodes.lengths) - onward).astype(np.int32)
 
 
+def _observation(features: Features, place: int, episodes: Episodes) -> Array:
+    return features.observations(episodes)[:, place]
+
+
+def _level(features: Features, places: list[int], episodes: Episodes) -> Array:
+    """Of a text, whose dummies are at these places."""
+    ranks = np.zeros(len(features.observed))
+    ranks[places] = np.arange(1, len(places) + 1)
+    return (features.observations(episodes) @ ranks).astype(np.int64) - 1
+
+
 def _amount(place: int, episodes: Episodes) -> Array:
     return episodes.actions[:, place]
 
@@ -174,14 +196,11 @@ class Variables:
     @cached_property
     def observed(self) -> list[Variable]:
         """The features, but for the dummies of text with many levels, which is in `coded`."""
-
-        def read(place: int, episodes: Episodes) -> Array:
-            return self._features.observations(episodes)[:, place]
-
         observations = self.episodes.observations
         sample = self.units.summary_rows
         if observations is None:
             return []
+        read = partial(_observation, self._features)
         found = [
             Variable(feature.name, observations[:, place], partial(read, place), sample, True)
             for place, feature in enumerate(features_of(self.episodes))
@@ -202,16 +221,10 @@ class Variables:
     def coded(self) -> list[Variable]:
         """The discrete state, and text with many levels."""
         features = features_of(self.episodes)
-
-        def read(places: list[int], episodes: Episodes) -> Array:
-            ranks = np.zeros(len(features))
-            ranks[places] = np.arange(1, len(places) + 1)
-            return (self._features.observations(episodes) @ ranks).astype(np.int64) - 1
-
         found = [] if self.episodes.states is None else [self.state]
         for column, places in self._many_levelled.items():
             labels = tuple(str(features[place].level) for place in places)
-            variable = self._variable(column, partial(read, places))
+            variable = self._variable(column, partial(_level, self._features, places))
             found.append(replace(variable, fitted=True, labels=labels))
         return found
 

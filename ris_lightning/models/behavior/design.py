@@ -78,6 +78,7 @@ class Prediction(NamedTuple):
     outputs: Array  # (N, outputs) logits or means
     log_std: Array | None = None  # (outputs,) or (N, outputs), if the noise is normal
     log_density: Array | None = None  # (N,) of continuous targets
+    normal_scores: Array | None = None  # (N, outputs) of those: standard normal, if it is right
 
 
 Predictor = Callable[[Design], Prediction]

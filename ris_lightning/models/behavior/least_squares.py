@@ -36,7 +36,8 @@ class _Gaussian:
     def __call__(self, design: Design) -> Prediction:
         residuals = _columns(design, self.whitening) @ self.combination
         log_density = normal_log_density(residuals, self.log_std)
-        return Prediction(design.targets - residuals, self.log_std, log_density)
+        scores = residuals * np.exp(-self.log_std)
+        return Prediction(design.targets - residuals, self.log_std, log_density, scores)
 
 
 class GaussianFit(RegressionFit):

@@ -38,13 +38,14 @@ class _Logits:
     parameters: Array
 
     def __call__(self, design: Design) -> Prediction:
-        return Prediction(Softmax(design, self.whitening).logits(self.parameters).T)
+        model = Softmax(design, self.whitening.apply(design.features))
+        return Prediction(model.logits(self.parameters).T)
 
 
 class LogisticFit(DiscreteFit):
     def __init__(self, design: Design) -> None:
         self._whitening = Whitening.of(design.features, design.weights)
-        self.model = model = Softmax(design, self._whitening)
+        self.model = model = Softmax(design, self._whitening.apply(design.features))
         self.cost = 2e4 + model.steps * model.actions * (4 + len(model.features) / 4)
         total = design.case_weights.total
         self._shares = shares = design.case_weights.values / total
@@ -64,7 +65,7 @@ class LogisticFit(DiscreteFit):
         """A start so near the optimum that one Hessian of the whole log serves every step."""
         sampled = copy(self)
         rows = sample_rows(self.model.steps, SUMMARY_STEPS)
-        sampled.model = model = Softmax(design.at(rows), self._whitening)
+        sampled.model = model = Softmax(design.at(rows), self.model.features[:, rows])
         shares = self._shares[rows] / (self._shares[rows].sum() or 1)
         start = sampled._at(np.zeros(model.size))
         return sampled._solve(start, shares, 1 / model.steps, 100 * ROUGH_TOLERANCE).parameters

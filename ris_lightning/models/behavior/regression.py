@@ -47,7 +47,7 @@ class RegressionModel(BehaviorModel):
 
     def fit_steps(self, episodes: Episodes, step_weights: Array) -> "RegressionPolicy":
         design = replace(self.design(episodes), weights=step_weights)
-        exclusions = self._exclusions(design)
+        exclusions = self.exclusions(design)
         solved = solve(with_exclusions(design, exclusions), self.components)
         return RegressionPolicy(self, exclusions, solved.predictor())
 
@@ -55,7 +55,7 @@ class RegressionModel(BehaviorModel):
         return self.solve_design(self.design(episodes))
 
     def solve_design(self, design: Design) -> RegressionFit:
-        return solve(with_exclusions(design, self._exclusions(design)), self.components)
+        return solve(with_exclusions(design, self.exclusions(design)), self.components)
 
     def design(self, episodes: Episodes) -> Design:
         columns = [term.columns_in(episodes) for term in self.terms]
@@ -81,7 +81,7 @@ class RegressionModel(BehaviorModel):
             explores=self.explores,
         )
 
-    def _exclusions(self, design: Design) -> list[Exclusion]:
+    def exclusions(self, design: Design) -> list[Exclusion]:
         return list(exclusions_of(design)) if self.excludes and design.discrete else []
 
 
@@ -93,7 +93,7 @@ class RegressionPolicy(FittedPolicy):
 
     def score(self, episodes: Episodes) -> Scores:
         design = with_exclusions(self.model.design(episodes), self.exclusions)
-        outputs, log_std, log_density = self.predictor(design)
+        outputs, log_std, log_density, _ = self.predictor(design)
         if log_density is None:
             return choices(episodes, Distribution(softmax(outputs, axis=1), design.labels))
         log_prob = log_density - design.log_scale

@@ -74,6 +74,11 @@ class _Likelihood(NamedTuple):
         by_mean = by_location * precision
         return _Point(log_prob, noise, log_std, by_mean, by_location * noise - 1, by_shape)
 
+    def normal_scores(self, parameters: Array, noise: Array) -> Array:
+        log_shares, centres, log_stds = self.mixture(parameters)
+        below = np.exp(log_shares) * ndtr((noise - centres) * np.exp(-log_stds))
+        return ndtri(below.sum(axis=0).clip(1e-12, 1 - 1e-12))
+
     def _least_squares(self) -> tuple[Array, Array]:
         """The coefficients of the mean, and the residuals."""
         weighted = self.weights.times(self.means)
@@ -158,11 +163,6 @@ class _Dimension:
         scores, inverse = self._scores
         return inverse @ (scores @ self.likelihood.weights.times(values)) @ scores
 
-    def normal_scores(self) -> Array:
-        log_shares, centres, log_stds = self.likelihood.mixture(self.solution)
-        below = np.exp(log_shares) * ndtr((self.point.noise - centres) * np.exp(-log_stds))
-        return ndtri(below.sum(axis=0).clip(1e-12, 1 - 1e-12))
-
 
 def _spread_features(design: Design) -> Array:
     given = design.spread_features
@@ -198,7 +198,10 @@ class _Shape:
         noise = np.column_stack([point.noise for point in points])
         log_density = np.sum([point.log_prob for point in points], axis=0)
         means = design.targets - noise * np.exp(log_std)
-        return Prediction(means, log_std if self.components == 1 else None, log_density)
+        if self.components == 1:
+            return Prediction(means, log_std, log_density, noise)
+        scores = map(_Likelihood.normal_scores, likelihoods, self.solutions, noise.T)
+        return Prediction(means, None, log_density, np.column_stack(list(scores)))
 
 
 class ShapedFit(RegressionFit):
@@ -248,4 +251,6 @@ class ShapedFit(RegressionFit):
     @cached_property
     def normal_scores(self) -> Array:
         """(d, N) standard normal, if the fit is right."""
-        return np.array([each.normal_scores() for each in self.dimensions])
+        return np.array(
+            [d.likelihood.normal_scores(d.solution, d.point.noise) for d in self.dimensions]
+        )

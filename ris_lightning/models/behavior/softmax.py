@@ -1,12 +1,18 @@
 """The log-likelihood of a softmax regression, with its first two derivatives."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ris_lightning.arrays import Array, pieces
 from ris_lightning.models.behavior.design import Design
-from ris_lightning.models.whitening import Whitening
 
 SINGLE_PRECISION_FROM = 2e9  # multiplications in one Hessian
+
+
+@lru_cache(maxsize=2)
+def _contrasts(actions: int) -> Array:
+    return np.linalg.qr(np.ones((actions, 1)), mode="complete")[0][:, 1:]
 
 
 class Softmax:
@@ -16,8 +22,9 @@ class Softmax:
     span the contrasts between actions. The parameters are W, flattened, and then the slopes.
     """
 
-    def __init__(self, design: Design, whitening: Whitening) -> None:
-        self.features = whitening.apply(design.features)
+    def __init__(self, design: Design, features: Array) -> None:
+        """`features` (p, N) stand in for the design's, and may be in single precision."""
+        self.features = features
         self.steps = len(design.targets)
         self.actions = design.outputs
         self.taken = design.targets * self.steps + np.arange(self.steps)
@@ -26,14 +33,15 @@ class Softmax:
         if directions is None:
             directions = np.empty((self.steps, self.actions, 0))
         self.directions = np.ascontiguousarray(directions.T)
-        self.contrasts = np.linalg.qr(np.ones((self.actions, 1)), mode="complete")[0][:, 1:]
+        self.contrasts = _contrasts(self.actions)
         self.weights = (self.actions - 1) * len(self.features)
         self.size = self.weights + len(self.directions)
 
     def correction(self, parameters: Array) -> Array:
         """What the parameters add to the logits."""
         weights = parameters[: self.weights].reshape(self.actions - 1, len(self.features))
-        logits = (self.contrasts @ weights) @ self.features
+        weights = (self.contrasts @ weights).astype(self.features.dtype, copy=False)
+        logits = (weights @ self.features).astype(np.float64, copy=False)
         for slope, direction in zip(parameters[self.weights :], self.directions, strict=True):
             logits += slope * direction
         return logits
@@ -46,7 +54,9 @@ class Softmax:
 
     def pulled_back(self, by_logit: Array) -> Array:
         """A gradient with respect to the logits, as one with respect to the parameters."""
-        weights = self.contrasts.T @ (by_logit @ self.features.T)
+        weights = self.contrasts.T @ (
+            by_logit.astype(self.features.dtype, copy=False) @ self.features.T
+        )
         return np.concatenate([weights.ravel(), np.tensordot(self.directions, by_logit, 2)])
 
     def forward(self, parameters: Array) -> tuple[Array, Array]:
@@ -75,17 +85,17 @@ class Softmax:
         size = self.weights
         if self.actions == 1:  # its probability is 1, whatever the parameters
             return np.zeros((self.size, self.size))
-        kind = np.float32 if self.steps * size**2 > SINGLE_PRECISION_FROM else np.float64
+        kind = np.float32 if self.steps * size**2 > SINGLE_PRECISION_FROM else self.features.dtype
         own = np.zeros((self.actions * width, width))
         mixed = np.zeros((size, size))
         for piece in pieces(self.steps, self.actions * width):
             chances = probabilities[:, piece]
             x = self.features[:, piece]
             if self.actions == 2:  # one weight a step is quicker, and loses no digits
-                x = x * np.sqrt(2 * chances[0] * chances[1] * shares[piece])
+                x = x * np.sqrt(2 * chances[0] * chances[1] * shares[piece]).astype(x.dtype)
                 mixed -= x @ x.T
                 continue
-            x = (x * np.sqrt(shares[piece])).astype(kind)
+            x = (x * np.sqrt(shares[piece]).astype(x.dtype)).astype(kind, copy=False)
             own += (chances.astype(kind)[:, None] * x).reshape(-1, x.shape[1]) @ x.T
             factors = ((self.contrasts.T @ chances).astype(kind)[:, None] * x).reshape(size, -1)
             mixed += factors @ factors.T

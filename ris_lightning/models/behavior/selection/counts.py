@@ -20,7 +20,7 @@ FEWEST_STEPS_A_CELL = 25  # on average, for a variable to be crossed in full
 
 
 @dataclass(frozen=True, eq=False)
-class _Split:
+class Split:
     """A variable in a few bins."""
 
     variable: Variable
@@ -28,7 +28,7 @@ class _Split:
     bins: Array  # (N,)
 
     @classmethod
-    def of(cls, variable: Variable, most: int) -> "_Split":
+    def of(cls, variable: Variable, most: int) -> "Split":
         if variable.labels is None:
             variable = _leaning_right(variable)
             sizes = np.bincount(variable.bins[variable.sample], minlength=len(variable.edges) + 1)
@@ -53,10 +53,10 @@ class _Split:
             return np.eye(size)
         return np.vstack([np.tri(size)[:-1], np.eye(size)[1:-1]])
 
-    def merged(self, inside: Array) -> "_Split":
+    def merged(self, inside: Array) -> "Split":
         """Into two bins: one set, and the rest."""
         side = inside.astype(np.uint8)
-        return _Split(self.variable, side[self.bin_of], side[self.bins])
+        return Split(self.variable, side[self.bin_of], side[self.bins])
 
     def __call__(self, episodes: Episodes) -> Array:
         values = self.variable.read(episodes)
@@ -73,7 +73,7 @@ def _leaning_right(variable: Variable) -> Variable:
 
 
 class _Test(NamedTuple):
-    split: _Split
+    split: Split
     inside: Array  # (bins,) the set
     statistics: Statistics
 
@@ -81,7 +81,7 @@ class _Test(NamedTuple):
 def select_splits(model: CountModel, fit: CountFit, variables: Variables) -> Selection:
     steps = fit.weights.effective
     most_bins = int(np.clip(steps // fit.cell_count, 3, MOST_BINS))  # this also bounds memory
-    splits = [_Split.of(variable, most_bins) for variable in variables.past]
+    splits = [Split.of(variable, most_bins) for variable in variables.past]
     candidates = 2 * MOST_BINS + 2 * sum(len(s.sets) for s in splits if s.variable.handicap == 1)
     chosen: list[Variable] = []
 
@@ -108,7 +108,7 @@ def select_splits(model: CountModel, fit: CountFit, variables: Variables) -> Sel
     return Selection(model, fit, tuple(variable.name for variable in dict.fromkeys(chosen)))
 
 
-def _tests(fit: CountFit, split: _Split, outcome: Array) -> Iterator[_Test]:
+def _tests(fit: CountFit, split: Split, outcome: Array) -> Iterator[_Test]:
     """For each set of bins: whether the actions lean one way overall, or any way by context."""
     sets = split.sets
     size = sets.shape[1]

@@ -27,6 +27,7 @@ from ris_lightning.units import SUMMARY_STEPS
 UNDERSMOOTHING = 2.0
 LEAST_VARIANCE_OF_A_FAMILY = 1e-8
 MOST_FAMILY_CELLS = 1e8
+FAMILY_CELL_BYTES = 36  # at the peak of a fit
 MOST_FAMILY_WORK = 2e9  # steps × columns × actions
 
 

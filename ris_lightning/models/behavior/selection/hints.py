@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -16,19 +17,46 @@ from ris_lightning.models.behavior.selection.search import select_plain
 from ris_lightning.models.variables import Variables
 from ris_lightning.policies.clone import LOG_LIMIT
 from ris_lightning.scores import Choices, Scores
-from ris_lightning.thresholds import BEYOND_CHANCE, PROOF_OF_MISFIT, WARNING_SIGNIFICANCE
+from ris_lightning.thresholds import (
+    BEYOND_CHANCE,
+    BEYOND_SEARCH,
+    PROOF_OF_MISFIT,
+    WARNING_SIGNIFICANCE,
+)
 from ris_lightning.units import Units
 
 TARGET_TERM = "the target"
+LOGGED_TERM = "the logged probabilities"
 
 
-def explains_better(
-    logged: Array, fit: BehaviorFit, units: Units, significance: float = WARNING_SIGNIFICANCE
-) -> bool:
-    """Than the fit, given its size. If its class held them, it would gain half a χ² on them."""
-    gains = fit.log_prob() - logged
-    least = chdtri(max(fit.parameters(), 1), 1 - significance) / 2
-    return bool(units.evidence(gains) < least - PROOF_OF_MISFIT)
+class Gain(NamedTuple):
+    """A fit's log-likelihood, less that of some given probabilities."""
+
+    evidence: float
+    parameters: int
+
+    @classmethod
+    def of(cls, fit: BehaviorFit, log_prob: Array, units: Units) -> "Gain":
+        if log_prob.min() == -math.inf:
+            return cls(math.inf, fit.parameters())
+        return cls(units.evidence(fit.log_prob() - log_prob), fit.parameters())
+
+    def is_too_small(self, significance: float = WARNING_SIGNIFICANCE) -> bool:
+        """For the fit's size. If its class held them, it would gain half a χ² on them."""
+        least = chdtri(max(self.parameters, 1), 1 - significance) / 2
+        return bool(self.evidence < least - PROOF_OF_MISFIT)
+
+    def is_too_large(self, terms: int) -> bool:
+        """For them to be the true ones. A term that was chosen gains more than its χ²."""
+        half_freedom = self.parameters / 2
+        return self.evidence > half_freedom + BEYOND_SEARCH * (1 + math.sqrt(half_freedom) + terms)
+
+    @property
+    def is_by_chance(self) -> bool:
+        if not self.evidence < math.inf:
+            return False
+        evidence = minus_log_p(2 * max(self.evidence, 0), self.parameters)
+        return bool(evidence < -math.log(WARNING_SIGNIFICANCE))
 
 
 def with_hints(
@@ -43,7 +71,7 @@ def with_hints(
     if not isinstance(fit, DiscreteFit):
         return selection
     if logged is not None and (offset := _logged_logits(logged, fit, variables)) is not None:
-        name = "the logged probabilities"
+        name = LOGGED_TERM
         change = {"offset": offset}
     elif target is not None and (logits := _target_logits(target, fit, variables)) is not None:
         name = TARGET_TERM
@@ -62,7 +90,7 @@ def _logged_logits(logged: Array, fit: DiscreteFit, variables: Variables) -> Arr
     """(N, 2) Only of two actions does one's probability give the other's."""
     taken = variables.action.values
     units = variables.units
-    if taken.max() != 1 or not explains_better(logged, fit, units):
+    if taken.max() != 1 or not Gain.of(fit, logged, units).is_too_small():
         return None
     own = taken == np.arange(2)[:, None]
     # A column that is not the logged action's probability would give that action away.
@@ -71,7 +99,17 @@ def _logged_logits(logged: Array, fit: DiscreteFit, variables: Variables) -> Arr
     errors = np.sqrt(weights.sum(np.square(excess)) * units.design_effect(excess))
     if (np.abs(weights.sum(excess)) > BEYOND_CHANCE * errors).any():
         return None
-    return np.where(own, logged, safe_log(-np.expm1(logged))).T
+    return logits_of_logged(logged, taken)
+
+
+def logits_of_logged(logged: Array, taken: Array) -> Array:
+    return np.where(taken == np.arange(2)[:, None], logged, safe_log(-np.expm1(logged))).T
+
+
+def logits_of_target(target: Choices, actions: Array) -> Array:
+    """(N, actions)"""
+    logits = safe_log(target.table[:, actions]).clip(min=-LOG_LIMIT)
+    return logits if target.row_of is None else logits[target.row_of]
 
 
 def _target_logits(target: Scores, fit: DiscreteFit, variables: Variables) -> Array | None:
@@ -83,9 +121,7 @@ def _target_logits(target: Scores, fit: DiscreteFit, variables: Variables) -> Ar
         or episodes.steps * len(target.labels) > HELD_PROBABILITIES / 2
     ):
         return None
-    logged_actions = np.flatnonzero(np.bincount(episodes.actions))
-    logits = safe_log(target.table[:, logged_actions]).clip(min=-LOG_LIMIT)
-    logits = logits if target.row_of is None else logits[target.row_of]
+    logits = logits_of_target(target, np.flatnonzero(np.bincount(episodes.actions)))
     expected = np.einsum("an,na->n", fit.chances(slice(None)), logits)
     scores = logits[np.arange(episodes.steps), taken] - expected
     left = scores - fit.explained(scores)

@@ -72,7 +72,7 @@ class Screen:
         return np.where((evidence > bar) | moves, evidence + bar * moves, 0)
 
     def _alone(self, variable: Variable, rows: Array, freedom: int) -> _Alone:
-        totals = variable.sums(self.weights.given, *rows)
+        totals = variable.sums(variable.values, [self.weights.given, *rows])
         counts = totals[0]
         sums = totals[1:]
         share = counts.cumsum()[:-1] / self.steps

@@ -1,0 +1,195 @@
+"""The refits that carry on from the behavior fit to a sample. Their log-probabilities add up."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_softmax
+
+from ris_lightning.arrays import Array, column_scales
+from ris_lightning.episodes import Episodes
+from ris_lightning.labels import places_in
+from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel
+from ris_lightning.models.behavior.counts import CountModel
+from ris_lightning.models.behavior.design import Design, PlainDesigner, Predictor, RegressionFit
+from ris_lightning.models.behavior.exclusions import Exclusion, with_exclusions
+from ris_lightning.models.behavior.hurdle import HurdleFit, HurdleModel, is_given, whether_given
+from ris_lightning.models.behavior.mixture import EpisodeMixture, MixtureModel
+from ris_lightning.models.behavior.regression import RegressionModel
+from ris_lightning.models.behavior.selection.base import Selection
+from ris_lightning.models.behavior.selection.families import FAMILY_CELL_BYTES
+from ris_lightning.models.behavior.selection.hints import (
+    LOGGED_TERM,
+    TARGET_TERM,
+    logits_of_logged,
+    logits_of_target,
+)
+from ris_lightning.models.refits.base import Refit, Steps
+from ris_lightning.models.refits.counts import CountRefit
+from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal, Unmoved
+from ris_lightning.models.refits.newton import NewtonRefit, Posed, Room
+from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.policies.clone import LOG_LIMIT
+from ris_lightning.scores import Choices, Scores
+
+MOST_REFITTED_ACTIONS = 200
+MOST_OUTLYING = 10  # a column is scaled so that the sample has no value beyond this
+
+
+class Scales(NamedTuple):
+    """Unlike a deviation alone, they do not blow a rare dummy up."""
+
+    mean: Array
+    size: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> "Scales":
+        if not len(columns):
+            return cls(np.zeros(columns.shape[1]), np.ones(columns.shape[1]))
+        mean, deviation = column_scales(columns)
+        reach = np.maximum(columns.max(axis=0) - mean, mean - columns.min(axis=0))
+        return cls(mean, np.maximum(deviation, reach / MOST_OUTLYING))
+
+    def apply(self, columns: Array) -> Array:
+        """(n, k) to (k, n)"""
+        return ((columns - self.mean) / self.size).T
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """A regression that was fitted to the sample, on any batch."""
+
+    model: RegressionModel
+    predictor: Predictor
+    target: str  # whose scores an anchor or a hint is made of
+    grows: bool
+    hint: str | None = None
+    part: str | None = None  # of a hurdle: "whether" or "amount"
+    lines: tuple[Variable, ...] = ()  # that the fit has only as a family, or not at all
+    exclusions: tuple[Exclusion, ...] = ()
+    scales: Scales | None = None
+    labels: tuple[str, ...] = ()  # of its outputs
+    sample_steps: int = 1
+
+    def learnt(self, sample: Steps) -> "_Regression":
+        design, rows = self._design(sample)
+        scales = Scales.of(self._own_columns(design, sample.episodes)[rows])
+        exclusions = tuple(self.model.exclusions(design))
+        return replace(
+            self,
+            exclusions=exclusions,
+            scales=scales,
+            labels=design.labels,
+            sample_steps=sample.episodes.steps,
+        )
+
+    def _design(self, steps: Steps) -> tuple[Design, Array | slice]:
+        episodes = whether_given(steps.episodes) if self.part == "whether" else steps.episodes
+        model = self.model
+        if not isinstance(model.designer, PlainDesigner):
+            log = steps.scored(self.target)
+            given = {"target": log.target, "behavior": log.behavior}
+            anchors: dict[str, Any] = {role: self._aligned(own) for role, own in given.items()}
+            model = replace(model, designer=partial(model.designer, **anchors))
+        design = model.design(episodes)
+        if self.hint == LOGGED_TERM:
+            logged = steps.scored(self.target).behavior
+            assert logged is not None
+            design = replace(design, offset=logits_of_logged(logged.log_prob, design.targets))
+        elif self.hint == TARGET_TERM:
+            target = steps.scored(self.target).target
+            assert isinstance(target, Choices)
+            logits = logits_of_target(target, places_in(target.labels, design.labels))
+            design = replace(design, directions=logits[..., None])
+        rows = np.flatnonzero(is_given(episodes)) if self.part == "amount" else slice(None)
+        return design, rows
+
+    def _aligned(self, scores: Scores | None) -> Scores | None:
+        """A policy may take an action that the log lacks in some batches, and not in others."""
+        if not isinstance(scores, Choices) or self.labels in ((), scores.labels):
+            return scores
+        places = places_in(scores.labels, self.labels)
+        return replace(scores, table=scores.table[:, places] * (places >= 0), labels=self.labels)
+
+    def _own_columns(self, design: Design, episodes: Episodes) -> Array:
+        parts = [design.features, *(variable.read(episodes)[:, None] for variable in self.lines)]
+        if not design.discrete and design.directions is not None:
+            parts.append(design.directions.reshape(episodes.steps, -1))
+        if design.spread_features is not None:
+            parts.append(design.spread_features)
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
+
+    def __call__(self, steps: Steps) -> Posed:
+        assert self.scales is not None
+        design, rows = self._design(steps)
+        own = self.scales.apply(self._own_columns(design, steps.episodes)[rows])
+        if self.grows:
+            own = own.clip(-MOST_OUTLYING, MOST_OUTLYING)
+        outputs, _, log_density, scores = self.predictor(with_exclusions(design, self.exclusions))
+        families = sum(block.values[0].size for block in design.blocks)
+        row_bytes = 24 * len(own) + FAMILY_CELL_BYTES * families + 40 * design.outputs
+        if log_density is not None and scores is not None:
+            moved = MovedNormal(scores[rows], (log_density - design.log_scale)[rows])
+            return Posed(rows, moved, own, row_bytes)
+        logits = log_softmax(outputs, axis=1)
+        # An action that the sample never had beside some feature may yet occur there.
+        logits[logits == -np.inf] = -LOG_LIMIT
+        if design.outputs > MOST_REFITTED_ACTIONS:
+            unmoved = Unmoved(logits[np.arange(len(logits)), design.targets])
+            return Posed(rows, unmoved, own[:0], row_bytes)
+        directions = [
+            np.empty((*logits.shape, 0)) if design.directions is None else design.directions
+        ]
+        if self.grows:
+            # The sample cannot vouch for a smaller chance, which is mostly an extrapolation.
+            logits = np.logaddexp(logits, -math.log(self.sample_steps * design.outputs))
+            directions.append(logits[..., None])  # the fit may be too sharp, or too shrunken
+        return Posed(
+            rows, MovedLogits(logits, design.targets, np.dstack(directions)), own, row_bytes
+        )
+
+
+def _whether_given(steps: Steps) -> Posed:
+    """For a log with no features, which has a dose with some chance in each state."""
+    given = is_given(steps.episodes).astype(np.int64)
+    likelihood = MovedLogits(np.zeros((len(given), 2)), given, np.empty((len(given), 2, 0)))
+    return Posed(slice(None), likelihood, np.empty((0, len(given))))
+
+
+def behavior_refits(
+    selection: Selection, variables: Variables, sample: Steps, target: str, grows: bool, room: Room
+) -> list[Refit]:
+    """`grows` is whether we chose the fit's form, and may add to it."""
+    model: BehaviorModel = selection.model
+    fit: BehaviorFit = selection.fit
+    if isinstance(model, MixtureModel) and isinstance(fit, EpisodeMixture):
+        model, fit = model.inner, fit.inner  # it makes up for a noise that all rows do not have
+    if isinstance(model, CountModel):
+        return [CountRefit.of(model, variables, grows, room.cells)]
+
+    def regression(
+        own: BehaviorModel, solved: BehaviorFit, **more: Any
+    ) -> Callable[[Steps], Posed]:
+        if isinstance(own, CountModel):
+            return _whether_given
+        assert isinstance(own, RegressionModel) and isinstance(solved, RegressionFit)
+        has_lines = isinstance(own.designer, PlainDesigner) and own.designer.features.observed
+        lines = tuple(variables.observed) if grows and not has_lines else ()
+        return _Regression(own, solved.predictor(), target, grows, lines=lines, **more).learnt(
+            sample
+        )
+
+    if isinstance(model, HurdleModel) and isinstance(fit, HurdleFit):
+        poses = [
+            regression(model.whether, fit.whether, part="whether"),
+            regression(model.amount, fit.amount, part="amount"),
+        ]
+    else:
+        hint = next(
+            (term for term in selection.terms[:1] if term in (LOGGED_TERM, TARGET_TERM)), None
+        )
+        poses = [regression(model, fit, hint=hint)]
+    return [NewtonRefit.of(pose, sample, room, grows) for pose in poses]

@@ -1,0 +1,108 @@
+"""The chance that the log loses a step, fitted to all rows: by the step, and then by the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import attrgetter
+
+import numpy as np
+
+from ris_lightning.arrays import Array, ratio_or_zero
+from ris_lightning.case_weights import CaseWeights
+from ris_lightning.episodes import Episodes, unseen_steps
+from ris_lightning.models.dropout import at_risk_of_a_cut, seen_cuts
+from ris_lightning.models.refits.base import Steps
+from ris_lightning.models.refits.basis import Basis
+from ris_lightning.models.refits.behavior import Scales
+from ris_lightning.models.refits.likelihoods import MovedLogits
+from ris_lightning.models.refits.newton import EPISODES_A_PARAMETER, NewtonRefit, Posed, Room
+from ris_lightning.models.variables import MOST_LEVELS, Variable, Variables
+from ris_lightning.tallies import Tally
+from ris_lightning.thresholds import MIN_SAMPLE
+
+MOST_CROSSED = 100  # products of an action and a feature
+CUTS = "cut"
+UNSEEN = "unseen"  # only for episodes of one step
+
+
+def _everywhere(episodes: Episodes) -> Array:
+    return np.ones(episodes.steps, dtype=bool)
+
+
+# What marks the steps at risk, and those that are lost.
+KINDS: dict[str, tuple[Callable[[Episodes], Array], Callable[[Episodes], Array]]] = {
+    CUTS: (at_risk_of_a_cut, seen_cuts),
+    UNSEEN: (_everywhere, unseen_steps),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Hazards(Tally):
+    """Of one kind of loss."""
+
+    at_risk: Array  # by step, and weighted
+    lost: Array
+    events: int
+
+    @classmethod
+    def of(cls, kind: str, episodes: Episodes, weights: CaseWeights) -> "Hazards":
+        at_risk, lost = (marks(episodes) for marks in KINDS[kind])
+        exposed, events = (weights.by_group(episodes.times, own) for own in (at_risk, lost))
+        return cls(exposed, events, int(lost.sum()))
+
+    @property
+    def as_episodes(self) -> float:
+        """So many would settle as many parameters as these events do."""
+        return self.events / MIN_SAMPLE * EPISODES_A_PARAMETER
+
+
+@dataclass(frozen=True, eq=False)
+class _Losses:
+    kind: str
+    hazards: Array  # by step
+    features: tuple[Variable, ...]
+    actions: Array | None  # the commonest, if they are labels
+    thresholds: Array  # of the reward
+    scales: Scales | None = None
+
+    def columns(self, episodes: Episodes) -> Array:
+        """(N, k) the action, the features and their products; and for cuts, the reward."""
+        acted = episodes.actions
+        if self.actions is not None:
+            acted = 1.0 * (acted[:, None] == self.actions)
+        seen = np.empty((episodes.steps, len(self.features)))
+        for place, variable in enumerate(self.features):
+            seen[:, place] = variable.standardised(variable.read(episodes))
+        crossed = (own[:, None] * seen[:, : MOST_CROSSED // acted.shape[1]] for own in acted.T)
+        if self.kind != CUTS:
+            return np.hstack([acted, seen, *crossed])
+        earned = episodes.rewards[:, None]
+        return np.hstack([acted, earned, seen, earned > self.thresholds, *crossed])
+
+    def __call__(self, steps: Steps) -> Posed:
+        assert self.scales is not None
+        episodes = steps.episodes
+        at_risk, lost = (marks(episodes) for marks in KINDS[self.kind])
+        hazards = self.hazards[episodes.times]
+        rows = np.flatnonzero(at_risk & (hazards > 0) & (hazards < 1))
+        logits = np.log(np.c_[1 - hazards[rows], hazards[rows]])
+        likelihood = MovedLogits(logits, lost[rows].astype(np.int64), np.empty((len(rows), 2, 0)))
+        return Posed(rows, likelihood, self.scales.apply(self.columns(episodes)[rows]))
+
+
+def loss_refit(
+    kind: str, hazards: Hazards, variables: Variables, sample: Steps, basis: Basis, room: Room
+) -> NewtonRefit:
+    episodes = variables.episodes
+    actions = None
+    if episodes.discrete:
+        actions = np.argsort(-np.bincount(episodes.actions), kind="stable")[1:MOST_LEVELS]
+    by_step = np.r_[ratio_or_zero(hazards.lost, hazards.at_risk), np.zeros(episodes.lengths.max())]
+    edges = Variable("reward", episodes.rewards, attrgetter("rewards")).edges
+    # The median first, then the quartiles and so on, since the last may be left out.
+    places = np.arange(1, len(edges) + 1)
+    thresholds = edges[np.argsort(-(places & -places), kind="stable")]
+    losses = _Losses(kind, by_step, tuple(variables.seen), actions, thresholds)
+    losses = replace(losses, scales=Scales.of(losses.columns(episodes)))
+    # The end of an export cuts every late episode, which would leave none to stand in for them.
+    skipped = basis.drift_width if kind == CUTS else 0
+    return NewtonRefit.of(losses, sample, room, grows=True, keeps_own=False, skipped=skipped)

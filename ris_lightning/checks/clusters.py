@@ -1,7 +1,7 @@
 """Whether the episodes are independent of each other."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.base import CAUTION, Finding, failed, passed
 from ris_lightning.episodes import Episodes
 from ris_lightning.thresholds import BEYOND_CHANCE, MIN_SAMPLE, NOTABLE_INFLATION
-from ris_lightning.units import Units
 
 
 class Grouping(NamedTuple):
@@ -23,8 +22,8 @@ class Grouping(NamedTuple):
     is_numeric: bool
 
 
-def check_clusters(units: Units, suspected: str | None) -> Finding:
-    """`suspected` names the column that made the units, if the user did not."""
+def check_clusters(count: int | None, suspected: str | None) -> Finding:
+    """`count` is that of any clusters. `suspected` names their column, if the user did not."""
     if suspected is not None:
         return failed(
             CAUTION,
@@ -32,12 +31,12 @@ def check_clusters(units: Units, suspected: str | None) -> Finding:
             "independent. The interval is widened to allow for that. To confirm it, pass "
             f"--cluster {suspected}.",
         )
-    if units.clusters is None:
+    if count is None:
         return passed("No column groups episodes that are alike.")
-    if units.count < MIN_SAMPLE:
-        text = f"There are only {units.count} cluster(s), so the interval is rough."
+    if count < MIN_SAMPLE:
+        text = f"There are only {count} cluster(s), so the interval is rough."
         return failed(CAUTION, f"{text} Log more of them.")
-    return passed(f"The interval treats the {units.count:,} clusters as independent.")
+    return passed(f"The interval treats the {count:,} clusters as independent.")
 
 
 def groupings_of(episodes: Episodes) -> Iterator[Grouping]:
@@ -68,12 +67,30 @@ def likeliest_cluster(
     inflations = {}
     for column, codes, is_numeric in groupings:
         totals = np.bincount(codes, cases.times_root(parts))
-        own = np.bincount(codes, squares)
-        excess = totals @ totals - own.sum()
-        spread = math.sqrt(2 * abs(own @ own - squares @ cases.over_counts(squares)))
-        if excess > max(BEYOND_CHANCE * spread, (NOTABLE_INFLATION - 1) * own.sum()):
-            # A covariate such as age groups episodes too, but its neighbouring values are alike.
-            autocorrelation = totals[1:] @ totals[:-1] / (totals @ totals)
-            if not (is_numeric and autocorrelation > max(0.3, 3 / math.sqrt(len(totals)))):
-                inflations[column] = excess
-    return max(inflations, key=inflations.__getitem__, default=None)
+        fourths = float(squares @ cases.over_counts(squares))
+        inflations[column] = excess_variance(
+            totals, np.bincount(codes, squares), fourths, is_numeric
+        )
+    return most_inflating(inflations)
+
+
+def most_inflating(excesses: Mapping[str, float]) -> str | None:
+    return max(
+        (name for name in excesses if excesses[name]), key=excesses.__getitem__, default=None
+    )
+
+
+def excess_variance(totals: Array, squares: Array, fourths: float, is_numeric: bool) -> float:
+    """What groups add to the variance; 0 if it is by chance, or too little to matter.
+
+    totals, squares   by group, the sums of the episodes' influences and of their squares
+    fourths           the sum of their fourth powers
+    """
+    excess = float(totals @ totals - squares.sum())
+    spread = math.sqrt(2 * abs(squares @ squares - fourths))
+    if not excess > max(BEYOND_CHANCE * spread, (NOTABLE_INFLATION - 1) * squares.sum()):
+        return 0.0
+    # A covariate such as age groups episodes too, but its neighbouring values are alike.
+    autocorrelation = totals[1:] @ totals[:-1] / (totals @ totals)
+    is_covariate = is_numeric and autocorrelation > max(0.3, 3 / math.sqrt(len(totals)))
+    return 0.0 if is_covariate else excess

@@ -1,6 +1,8 @@
 """Whether the estimate and its interval make sense."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,24 +43,39 @@ def _carriers(parts: Array, copies: CaseWeights) -> float:
     return float(copies.sum(squares) ** 2 / (copies.sum(squares**2) or 1))
 
 
-def check_events(returns: Array, weights: EpisodeWeights) -> Finding:
+class Events(NamedTuple):
+    """Of the episodes that have any weight."""
+
+    episodes: int
+    is_constant: bool  # whether all have one return
+    carriers: float  # of the weighted returns' variance
+    plain_carriers: float  # of the returns' own
+
+    @classmethod
+    def of(cls, returns: Array, weights: EpisodeWeights) -> "Events":
+        scaled = np.exp(weights.logs - weights.logs.max())
+        counted = returns[scaled > 0]
+        copies = weights.copies
+        mean = np.average(returns, weights=copies.times(scaled))
+        own = copies.at(scaled > 0)
+        carriers = _carriers(scaled * (returns - mean), copies)
+        plain_carriers = _carriers(counted - own.mean(counted), own)
+        return cls(own.copies, bool(np.ptp(counted) == 0), carriers, plain_carriers)
+
+
+def check_events(weights: EpisodeWeights, events: Callable[[], Events]) -> Finding:
     if weights.collapsed:
         return not_judged("The returns are not judged, since the weights have collapsed.")
-    scaled = np.exp(weights.logs - weights.logs.max())
-    counted = returns[scaled > 0]
-    if np.ptp(counted) == 0:
+    count, is_constant, carriers, plain_carriers = events()
+    if is_constant:
         return failed(
             CAUTION,
             "Every episode that counts has the same return, so the interval only allows for a few "
             "that might differ. Log until other returns occur, or give --return-range.",
         )
-    copies = weights.copies
-    mean = np.average(returns, weights=copies.times(scaled))
-    carriers = _carriers(scaled * (returns - mean), copies)
     # Without a long tail in the returns, it is the weights that are uneven.
-    own = copies.at(scaled > 0)
-    long_tailed = _carriers(counted - own.mean(counted), own) < own.copies / LONG_TAIL_KURTOSIS
-    if copies.copies >= LARGE_SAMPLE and carriers < MIN_SAMPLE and long_tailed:
+    long_tailed = plain_carriers < count / LONG_TAIL_KURTOSIS
+    if weights.copies.copies >= LARGE_SAMPLE and carriers < MIN_SAMPLE and long_tailed:
         return failed(
             CAUTION,
             f"About {carriers:.0f} episode(s) carry most of the variance, because the returns "

@@ -7,10 +7,9 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, OK, Finding, failed, not_judged, passed
 from ris_lightning.checks.overlap import Overlap
 from ris_lightning.episodes import Episodes
-from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.selection.base import Selection
-from ris_lightning.models.behavior.selection.hints import explains_better
-from ris_lightning.thresholds import BEYOND_SEARCH, NEGLIGIBLE_SHIFT
+from ris_lightning.models.behavior.selection.hints import Gain
+from ris_lightning.thresholds import NEGLIGIBLE_SHIFT
 from ris_lightning.units import Units
 
 NETWORK_FIT = failed(
@@ -42,32 +41,26 @@ def check_fit(
     if selection.further is None:
         yield passed("No other term in the log explains the actions better.")
         return
+    lacking = [term for term in selection.further.terms if term not in selection.terms]
+    yield check_shift(lacking, shift_under(selection.further.fit.log_prob()), bool(selection.terms))
+
+
+def check_shift(lacking: Sequence[str], shift: float, has_grown: bool) -> Finding:
+    """`shift` is how many standard errors the terms that a fit lacks move the estimate."""
     cause = "The classifier's probabilities are not calibrated"
-    if lacking := [term for term in selection.further.terms if term not in selection.terms]:
+    if lacking:
         cause = f"The fit misses how the actions depend on {_few(lacking)}"
-    shift = abs(shift_under(selection.further.fit.log_prob()))
-    if shift <= NEGLIGIBLE_SHIFT:
-        yield passed(f"{cause}, but mending that barely moves the estimate.")
-        return
+    if abs(shift) <= NEGLIGIBLE_SHIFT:
+        return passed(f"{cause}, but mending that barely moves the estimate.")
     remedy = "Leave out --fit, so that the default fit adds what is missing."
-    if selection.terms:
+    if has_grown:
         remedy = "Add features that express the rule, or log the behavior probabilities."
-    size = f"by {shift:.1f} standard errors" if math.isfinite(shift) else "far"
-    yield failed(CAUTION, f"{cause}, and mending that moves the estimate {size}. {remedy}")
+    size = f"by {abs(shift):.1f} standard errors" if math.isfinite(shift) else "far"
+    return failed(CAUTION, f"{cause}, and mending that moves the estimate {size}. {remedy}")
 
 
 def _few(terms: Sequence[str]) -> str:
     return ", ".join(terms[:12]) + (", ..." if len(terms) > 12 else "")
-
-
-def _explains_worse(log_prob: Array, fit: BehaviorFit, terms: int, units: Units) -> bool:
-    """Twice the gain of a fit over the true probabilities is χ², and a chosen term gains more."""
-    if log_prob.min() == -math.inf:
-        return True
-    gains = fit.log_prob() - log_prob
-    half_freedom = fit.parameters() / 2
-    by_chance = half_freedom + BEYOND_SEARCH * (1 + math.sqrt(half_freedom) + terms)
-    return units.evidence(gains) > by_chance
 
 
 def check_target_as_term(
@@ -75,7 +68,9 @@ def check_target_as_term(
 ) -> Iterator[Finding]:
     """A target that foresees the logged actions may be the logger, or may have learnt the log."""
     units = without_it.variables.units
-    is_the_logger = not _explains_worse(target_logp, selection.fit, len(selection.terms), units)
+    is_the_logger = not Gain.of(selection.fit, target_logp, units).is_too_large(
+        len(selection.terms)
+    )
     if without_it.agrees_too_often and not is_the_logger:
         yield failed(
             CAUTION,
@@ -94,11 +89,16 @@ def check_logged_probabilities(
     """
     if logged is None or selection is None:
         return not_judged("There is not both a fit and a given behavior policy to compare.")
-    start = "The logged behavior probabilities disagree with the fit, and explain the actions"
     fit = (selection.further or selection).fit if weights == "ois" else selection.fit
-    if weights == "ois" and _explains_worse(logged, fit, len(selection.terms), units):
+    return check_gain(Gain.of(fit, logged, units), len(selection.terms), weights)
+
+
+def check_gain(gain: Gain, terms: int, weights: str) -> Finding:
+    """That of a fit with so many chosen terms, over the logged probabilities."""
+    start = "The logged behavior probabilities disagree with the fit, and explain the actions"
+    if weights == "ois" and gain.is_too_large(terms):
         return failed(CAUTION, f"{start} worse. Check that they belong to the policy that acted.")
-    if weights == "ris" and explains_better(logged, fit, units):
+    if weights == "ris" and gain.is_too_small():
         return failed(
             CAUTION,
             f"{start} better. The behavior policy saw or did something that the fit cannot, so "

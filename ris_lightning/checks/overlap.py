@@ -1,6 +1,7 @@
 """Whether the log holds what the target does. If so, the step ratio averages 1 in every slice."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, failed, passed
 from ris_lightning.checks.slices import Slice, SliceSearch
+from ris_lightning.episodes import Episodes
 from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit
@@ -25,7 +27,79 @@ from ris_lightning.thresholds import (
 REMEDY = "Let the target do as the behavior policy does there, or log those actions."
 
 
-class Overlap:
+def reachable_steps(episodes: Episodes, log_ratios: Array, early: Array | None) -> Array | None:
+    """(N,) the early steps that follow no action which the target rules out; None for all."""
+    ruled_out = log_ratios == -np.inf
+    ruled_out[episodes.offsets[1:] - 1] = False
+    if not ruled_out.any():
+        return early
+    before = ruled_out.cumsum() - ruled_out
+    reachable = before == np.repeat(before[episodes.offsets[:-1]], episodes.lengths)
+    return reachable if early is None else reachable & early
+
+
+def shortfalls_of(log_ratios: Array, among: Array | None) -> Array:
+    """(N,) 1 less each ratio, or 0 at a step that is not among these."""
+    shortfalls = 1 - np.exp(log_ratios.clip(max=50))
+    return shortfalls if among is None else shortfalls * among
+
+
+def mean_beyond_chance(total: float, variance: float, steps: float) -> float:
+    """Of the shortfalls, or else 0."""
+    is_sure = abs(total) > max(ROUNDING * steps, BEYOND_CHANCE * math.sqrt(variance))
+    return total / steps if is_sure else 0.0
+
+
+class OverlapSummary(ABC):
+    """What the check reads, whether of a log that is held whole or of its batches' sums."""
+
+    weights: EpisodeWeights
+    steps: float  # that matter
+
+    @property
+    @abstractmethod
+    def by_counts(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def episode_length(self) -> float:
+        """In steps that matter, on average."""
+
+    @property
+    @abstractmethod
+    def mean_shortfall(self) -> float:
+        """The target's probability, at each step, on actions that the log lacks; 0 if by chance.
+
+        It is negative if the target agrees with the log more often than the fit allows.
+        """
+
+    @abstractmethod
+    def hole(self) -> Slice | None: ...
+
+    @abstractmethod
+    def rare_share(self) -> float:
+        """The target's probability, at each step, on actions that their context seldom has."""
+
+    def touched(self, step_share: float) -> float:
+        """The chance that an episode of mean length meets what this share of the steps do."""
+        return 1 - (1 - min(max(step_share, 0), 1)) ** self.episode_length
+
+    @property
+    def lacks_actions(self) -> bool:
+        return self.touched(self.mean_shortfall) > NOTICEABLE_SHARE
+
+    @property
+    def harmless_share(self) -> float:
+        """A large log has a small standard error, which a small hole can exceed."""
+        ess = max(self.weights.diagnostics.ess, 1)
+        return min(NOTICEABLE_SHARE, NEGLIGIBLE_SHIFT / math.sqrt(ess))
+
+    @property
+    def agrees_too_often(self) -> bool:
+        return -self.mean_shortfall > self.harmless_share
+
+
+class Overlap(OverlapSummary):
     """The step ratios at the steps that matter: those that count, and that the target can reach.
 
     log_ratios    (N,) of the two policies alone
@@ -53,71 +127,42 @@ class Overlap:
         self.steps = cases.total if self.relevant is None else cases.sum(self.relevant)
 
     def _reachable(self) -> Array | None:
-        """(N,) the early steps that follow no action which the target rules out; None for all."""
-        episodes = self.variables.episodes
-        ruled_out = self.log_ratios == -np.inf
-        ruled_out[episodes.offsets[1:] - 1] = False
-        if not ruled_out.any():
-            return self.early
-        before = ruled_out.cumsum() - ruled_out
-        reachable = before == np.repeat(before[episodes.offsets[:-1]], episodes.lengths)
-        if self.early is not None:
-            reachable &= self.early
-        if isinstance(self.fit, CountFit):  # its ratios average exactly 1 only over whole contexts
-            contexts = self.fit.contexts
-            return (np.bincount(contexts, reachable) > 0)[contexts]
-        return reachable
+        reachable = reachable_steps(self.variables.episodes, self.log_ratios, self.early)
+        if reachable is self.early or not isinstance(self.fit, CountFit):
+            return reachable
+        contexts = self.fit.contexts  # its ratios average exactly 1 only over whole contexts
+        return (np.bincount(contexts, reachable) > 0)[contexts]
 
     def shortfalls(self, among: Array | None) -> Array:
-        """(N,) 1 less each ratio, or 0 at a step that is not among these."""
-        shortfalls = 1 - np.exp(self.log_ratios.clip(max=50))
-        return shortfalls if among is None else shortfalls * among
+        return shortfalls_of(self.log_ratios, among)
 
     @cached_property
     def mean_shortfall(self) -> float:
-        """The target's probability, at each step, on actions that the log lacks; 0 if by chance.
-
-        It is negative if the target agrees with the log more often than the fit allows.
-        """
-        by_counts = isinstance(self.fit, CountFit)
-        if self.weights.collapsed and not by_counts:
+        if self.weights.collapsed and not self.by_counts:
             return 0.0
         shortfalls = self.shortfalls(self.relevant)
-        mean = float(self.cases.sum(shortfalls)) / self.steps
-        if abs(mean) <= ROUNDING:
+        total = float(self.cases.sum(shortfalls))
+        if abs(mean := total / self.steps) <= ROUNDING:
             return 0.0
         if isinstance(self.fit, CountFit):  # only a target that looks further varies in a cell
             noise = self.cases.within_groups(self.fit.cells, shortfalls)
         else:
             noise = shortfalls - mean * (1 if self.relevant is None else self.relevant)
         variance = self.cases.times(noise) @ noise * self.variables.units.design_effect(noise[None])
-        return mean if abs(mean) > BEYOND_CHANCE * math.sqrt(variance) / self.steps else 0.0
-
-    def touched(self, step_share: float) -> float:
-        """The chance that an episode of mean length meets what this share of the steps do."""
-        episodes = self.variables.units.weights.total
-        length = self.steps / episodes
-        if self.early is not None:
-            length = min(length, self.cases.sum(self.early) / episodes)
-        return 1 - (1 - min(max(step_share, 0), 1)) ** length
+        return mean_beyond_chance(total, variance, self.steps)
 
     @property
-    def lacks_actions(self) -> bool:
-        return self.touched(self.mean_shortfall) > NOTICEABLE_SHARE
+    def by_counts(self) -> bool:
+        return isinstance(self.fit, CountFit)
 
     @property
-    def harmless_share(self) -> float:
-        """A large log has a small standard error, which a small hole can exceed."""
-        ess = max(self.weights.diagnostics.ess, 1)
-        return min(NOTICEABLE_SHARE, NEGLIGIBLE_SHIFT / math.sqrt(ess))
-
-    @property
-    def agrees_too_often(self) -> bool:
-        return -self.mean_shortfall > self.harmless_share
+    def episode_length(self) -> float:
+        steps = self.steps if self.early is None else min(self.steps, self.cases.sum(self.early))
+        return float(steps / self.variables.units.weights.total)
 
     def hole(self) -> Slice | None:
         """All early steps can show one, which stands if it is as deep where the target goes."""
-        by_counts = isinstance(self.fit, CountFit)
+        by_counts = self.by_counts
         if self.weights.diagnostics.ess == 0 or (by_counts and self.mean_shortfall <= 0):
             return None
         if not by_counts and self.relevant is not self.early:
@@ -125,7 +170,7 @@ class Overlap:
             hole = self._worst_among(self.early)
             if hole is None:
                 return None
-            reached = hole.inside() & self.relevant
+            reached = hole.inside(self.variables.episodes) & self.relevant
             steps = self.cases.sum(reached)
             shortfall = self.cases.sum(self.shortfalls(reached))
             if steps and shortfall / steps > MOST_SHARE * hole.shortfall / hole.steps:
@@ -136,7 +181,6 @@ class Overlap:
         return SliceSearch(self.variables, self.shortfalls(steps), steps).worst()
 
     def rare_share(self) -> float:
-        """The target's probability, at each step, on actions that their context seldom has."""
         if not isinstance(self.fit, CountFit):
             return 0.0
         rare = self.fit.rare_steps(MIN_SAMPLE)
@@ -145,11 +189,11 @@ class Overlap:
         return min(float(self.cases.at(rare).sum(np.exp(self.log_ratios[rare]))) / self.steps, 1)
 
 
-def check_overlap(overlap: Overlap) -> Finding:
+def check_overlap(overlap: OverlapSummary) -> Finding:
     missing = overlap.mean_shortfall
     hole = overlap.hole()
     where = f" The gap is clearest where {hole.where}." if hole else ""
-    if overlap.lacks_actions and isinstance(overlap.fit, CountFit):
+    if overlap.lacks_actions and overlap.by_counts:
         touched = overlap.touched(missing)
         return failed(
             UNRELIABLE if touched > LARGE_SHARE else CAUTION,

@@ -1,6 +1,7 @@
 """Whether the weights are even enough to estimate from."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -62,15 +63,21 @@ def check_tail(weights: EpisodeWeights) -> Finding:
     return passed("The largest weights do not have a heavy tail.")
 
 
-def check_mean_weight(weights: EpisodeWeights, units: Units, lacks_actions: bool) -> Finding:
+def mean_weight_error(weights: EpisodeWeights, units: Units) -> float:
+    """The standard error of its logarithm."""
+    cases = units.weights
+    excess = np.exp(weights.logs - weights.diagnostics.log_mean_weight)
+    totals = units.totals(cases.times_root(excess - cases.weighted(np.ones(cases.rows))))
+    return math.sqrt(totals @ totals) / cases.total
+
+
+def check_mean_weight(
+    weights: EpisodeWeights, error: Callable[[], float], lacks_actions: bool
+) -> Finding:
     if weights.collapsed or lacks_actions:
         return not_judged("The mean weight is not judged, since another check explains it.")
     log_mean = weights.diagnostics.log_mean_weight
-    cases = units.weights
-    excess = np.exp(weights.logs - log_mean) - cases.weighted(np.ones(cases.rows))
-    totals = units.totals(cases.times_root(excess))
-    error = math.sqrt(totals @ totals) / cases.total
-    beyond_chance = abs(log_mean) - 3 * error
+    beyond_chance = abs(log_mean) - 3 * error()
     if beyond_chance > SMALL_SHARE:
         return failed(
             UNRELIABLE if beyond_chance > -math.log(MOST_SHARE) else CAUTION,

@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
 import pytest
 from distributed import Client
 
+from large_logs import visits, write_days
 from support import RIS, wait_until
 
 DASK = [sys.executable, "-m", "dask"]
@@ -56,6 +58,29 @@ def test_dask_gives_the_local_results_and_a_killed_worker_loses_no_trial(ris, cl
     assert driver.wait(timeout=120) == 0
     ris(*reproduce, "--workers", 1, "--out", "alone").succeeded()
     assert Path("survivor/trials.csv").read_text() == Path("alone/trials.csv").read_text()
+
+
+def test_batches_give_one_report_on_any_workers_even_if_one_is_killed(ris, cluster, monkeypatch):
+    address, workers = cluster
+    Path("spill").mkdir()
+    monkeypatch.setenv("TMPDIR", str(Path("spill").absolute()))
+    table = visits(10_000).with_columns(obs_0=pl.col("w").log(), p=0.6)
+    write_days(table.drop("target_prob"), "csv")
+    command = ["evaluate", "log", "--target-probs", "1=p", "--by", "region", "--json"]
+    command += ["--max-memory", "10MB"]
+    local = ris(*command).json()
+    assert local["method"]["batches"]
+    assert ris(*command, "--scheduler", address).json() == local
+
+    with Path("err").open("w") as err:
+        spread = [*RIS, *command, "--scheduler", address]
+        driver = subprocess.Popen(spread, stdout=subprocess.PIPE, stderr=err)
+        wait_until(lambda: "to all rows" in Path("err").read_text(), driver)
+        with Client(address, set_as_default=False) as client:
+            wait_until(lambda: all(client.processing().values()), driver)
+        workers[0].kill()
+        assert json.loads(driver.communicate(timeout=120)[0]) == local
+    assert not list(Path("spill").iterdir())
 
 
 def test_a_scheduler_that_does_not_answer(ris):

@@ -27,14 +27,15 @@ COLUMNS = (
 SIGNATURES = {
     "evaluate": "log, target=None, behavior=None, *, fit=None, history=0, gamma=1.0, q_fit=None, "
     "resamples=None, seed=0, target_deterministic=False, return_range=None, "
-    "horizon=None, minimize=False, target_always=None",
+    "horizon=None, minimize=False, target_always=None, max_memory=None, scheduler=None",
     "read_log": "source, *, episode=None, one_step=False, step=None, state=None, obs=None, "
     "action=None, action_type=None, reward=None, target_prob=None, target_logp=None, "
     "behavior_prob=None, behavior_logp=None, q=None, v=None, target_action=None, "
     "target_probs=None, behavior_probs=None, done=None, truncated=None, outcome=None, "
     "cluster=None, censored=None, blank_rewards=None, by=None, metric=None, "
     "encoding=None, weight=None, count=None, stage=None",
-    "compare": "log, targets=None, behavior=None, *, target_always=None, **settings",
+    "compare": "log, targets=None, behavior=None, *, target_always=None, max_memory=None, "
+    "scheduler=None, **settings",
     "fit_behavior": "log, *, fit=None, history=0, seed=0",
     "load_policy": "source, *, stats=None, epsilon=None, trust=False",
     "Episodes": "*, offsets, actions, rewards, states=None, observations=None, target_logp=None, "
@@ -61,7 +62,7 @@ METHODS = {
 POLICIES = "target target_stats target_epsilon behavior behavior_stats behavior_epsilon"
 FLAGS = {
     "evaluate": f"fit history gamma q_fit resamples seed json out horizon one_step action_type "
-    f"trust target_always by metric stage {COLUMNS} {POLICIES}",
+    f"trust target_always by metric stage max_memory scheduler {COLUMNS} {POLICIES}",
     "collect": f"env episodes seed out horizon noise workers trust {POLICIES}",
     "policies": "env updates episodes horizon seed out workers",
     "reproduce": "sizes trials seed out scheduler noise workers",

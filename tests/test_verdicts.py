@@ -9,7 +9,7 @@ from ris_lightning import compare, evaluate, read_log
 from ris_lightning.checks.base import Status
 from ris_lightning.checks.estimate import check_agreement
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
-from ris_lightning.evaluation import summary
+from ris_lightning.evaluation import answer
 from ris_lightning.evaluation.decision import difference
 from ris_lightning.units import Units
 from small_worlds import bandit, chain, check, covers, logged
@@ -59,7 +59,7 @@ def test_could_be_best_shares_its_error_rate_among_the_rivals():
 
 def test_a_lift_is_resampled_in_pairs_with_the_logged_value(monkeypatch):
     seen = []
-    monkeypatch.setattr(summary, "difference", lambda *a: seen.append(a) or difference(*a))
+    monkeypatch.setattr(answer, "difference", lambda *a: seen.append(a) or difference(*a))
     evaluate(*logged(chain(), 200), resamples=20)
     ((estimate, logged_value, *_),) = seen
     assert len(estimate.draws) == len(logged_value.draws) == 20

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 from ris_lightning.cli import evaluate, flags
 from ris_lightning.errors import require
-from ris_lightning.evaluation.comparison import Target, comparison_of
+from ris_lightning.evaluation import compared
+from ris_lightning.evaluation.batches.views import Source
+from ris_lightning.evaluation.routing import Router
 from ris_lightning.files import write_text
 from ris_lightning.logs.layout import Layout
-from ris_lightning.logs.reading import read_with_targets
+from ris_lightning.logs.unread import UnreadLog
 from ris_lightning.policies.constant import constant_policies
 from ris_lightning.policies.opening import open_policy, optional_policy
 from ris_lightning.policies.sb3 import needs_epsilon
@@ -62,9 +64,11 @@ def run(arguments: list[str]) -> None:
         **{n: own for n, own in flags.columns_named(options).items() if n not in REPEATED}
     )
     layouts = [Layout(**{flag: name}) for flag, name in columns]
-    episodes, scores = read_with_targets(options.log, layout, layouts)
-    targets: list[Target] = [*policies, *scores, *constants]
-    comparison = comparison_of(episodes, dict(zip(names, targets, strict=True)), behavior, settings)
+    targets: list[Source] = [*policies, *range(len(layouts)), *constants]
+    router = Router.of(
+        dict(zip(names, targets, strict=True)), behavior, settings, options.max_memory
+    )
+    comparison = compared(router, UnreadLog(options.log, layout, layouts), options.scheduler)
     try:
         print(comparison.to_json() if options.json else comparison)
         for name, report in comparison.targets.items() if options.json else ():

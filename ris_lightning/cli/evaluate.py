@@ -9,8 +9,8 @@ from ris_lightning.evaluation import evaluate
 from ris_lightning.evaluation.settings import FITS, Settings
 from ris_lightning.files import require_free, write_text
 from ris_lightning.logs.columns import flag_of
-from ris_lightning.logs.layout import TARGET_PARTS
-from ris_lightning.logs.reading import read_log
+from ris_lightning.logs.layout import TARGET_PARTS, Layout
+from ris_lightning.logs.unread import UnreadLog
 from ris_lightning.models.values.choice import Q_FITS
 from ris_lightning.progress import notice
 from ris_lightning.reporting.report import Report
@@ -39,6 +39,13 @@ def add_flags(parser: flags.Parser, written: str) -> None:
     add("--json", action="store_true", help="print the report as JSON")
     add("--out", type=Path, metavar="DIR", help=f"also write {written} here")
     flags.add_rarer_log_flags(parser)
+    add = parser.add_argument_group("a large log").add_argument
+    add(
+        "--max-memory",
+        metavar="SIZE",
+        help="such as 2GB; a log that needs more goes in batches (default: half of what is free)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="spread the batches over this Dask scheduler")
     add = parser.add_argument_group("the method, where the defaults will not do").add_argument
     add("--gamma", type=float, default=1.0, metavar="G", help="the discount (default: 1)")
     add("--horizon", type=int, metavar="N", help="the time limit, if no logged episode met it")
@@ -69,9 +76,15 @@ def run(arguments: list[str]) -> None:
     if options.target_always is not None and others:
         raise InputError(f"Give --target-always or {flag_of(others[0])}, not both.")
     target, behavior = flags.given_policies(options)
-    episodes = read_log(options.log, **flags.columns_named(options))
-    always = options.target_always
-    report = evaluate(episodes, target, behavior, target_always=always, **vars(settings))
+    report = evaluate(
+        UnreadLog(options.log, Layout(**flags.columns_named(options))),
+        target,
+        behavior,
+        target_always=options.target_always,
+        max_memory=options.max_memory,
+        scheduler=options.scheduler,
+        **vars(settings),
+    )
     try:
         print(report.to_json() if options.json else report)
         if options.json:

@@ -7,14 +7,19 @@ from typing import Any
 from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import Episodes
-from ris_lightning.errors import require
+from ris_lightning.errors import InputError, require
 from ris_lightning.evaluation.breakdowns import with_breakdowns
-from ris_lightning.evaluation.comparison import comparison_of
+from ris_lightning.evaluation.comparison import comparison_of, ranked
 from ris_lightning.evaluation.context import LogContext
+from ris_lightning.evaluation.routing import Router, Whole
 from ris_lightning.evaluation.settings import Settings
+from ris_lightning.evaluation.sizing import need_of, require_room_for
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
-from ris_lightning.logs.reading import read_log
+from ris_lightning.logs.batches.shapes import shape_of_episodes
+from ris_lightning.logs.opening import read_log
+from ris_lightning.logs.unread import UnreadLog, log_of
+from ris_lightning.memory import PROGRAM_BYTES, Budget
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.constant import ConstantPolicy, constant_policies
 from ris_lightning.policies.opening import optional_policy
@@ -40,6 +45,8 @@ def evaluate(
     horizon: int | None = None,
     minimize: bool = False,
     target_always: Any = None,
+    max_memory: str | float | None = None,
+    scheduler: str | None = None,
 ) -> Report:
     """Estimate the target policy's expected return from logged episodes.
 
@@ -59,6 +66,9 @@ def evaluate(
     horizon    the time limit in steps, for a model of the system, if no logged episode met it
     minimize   whether lower returns are better. Values keep their sign
     target_always   in place of `target`, the one action that it takes everywhere
+    max_memory   such as "2GB". A log that needs more is taken in batches. By default, half of
+               what is free
+    scheduler  the address of a Dask scheduler, whose workers then take the batches
 
     Bad input raises ValueError.
     """
@@ -77,12 +87,16 @@ def evaluate(
     if target_always is not None:
         require(target is None, "Give --target or --target-always, not both.")
         target = ConstantPolicy.of(target_always)
-    policies = (
-        optional_policy(target, deterministic=target_deterministic),
-        optional_policy(behavior),
-    )
-    episodes = log if isinstance(log, Episodes) else read_log(log)
-    return report_on(score(episodes, *policies, target_deterministic), settings)
+    policy = optional_policy(target, deterministic=target_deterministic)
+    router = Router.of({"": policy}, optional_policy(behavior), settings, max_memory)
+    found = router.route(log_of(log), scheduler)
+    if isinstance(found, Whole):
+        return report_on(
+            score(found.episodes, policy, router.behavior, target_deterministic), settings
+        )
+    if found.failed:
+        raise InputError(found.failed[""])
+    return found.entries[""].report
 
 
 def compare(
@@ -91,6 +105,8 @@ def compare(
     behavior: Any = None,
     *,
     target_always: Any = None,
+    max_memory: str | float | None = None,
+    scheduler: str | None = None,
     **settings: Any,
 ) -> Comparison:
     """Rank several target policies on one log. Work that does not depend on them is done once.
@@ -112,8 +128,17 @@ def compare(
     for policy in constant_policies(target_always):
         require(policy.name not in policies, f"The target {policy.name} is given twice.")
         policies[policy.name] = policy
-    episodes = log if isinstance(log, Episodes) else read_log(log)
-    return comparison_of(episodes, policies, optional_policy(behavior), checked)
+    require(policies, "There is nothing to compare. Give one target or more.")
+    router = Router.of(policies, optional_policy(behavior), checked, max_memory)
+    return compared(router, log_of(log), scheduler)
+
+
+def compared(router: Router, log: Episodes | UnreadLog, scheduler: str | None) -> Comparison:
+    settings = router.plan.settings
+    found = router.route(log, scheduler)
+    if isinstance(found, Whole):
+        return comparison_of(found.episodes, found.targets, router.behavior, settings)
+    return ranked(found.entries, found.failed, settings.minimize)
 
 
 def fit_behavior(
@@ -132,8 +157,11 @@ def fit_behavior(
     """
     require(fit in (None, "counts", "linear"), f"fit is counts or linear, not {fit!r}.")
     episodes = log if isinstance(log, Episodes) else read_log(log)
+    settings = Settings(fit, history, seed=seed)
+    need = need_of(shape_of_episodes(episodes), settings)
+    require_room_for("Fitting this log", need, PROGRAM_BYTES, Budget.of(None), "Fit fewer rows.")
     with one_thread():
-        selection = LogContext.of(episodes, Settings(fit, history, seed=seed)).behavior.selection
+        selection = LogContext.of(episodes, settings).behavior.selection
         assert selection is not None
         return selection.model.fit(episodes, CaseWeights.of(episodes).values)
 

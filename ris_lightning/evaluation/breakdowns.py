@@ -5,7 +5,7 @@ own checks: a fit that is right on average can be wrong within a segment, or for
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +13,11 @@ import numpy as np
 from ris_lightning.checks.base import OK, UNRELIABLE, Findings, worst
 from ris_lightning.episodes import rows_of, with_columns
 from ris_lightning.errors import InputError
-from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.estimators.uncertain import Sampling
+from ris_lightning.evaluation.answer import Answer, shown
 from ris_lightning.evaluation.decision import UNCLEAR, decide, is_away_from_zero
 from ris_lightning.evaluation.stages import Assessment, assess
-from ris_lightning.evaluation.summary import lift_of, recommended_of
+from ris_lightning.evaluation.summary import answer_of
 from ris_lightning.progress import hushed, working
 from ris_lightning.reporting.report import Estimate, Metric, Report, Segment
 from ris_lightning.thresholds import SMALL_SHARE
@@ -32,15 +33,12 @@ def with_breakdowns(report: Report, whole: Assessment) -> Report:
     if not (context.segments or context.metrics):
         return report
     with working("Evaluating each segment and metric", context.is_slow), hushed():
-        return replace(report, segments=dict(_segments(whole)), metrics=dict(_metrics(whole)))
+        return replace(report, segments=dict(_segments(whole)), metrics=_metrics(whole))
 
 
 def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
     log = whole.best.evidence.log
     segments = whole.context.segments
-    # Each gets its share of the 5%, so that a false decision in any of them is as rare as that.
-    level = 1 - SMALL_SHARE / max(len(segments), 1)
-    shared = whole.best.findings.among(OF_THE_WHOLE_LOG).failures()
     for label, (chosen, context) in segments.items():
         rows = rows_of(log.episodes, chosen)
         own = replace(
@@ -54,15 +52,21 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
             part = assess(own, context, {})
         except InputError as error:
             yield label, _segment(size, NOTHING, NOTHING, UNCLEAR, UNRELIABLE, [str(error)])
-            continue
-        findings = Findings({**part.best.findings, **shared})
-        verdict = findings.verdict
-        found = recommended_of(part)
-        decision = decide(lift_of(part, found, level), verdict, context.settings.minimize)
-        yield (
-            label,
-            _segment(size, found, lift_of(part, found), decision, verdict, _reasons(findings)),
-        )
+        else:
+            minimize = context.settings.minimize
+            yield (
+                label,
+                segment_of(answer_of(part), size, whole.best.findings, len(segments), minimize),
+            )
+
+
+def segment_of(answer: Answer, size: int, whole: Findings, count: int, minimize: bool) -> Segment:
+    """One of `count`. `whole` is what was found for the whole log."""
+    findings = Findings({**answer.findings, **whole.among(OF_THE_WHOLE_LOG).failures()})
+    verdict = findings.verdict
+    # Each gets its share of the 5%, so that a false decision in any of them is as rare as that.
+    decision = decide(answer.lift(1 - SMALL_SHARE / count), verdict, minimize)
+    return _segment(size, answer.recommended, answer.lift(), decision, verdict, _reasons(findings))
 
 
 def _segment(
@@ -77,55 +81,61 @@ def _reasons(findings: Findings) -> list[str]:
     return Findings(grave).warnings()
 
 
-def _metrics(whole: Assessment) -> Iterator[tuple[str, Metric]]:
+def _metrics(whole: Assessment) -> dict[str, Metric]:
     log = whole.best.evidence.log
     origin = log.episodes.origin
     assert origin is not None
-    parts: dict[str, Assessment | str] = {}
+    answers: dict[str, Answer | str] = {}
     for column, context in whole.context.metrics.items():
         episodes = with_columns(log.episodes, rewards=context.episodes.rewards, q=None, v=None)
         try:
-            parts[column] = assess(replace(log, episodes=episodes), context, {})
+            answers[column] = answer_of(assess(replace(log, episodes=episodes), context, {}))
         except InputError as error:
-            parts[column] = str(error)
-    for name, columns in origin.metrics.asked.items():
-        own = [parts[column] for column in columns]
-        assessed = [part for part in own if isinstance(part, Assessment)]
+            answers[column] = str(error)
+    return metrics_of(origin.metrics.asked, answers, whole.context.settings.resamples != 0)
+
+
+def metrics_of(
+    asked: Mapping[str, tuple[str, ...]], answers: Mapping[str, Answer | str], has_intervals: bool
+) -> dict[str, Metric]:
+    """`answers` has each column's, or the reason that it has none."""
+    found = {}
+    for name, columns in asked.items():
+        own = [answers[column] for column in columns]
+        answered = [part for part in own if isinstance(part, Answer)]
         if reasons := [part for part in own if isinstance(part, str)]:
-            yield name, _metric(NOTHING, NOTHING, UNRELIABLE, reasons)
-        elif len(assessed) == 2:
-            yield name, _ratio(*assessed)
+            found[name] = _metric(NOTHING, NOTHING, UNRELIABLE, reasons)
+        elif len(answered) == 2:
+            found[name] = _ratio(answered[0], answered[1], has_intervals)
         else:
-            (part,) = assessed
-            findings = part.best.findings
-            found = recommended_of(part)
-            yield name, _metric(found, lift_of(part, found), findings.verdict, _reasons(findings))
+            (part,) = answered
+            findings = part.findings
+            found[name] = _metric(
+                part.recommended, part.lift(), findings.verdict, _reasons(findings)
+            )
+    return found
 
 
 def _metric(found: Estimate, lift: Estimate, verdict: str, warnings: list[str]) -> Metric:
     return Metric(found.value, found.low, found.high, lift, verdict, warnings)
 
 
-def _ratio(above: Assessment, below: Assessment) -> Metric:
+def _ratio(above: Answer, below: Answer, has_intervals: bool) -> Metric:
     """Of the two expected returns, by the delta method."""
     parts = above, below
-    verdict = worst(part.best.findings.verdict for part in parts)
-    warnings = list(dict.fromkeys(w for part in parts for w in _reasons(part.best.findings)))
-    of_target = [part.best.evidence.estimate for part in parts]
-    of_log = [part.context.logged_value(part.resamples) for part in parts]
-    if not all(is_away_from_zero(own[1], below.context.sampling) for own in (of_target, of_log)):
+    verdict = worst(part.findings.verdict for part in parts)
+    warnings = list(dict.fromkeys(w for part in parts for w in _reasons(part.findings)))
+    of_target = [part.estimate for part in parts]
+    of_log = [part.logged for part in parts]
+    if not all(is_away_from_zero(own[1], below.sampling) for own in (of_target, of_log)):
         return _metric(NOTHING, NOTHING, UNRELIABLE, [*warnings, UNKNOWN_DENOMINATOR])
-    units = min((part.context.units for part in parts), key=lambda each: each.count)
-    if not np.array_equal(above.context.units.unit_of_steps(), below.context.units.unit_of_steps()):
+    units = [part.sampling.units for part in parts]
+    if not np.array_equal(units[0].unit_of_steps(), units[1].unit_of_steps()):
         # A cluster was suspected for one of them, so their resamples do not pair up.
         of_target, of_log = ([replace(e, draws=None) for e in own] for own in (of_target, of_log))
     ratio = of_target[0] / of_target[1]
     lift = ratio - of_log[0] / of_log[1]
-    sampling = Sampling(units, scale=above.context.sampling.scale / below.context.sampling.scale)
-
-    def shown(estimate: Uncertain) -> Estimate:
-        if above.context.settings.resamples == 0:
-            return Estimate(estimate.value)
-        return Estimate(estimate.value, *sampling.interval(estimate))
-
-    return _metric(shown(ratio), shown(lift), verdict, warnings)
+    fewest = min(units, key=lambda each: each.count)
+    sampling = Sampling(fewest, scale=above.sampling.scale / below.sampling.scale)
+    value, change = (shown(each, sampling, has_intervals) for each in (ratio, lift))
+    return _metric(value, change, verdict, warnings)

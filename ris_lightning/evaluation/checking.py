@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks import models
@@ -13,7 +14,7 @@ from ris_lightning.checks.columns import check_unused_columns
 from ris_lightning.checks.copying import check_copying
 from ris_lightning.checks.cuts import check_cuts, check_window
 from ris_lightning.checks.empty_levels import check_empty_levels
-from ris_lightning.checks.estimate import check_events, check_range
+from ris_lightning.checks.estimate import Events, check_events, check_range
 from ris_lightning.checks.fit import (
     NETWORK_FIT,
     check_fit,
@@ -23,8 +24,14 @@ from ris_lightning.checks.fit import (
 from ris_lightning.checks.inputs import check_policies, check_reading
 from ris_lightning.checks.overlap import check_overlap
 from ris_lightning.checks.seen import check_seen
-from ris_lightning.checks.weights import check_effective_episodes, check_mean_weight, check_tail
+from ris_lightning.checks.weights import (
+    check_effective_episodes,
+    check_mean_weight,
+    check_tail,
+    mean_weight_error,
+)
 from ris_lightning.episodes import is_sequential
+from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.context import LogContext
@@ -86,6 +93,11 @@ def _unused_columns(e: Evidence) -> Iterable[Finding]:
     return e.weighting.behavior.unused_columns
 
 
+def _mean_weight(e: Evidence, weights: EpisodeWeights, lacks_actions: bool) -> Finding:
+    error = partial(mean_weight_error, weights, e.context.units)
+    return check_mean_weight(weights, error, lacks_actions)
+
+
 def _window(e: Evidence) -> list[Finding]:
     return check_window(e.context.episodes, e.context.settings.horizon)
 
@@ -115,16 +127,19 @@ WEIGHT_CHECKS: Checks = {
     "overlap": _overlap,
     "seen": lambda e: check_seen(e.context.dropout, e.weighting.overlap),
     "tail": lambda e: check_tail(e.weighting.by_stakes),
-    "mean_weight": lambda e: check_mean_weight(
-        e.weighting.judged, e.context.units, e.weighting.overlap.lacks_actions
-    ),
+    "mean_weight": lambda e: _mean_weight(e, e.weighting.judged, e.weighting.overlap.lacks_actions),
     "logged_probabilities": lambda e: check_logged_probabilities(
         e.log.episodes.behavior_logp, e.selection, e.context.units, e.weighting.name
     ),
     "unused_columns": lambda e: [*_unused_columns(e), *e.context.causes_of_losses],
     "cuts": lambda e: [check_cuts(e.context.dropout, e.context.episodes), *_window(e)],
-    "clusters": lambda e: check_clusters(e.context.units, e.context.suspected_cluster),
-    "events": lambda e: check_events(e.context.returns, e.weighting.judged),
+    "clusters": lambda e: check_clusters(
+        None if e.context.units.clusters is None else e.context.units.count,
+        e.context.suspected_cluster,
+    ),
+    "events": lambda e: check_events(
+        e.weighting.judged, partial(Events.of, e.context.returns, e.weighting.judged)
+    ),
     "range": lambda e: check_range(
         e.estimate, e.context.sampling, None if e.model else e.context.returns
     ),
@@ -132,7 +147,7 @@ WEIGHT_CHECKS: Checks = {
 WHOLE_EPISODE_CHECKS: Checks = {
     "effective_episodes": lambda e: check_effective_episodes(e.weighting.whole),
     "tail": lambda e: check_tail(e.weighting.whole),
-    "mean_weight": lambda e: check_mean_weight(e.weighting.whole, e.context.units, False),
+    "mean_weight": lambda e: _mean_weight(e, e.weighting.whole, False),
 }
 
 

@@ -1,24 +1,41 @@
 """The choice of the estimate to recommend: the least estimated error, among those that pass."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from ris_lightning.checks.base import OK, UNRELIABLE, VERDICTS, Findings, passed
 from ris_lightning.episodes import countable, is_sequential
-from ris_lightning.estimators.uncertain import Uncertain
+from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.behavior.counts import CountFit
-from ris_lightning.models.behavior.selection.hints import explains_better
+from ris_lightning.models.behavior.selection.hints import Gain
+from ris_lightning.tallies import Extremes
 from ris_lightning.thresholds import CLEARLY_SMALLER, MOST_SHARE, SMALL_SAMPLE
 
 
 class Candidate(NamedTuple):
     evidence: Evidence
     findings: Findings
+
+    @property
+    def judged(self) -> "Judged":
+        return Judged(self.evidence.estimate, self.findings)
+
+
+class Judged(NamedTuple):
+    estimate: Uncertain
+    findings: Findings
+
+
+class Choice(Enum):
+    WEIGHTS = auto()
+    MODEL = auto()
+    BLEND = auto()
 
 
 def _least_error(estimates: Sequence[Uncertain]) -> int:
@@ -30,7 +47,23 @@ def _least_error(estimates: Sequence[Uncertain]) -> int:
 
 
 def best_estimator(found: Mapping[str, Uncertain], weighting: Weighting) -> str:
-    """Only estimators that move with a constant in the final reward are considered.
+    context = weighting.ratios.context
+    names = eligible_estimators(found, weighting)
+    return best_among(names, found, context.sampling, Extremes.of(context.returns))
+
+
+def best_among(
+    names: list[str], found: Mapping[str, Uncertain], sampling: Sampling, returns: Extremes
+) -> str:
+    bounds = sampling.bounds
+    if not np.isfinite(bounds).all():
+        bounds = returns.least, returns.most
+    names = [name for name in names if sampling.contains(bounds, found[name].value)] or names
+    return names[_least_error([found[name] for name in names])]
+
+
+def eligible_estimators(found: Collection[str], weighting: Weighting) -> list[str]:
+    """Those that move with a constant in the final reward. The usual choice comes first.
 
     `wpdis` does not if the episodes differ in length, or if their last steps may have no weight.
     `wdr` then stands in for it.
@@ -45,12 +78,7 @@ def best_estimator(found: Mapping[str, Uncertain], weighting: Weighting) -> str:
         names.remove("wpdis")
     if ignores_last_steps:  # the verdict does not cover its weights
         names.remove("wis")
-    sampling = context.sampling
-    bounds = sampling.bounds
-    if not np.isfinite(bounds).all():
-        bounds = context.returns.min(), context.returns.max()
-    names = [name for name in names if sampling.contains(bounds, found[name].value)] or names
-    return names[_least_error([found[name] for name in names])]
+    return names
 
 
 def _q_adds_only_noise(weighting: Weighting) -> bool:
@@ -61,20 +89,23 @@ def _q_adds_only_noise(weighting: Weighting) -> bool:
 
 
 def recommend(candidates: Sequence[Candidate]) -> Candidate:
-    """The best verdict first, and then the least error.
-
-    A network can look healthy by the very rule that stopped it, so it never overrules other
-    weights. Where there are only networks, the calibrated one comes first.
-    """
-    plain = [each for each in candidates if not each.evidence.weighting.trained]
-    candidates = plain or candidates
+    """A network can look healthy by the very rule that stopped it, so it never overrules other
+    weights. Where there are only networks, the calibrated one comes first."""
+    if plain := [each for each in candidates if not each.evidence.weighting.trained]:
+        judged = [each.judged for each in plain]
+        return plain[best_weights(judged, lambda: _doubts_the_fit(plain[0].evidence))]
     verdict = min((each.findings.verdict for each in candidates), key=VERDICTS.index)
     level = [each for each in candidates if each.findings.verdict == verdict]
-    if not plain:
-        return next((c for c in level if c.evidence.weighting.name == "ris_calibrated"), level[0])
-    if len(level) > 1 and _doubts_the_fit(level[0].evidence):
+    return next((c for c in level if c.evidence.weighting.name == "ris_calibrated"), level[0])
+
+
+def best_weights(judged: Sequence[Judged], doubts_the_fit: Callable[[], bool]) -> int:
+    """Of `ris` and any `ois`: the best verdict first, and then the least error."""
+    verdict = min((each.findings.verdict for each in judged), key=VERDICTS.index)
+    level = [place for place, each in enumerate(judged) if each.findings.verdict == verdict]
+    if len(level) > 1 and doubts_the_fit():
         level.reverse()
-    return level[_least_error([each.evidence.estimate for each in level])]
+    return level[_least_error([judged[place].estimate for place in level])]
 
 
 def _doubts_the_fit(of_ris: Evidence) -> bool:
@@ -83,39 +114,49 @@ def _doubts_the_fit(of_ris: Evidence) -> bool:
     logged = of_ris.log.episodes.behavior_logp
     if fit is None or logged is None:
         return False
-    return explains_better(logged, fit, of_ris.context.units, significance=MOST_SHARE)
+    return Gain.of(fit, logged, of_ris.context.units).is_too_small(significance=MOST_SHARE)
 
 
 def with_model(weighted: Candidate, modelled: Candidate) -> Candidate:
     """The weights' estimate, the model's, or a blend of the two."""
     evidence = weighted.evidence
+    model = modelled.evidence.model
+    assert model is not None
+    sampling = evidence.context.sampling
+    collapsed = evidence.weighting.judged.collapsed
+    choice = weights_or_model(weighted.judged, modelled.judged, model.kind, collapsed, sampling)
+    if choice is not Choice.BLEND:
+        return modelled if choice is Choice.MODEL else weighted
+    estimate, findings = blended(weighted.judged, modelled.evidence.estimate, sampling)
+    return Candidate(replace(evidence, estimator="blend", estimate=estimate, model=model), findings)
+
+
+def weights_or_model(
+    weighted: Judged, modelled: Judged, kind: str, collapsed: bool, sampling: Sampling
+) -> Choice:
     verdict = weighted.findings.verdict
     model_verdict = modelled.findings.verdict
     if model_verdict == UNRELIABLE:  # then it is only a better guess, if even that
         only_sparse = modelled.findings.among(["counts"]).verdict == verdict == UNRELIABLE
-        return modelled if evidence.weighting.judged.collapsed or only_sparse else weighted
+        return Choice.MODEL if collapsed or only_sparse else Choice.WEIGHTS
     if verdict == UNRELIABLE:
-        return modelled
-    assert modelled.evidence.model is not None
-    if modelled.evidence.model.kind == "dynamics":
-        return _blended(weighted, modelled.evidence)
-    sampling = evidence.context.sampling
-    nearly_exact = sampling.standard_error(evidence.estimate) < sampling.resolution
-    closer = not nearly_exact and _least_error([evidence.estimate, modelled.evidence.estimate])
+        return Choice.MODEL
+    if kind == "dynamics":
+        return Choice.BLEND
+    nearly_exact = sampling.standard_error(weighted.estimate) < sampling.resolution
+    closer = not nearly_exact and _least_error([weighted.estimate, modelled.estimate])
     if verdict == OK:
-        return _blended(weighted, modelled.evidence) if closer else weighted
+        return Choice.BLEND if closer else Choice.WEIGHTS
     lacks_actions = weighted.findings.among(["overlap"]).verdict != OK
-    return modelled if closer or lacks_actions or model_verdict == OK else weighted
+    return Choice.MODEL if closer or lacks_actions or model_verdict == OK else Choice.WEIGHTS
 
 
-def _blended(weighted: Candidate, modelled: Evidence) -> Candidate:
+def blended(weighted: Judged, by_model: Uncertain, sampling: Sampling) -> Judged:
     """The mix with the least estimated error. Its interval and verdict remain the weights'.
 
     As in MAGIC (Thomas and Brunskill, 2016), a model outside that interval counts as biased.
     """
-    by_weights = weighted.evidence.estimate
-    by_model = modelled.estimate
-    sampling = modelled.context.sampling
+    by_weights = weighted.estimate
     below, above = sampling.margins(by_weights)
     gap = by_model.value - by_weights.value
     bias = max(gap - above, -gap - below, 0)
@@ -130,6 +171,4 @@ def _blended(weighted: Candidate, modelled: Evidence) -> Candidate:
         f"A model of the system passed its checks and gives {by_model.value:.4g}. It makes up "
         f"{share:.0%} of the estimate. The interval still comes from the weights alone."
     )
-    findings = Findings({**weighted.findings, "blend": [passed(text)]})
-    evidence = replace(weighted.evidence, estimator="blend", estimate=blend, model=modelled.model)
-    return Candidate(evidence, findings)
+    return Judged(blend, Findings({**weighted.findings, "blend": [passed(text)]}))

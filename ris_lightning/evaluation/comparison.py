@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ris_lightning.checks.base import OK, UNRELIABLE
 from ris_lightning.episodes import Episodes
-from ris_lightning.errors import InputError, require
+from ris_lightning.errors import InputError
 from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.breakdowns import with_breakdowns
@@ -27,7 +27,7 @@ from ris_lightning.thresholds import SMALL_SHARE
 Target = Policy | Scores | None  # None stands for the log's own target columns
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     report: Report
     estimate: Uncertain
     logged: Uncertain  # the logged policy's value
@@ -37,9 +37,8 @@ class _Entry(NamedTuple):
 def comparison_of(
     episodes: Episodes, targets: Mapping[str, Target], behavior: Policy | None, settings: Settings
 ) -> Comparison:
-    require(targets, "There is nothing to compare. Give one target or more.")
     context = replace(LogContext.of(episodes, settings), is_shared=len(targets) > 1)
-    entries: dict[str, _Entry] = {}
+    entries: dict[str, Entry] = {}
     failed = {}
     # A target column is of no use to other targets, unless it shows whose q and v the log has.
     for_others = context.episodes if episodes.q is None else episodes
@@ -54,19 +53,23 @@ def comparison_of(
             estimate = found.best.evidence.estimate
             logged = found.context.logged_value(found.resamples)
             report = with_breakdowns(report_of(found), found)
-            entries[name] = _Entry(report, estimate, logged, found.context.sampling)
+            entries[name] = Entry(report, estimate, logged, found.context.sampling)
+    return ranked(entries, failed, settings.minimize)
+
+
+def ranked(entries: Mapping[str, Entry], failed: dict[str, str], minimize: bool) -> Comparison:
     if not entries:
         raise InputError(next(iter(failed.values())))
-    order = sorted(entries, key=lambda name: _place(entries[name].report, settings.minimize))
+    order = sorted(entries, key=lambda name: _place(entries[name].report, minimize))
     trusted = [name for name in order if entries[name].report.verdict != UNRELIABLE]
     # Each rival gets its share of the 5%, so the best is wrongly left out less often than that.
     level = 1 - SMALL_SHARE / max(len(trusted) - 1, 1)
     beaten = {
         b
         for a, b in combinations(trusted, 2)
-        if decide(_gap(entries[a], entries[b], level), OK, settings.minimize) == BETTER
+        if decide(_gap(entries[a], entries[b], level), OK, minimize) == BETTER
     }
-    ranked = [entries[name] for name in trusted]
+    rivals = [entries[name] for name in trusted]
     return Comparison(
         targets={name: entry.report for name, entry in entries.items()},
         ranking=order if trusted else [],
@@ -76,17 +79,17 @@ def comparison_of(
             for a, b in combinations(order, 2)
         ],
         failed=failed,
-        best=_best(trusted[0], ranked, settings.minimize) if trusted else None,
+        best=_best(trusted[0], rivals, minimize) if trusted else None,
     )
 
 
-def _best(name: str, ranked: list[_Entry], minimize: bool) -> Best:
+def _best(name: str, rivals: list[Entry], minimize: bool) -> Best:
     """The first of many is often first by luck, so its interval is one that holds for all."""
-    first = ranked[0]
+    first = rivals[0]
     lift = first.report.lift
-    if len(ranked) > 1 and not math.isnan(lift.low):
-        units = min((entry.sampling.units for entry in ranked), key=lambda each: each.count)
-        influences = [units.totals((e.estimate - e.logged).influence) for e in ranked]
+    if len(rivals) > 1 and not math.isnan(lift.low):
+        units = min((entry.sampling.units for entry in rivals), key=lambda each: each.count)
+        influences = [units.totals((e.estimate - e.logged).influence) for e in rivals]
         wide = difference(
             first.estimate, first.logged, first.sampling, simultaneous_level(influences)
         )
@@ -99,7 +102,7 @@ def _place(report: Report, minimize: bool) -> tuple[bool, float]:
     return report.verdict == UNRELIABLE, loss if math.isfinite(loss) else math.inf
 
 
-def _gap(first: _Entry, second: _Entry, level: float = 0.95) -> Estimate:
+def _gap(first: Entry, second: Entry, level: float = 0.95) -> Estimate:
     reports = first.report, second.report
     if any(r.verdict == UNRELIABLE or math.isnan(r.recommended.low) for r in reports):
         return Estimate(reports[0].recommended.value - reports[1].recommended.value)

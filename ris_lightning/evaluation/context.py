@@ -1,5 +1,6 @@
 """All that is known of a log before any target is. Each part is made once, when it is needed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -23,7 +24,7 @@ from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.behavior import FittedBehavior
 from ris_lightning.evaluation.feature_sample import FeatureSample
-from ris_lightning.evaluation.logged import judged_steps, logged_value, sampling_of, stakes_by_step
+from ris_lightning.evaluation.logged import ReturnRange, judged_steps, logged_value, stakes_by_step
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.models.behavior.choice import default_fit
 from ris_lightning.models.behavior.selection.search import select_plain
@@ -51,6 +52,7 @@ class LogContext:
     units: Units
     suspected_cluster: str | None = None  # the column that made the units, if the user did not
     is_shared: bool = False  # whether it serves several targets
+    is_sample: bool = False  # of a log in batches, which is neither resampled nor simulated
 
     @classmethod
     def of(cls, episodes: Episodes, settings: Settings) -> "LogContext":
@@ -144,7 +146,9 @@ class LogContext:
 
     @cached_property
     def sampling(self) -> Sampling:
-        return sampling_of(self.episodes, self.returns, self.units, self.settings.bounds)
+        return ReturnRange.of(self.episodes, self.returns).sampling(
+            self.units, self.settings.bounds
+        )
 
     @cached_property
     def _reward_level(self) -> float:
@@ -154,7 +158,12 @@ class LogContext:
 
     @cached_property
     def judged_steps(self) -> int:
-        return judged_steps(self.episodes, self.returns, self.settings.gamma, self._reward_level)
+        return self.judged_steps_among(self.units.weights.effective)
+
+    def judged_steps_among(self, effective: float) -> int:
+        """In a log like this one, of so many effective episodes."""
+        error = self.units.weights.deviation(self.returns) / math.sqrt(effective)
+        return judged_steps(self.episodes, error, self.settings.gamma, self._reward_level)
 
     @cached_property
     def stakes(self) -> Array:

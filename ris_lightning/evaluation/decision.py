@@ -11,9 +11,9 @@ from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
 from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.mixture import EpisodeMixture
-from ris_lightning.models.behavior.selection.score_test import minus_log_p
+from ris_lightning.models.behavior.selection.hints import Gain
 from ris_lightning.reporting.report import Estimate
-from ris_lightning.thresholds import BEYOND_CHANCE, SAME_PROBABILITY, WARNING_SIGNIFICANCE
+from ris_lightning.thresholds import BEYOND_CHANCE, SAME_PROBABILITY
 
 BETTER = "better"
 WORSE = "worse"
@@ -79,9 +79,7 @@ def target_may_be_the_logger(evidence: Evidence) -> bool:
         and np.ptp(within_groups(fit.cells, target_logp)) < SAME_PROBABILITY
     ):
         return False
-    gains = fit.log_prob() - target_logp
-    statistic = 2 * max(evidence.context.units.evidence(gains), 0)
-    return bool(minus_log_p(statistic, fit.parameters()) < -math.log(WARNING_SIGNIFICANCE))
+    return Gain.of(fit, target_logp, evidence.context.units).is_by_chance
 
 
 def decide(lift: Estimate, verdict: str, minimize: bool) -> str:

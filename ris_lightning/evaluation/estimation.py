@@ -8,13 +8,13 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import with_columns
 from ris_lightning.estimators.contributions import earnings, linearise
-from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.resampling import Draws, resample_fixed, resample_refitting
 from ris_lightning.estimators.sums import DOUBLY_ROBUST_ESTIMATORS, WHOLE_EPISODE_ESTIMATORS
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.weighting import Weighting
 from ris_lightning.models.behavior.mixture import EpisodeMixture
+from ris_lightning.tallies import Extremes
 
 KEPT_CELLS = 8e6  # resamples × steps; up to this, the refits are kept for other targets
 UNSEEN_EVENTS = -math.log(0.025)  # the most that are expected, at 97.5%, when none occurred
@@ -25,7 +25,8 @@ Estimates = dict[str, dict[str, Uncertain]]  # by weights, and then by estimator
 
 def estimates_under(outcomes: Outcomes, weighting: Weighting) -> dict[str, Uncertain]:
     sampling = weighting.ratios.context.sampling
-    below, above = _slack_if_constant(outcomes.returns, weighting.judged, sampling)
+    counted = Extremes.of(outcomes.returns[np.isfinite(weighting.judged.logs)])
+    below, above = slack_if_constant(counted, weighting.judged.diagnostics.ess, sampling)
     biases = _bias_from_shrinkage(outcomes, weighting)
     widening = WIDENING_FOR_MISSED_TERMS if _may_miss_terms(weighting) else 1.0
     found = {}
@@ -68,15 +69,15 @@ def _bias_from_shrinkage(outcomes: Outcomes, weighting: Weighting) -> tuple[floa
     return biases[0], biases[-1]
 
 
-def _slack_if_constant(
-    returns: Array, weights: EpisodeWeights, sampling: Sampling
-) -> tuple[float, float]:
-    """Returns that never vary show no error, but a few episodes might have gone otherwise."""
-    returns = returns[np.isfinite(weights.logs)]
-    if not len(returns) or np.ptp(returns) > 0:
+def slack_if_constant(returns: Extremes, ess: float, sampling: Sampling) -> tuple[float, float]:
+    """Returns that never vary show no error, but a few episodes might have gone otherwise.
+
+    `returns` are those of the episodes that have any weight.
+    """
+    if returns.least != returns.most:
         return 0.0, 0.0
-    share = UNSEEN_EVENTS / (weights.diagnostics.ess + UNSEEN_EVENTS)
-    below, above = (abs(bound - float(returns[0])) for bound in sampling.bounds)
+    share = UNSEEN_EVENTS / (ess + UNSEEN_EVENTS)
+    below, above = (abs(bound - returns.least) for bound in sampling.bounds)
     return (
         share * (below if below < math.inf else sampling.scale),
         share * (above if above < math.inf else sampling.scale),

@@ -1,7 +1,7 @@
 """What the logged returns say by themselves: their mean, their bounds, and when they are earned."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,29 +14,38 @@ from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.resampling import resample_fixed
 from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
 from ris_lightning.models.dropout import Dropout
+from ris_lightning.tallies import Extremes, Tally
 from ris_lightning.thresholds import NEGLIGIBLE_SHIFT, ROUNDING
 from ris_lightning.units import Units
 
 
-def sampling_of(
-    episodes: Episodes, returns: Array, units: Units, bounds: tuple[float, float] | None
-) -> Sampling:
-    lasts = episodes.offsets[1:] - 1
-    whole = ~lost_steps(episodes)[lasts]
-    returns = returns[whole] if whole.any() else returns
-    least = float(returns.min())
-    most = float(returns.max())
-    scale = (most - least) or abs(most) or 1.0
-    if bounds is None:
+@dataclass(frozen=True, eq=False)
+class ReturnRange(Tally):
+    returns: Extremes
+    unbounded: int  # episodes whose return need not be within 0 and 1
+
+    @classmethod
+    def of(cls, episodes: Episodes, returns: Array) -> "ReturnRange":
+        lasts = episodes.offsets[1:] - 1
+        whole = ~lost_steps(episodes)[lasts]
+        returns = returns[whole] if whole.any() else returns
         # A return that is the sum of several steps' clicks is not held to 1.
-        paid_once = not np.delete(episodes.rewards, lasts).any()
-        bounds = (0.0, 1.0) if paid_once and ((returns == 0) | (returns == 1)).all() else UNBOUNDED
-    require(
-        bounds[0] - ROUNDING * scale <= least and most <= bounds[1] + ROUNDING * scale,
-        f"--return-range is {bounds[0]:g} to {bounds[1]:g}, but the log's returns run from "
-        f"{least:g} to {most:g}.",
-    )
-    return Sampling(units, bounds, scale)
+        paid_early = np.count_nonzero(np.delete(episodes.rewards, lasts))
+        others = np.count_nonzero((returns != 0) & (returns != 1))
+        return cls(Extremes.of(returns), int(paid_early + others))
+
+    def sampling(self, units: Units, bounds: tuple[float, float] | None) -> Sampling:
+        least = self.returns.least
+        most = self.returns.most
+        scale = (most - least) or abs(most) or 1.0
+        if bounds is None:
+            bounds = UNBOUNDED if self.unbounded else (0.0, 1.0)
+        require(
+            bounds[0] - ROUNDING * scale <= least and most <= bounds[1] + ROUNDING * scale,
+            f"--return-range is {bounds[0]:g} to {bounds[1]:g}, but the log's returns run from "
+            f"{least:g} to {most:g}.",
+        )
+        return Sampling(units, bounds, scale)
 
 
 def stakes_by_step(episodes: Episodes, gamma: float, level: float) -> Array:
@@ -49,11 +58,11 @@ def stakes_by_step(episodes: Episodes, gamma: float, level: float) -> Array:
     return deviations * gamma ** np.arange(len(squares), dtype=np.float64)
 
 
-def judged_steps(episodes: Episodes, returns: Array, gamma: float, level: float) -> int:
+def judged_steps(episodes: Episodes, error: float, gamma: float, level: float) -> int:
     """How many first steps hold all that matters of a discounted return.
 
     Whatever the weights are after those, an error as large as the rewards' usual distance from the
-    `level`, at every later step, would be small beside the least error that an estimate can have.
+    `level`, at every later step, would be small beside the least `error` that an estimate can have.
     """
     longest = int(episodes.lengths.max())
     if gamma == 1:
@@ -61,9 +70,7 @@ def judged_steps(episodes: Episodes, returns: Array, gamma: float, level: float)
     # All steps are pooled, since the target may earn late what the log earned only early.
     usual = math.sqrt(np.mean(stakes_by_step(episodes, 1.0, level) ** 2))
     at_stake = usual * (gamma ** np.arange(longest, dtype=np.float64))[::-1].cumsum()[::-1]
-    cases = CaseWeights.of(episodes)
-    negligible = NEGLIGIBLE_SHIFT * cases.deviation(returns) / math.sqrt(cases.effective)
-    return max(int((at_stake >= negligible).sum()), 1)
+    return max(int((at_stake >= NEGLIGIBLE_SHIFT * error).sum()), 1)
 
 
 def logged_value(

@@ -35,6 +35,8 @@ def model_of(weighted: Candidate) -> Modelled | None:
             return None
         with working("Solving the model of counts", context.is_slow):
             return context.marginal.estimate(log.target.log_prob)
+    if context.is_sample:
+        return None
     estimate = evidence.estimate
     noisy = estimate.squared_error > POOR_ERROR**2 * context.logged_value(0).squared_error
     poor = noisy or estimate.ess < SMALL_SAMPLE or faults.verdict == UNRELIABLE

@@ -7,7 +7,6 @@ import numpy as np
 from ris_lightning.checks.base import UNRELIABLE
 from ris_lightning.episodes import offsets_of, rows_of
 from ris_lightning.estimators.sensitivity import Sensitivity
-from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.evaluation.choice import Candidate
 from ris_lightning.reporting.report import Estimate
 
@@ -15,13 +14,23 @@ CURVE_POINTS = 9
 
 
 def sensitivity_of(weighted: Candidate, lift: Estimate, decided: bool) -> dict[str, Any]:
+    strongest = weighted.evidence.context.feature_sample.strongest
+    bound = bound_of(weighted) if np.isfinite(lift.low + lift.high) else None
+    return sensitivity_within(bound, strongest, lift, decided)
+
+
+def sensitivity_within(
+    bound: Sensitivity | None,
+    strongest: tuple[str | None, float | None],
+    lift: Estimate,
+    decided: bool,
+) -> dict[str, Any]:
     """Γ moves the lift's interval, as it moves `wis`, until the interval reaches 0."""
-    feature, strength = weighted.evidence.context.feature_sample.strongest
+    feature, strength = strongest
     found: dict[str, Any] = {"gamma": None, "feature": feature, "feature_gamma": strength}
     found["curve"] = []
-    if weighted.findings.verdict == UNRELIABLE or not np.isfinite(lift.low + lift.high):
+    if bound is None or not np.isfinite(lift.low + lift.high):
         return found
-    bound = _bound(weighted.evidence)
     if decided:
         found["gamma"] = bound.gamma_to_move(-(lift.low if lift.low > 0 else lift.high))
     reach = (found["gamma"] or bound.gamma_to_move((lift.high - lift.low) / 2)) ** 2
@@ -31,8 +40,11 @@ def sensitivity_of(weighted: Candidate, lift: Estimate, decided: bool) -> dict[s
     return found
 
 
-def _bound(evidence: Evidence) -> Sensitivity:
+def bound_of(weighted: Candidate) -> Sensitivity | None:
     """From a sample, which is enough for a bound that is rough by nature."""
+    if weighted.findings.verdict == UNRELIABLE:
+        return None
+    evidence = weighted.evidence
     context = evidence.context
     weighting = evidence.weighting
     episodes = context.episodes

@@ -22,7 +22,7 @@ from ris_lightning.evaluation.estimation import (
 )
 from ris_lightning.evaluation.modelling import model_of
 from ris_lightning.evaluation.value_checking import check_values, usable_estimates
-from ris_lightning.evaluation.values import with_values
+from ris_lightning.evaluation.values import FittedQ, with_values
 from ris_lightning.evaluation.weighting import Ratios, Weighting, fit_networks, weightings_of
 from ris_lightning.models.behavior.hurdle import has_mass_at_zero, is_given
 from ris_lightning.models.values.choice import chosen_q_fit
@@ -42,12 +42,14 @@ class Assessment:
     weighted: Candidate  # the best of those
     modelled: Candidate | None
     best: Candidate
+    fitted_q: FittedQ | None
 
 
 class _Estimated(NamedTuple):
     weightings: list[Weighting]
     outcomes: Outcomes
     estimates: Estimates
+    fitted_q: FittedQ | None
 
 
 @one_thread()
@@ -59,11 +61,11 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
     q_fit = chosen_q_fit(log.episodes, log.target, settings.q_fit, context.judged_steps, names_fit)
     if settings.fit == "mlp":
         network_fits = fit_networks(log, settings)
-    weightings, outcomes, estimates = _estimate(log, context, q_fit, network_fits)
+    weightings, outcomes, estimates, fitted_q = _estimate(log, context, q_fit, network_fits)
     lead = estimates["ris"][best_estimator(estimates["ris"], weightings[0])]
     if column := likeliest_cluster(context.groupings, lead.influence, context.units.weights):
         context = context.clustered_by[column]
-        weightings, outcomes, estimates = _estimate(log, context, q_fit, network_fits)
+        weightings, outcomes, estimates, fitted_q = _estimate(log, context, q_fit, network_fits)
 
     ris = weightings[0]
     resamples = ris.resamples
@@ -88,7 +90,9 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
         evidence = Evidence(context, log, outcomes, ris, ris, model.best, estimate, model)
         modelled = Candidate(evidence, run_checks(MODEL_CHECKS[model.kind], evidence))
         best = with_model(weighted, modelled)
-    return Assessment(context, q_fit, resamples, estimates, candidates, weighted, modelled, best)
+    return Assessment(
+        context, q_fit, resamples, estimates, candidates, weighted, modelled, best, fitted_q
+    )
 
 
 def _estimate(
@@ -99,10 +103,11 @@ def _estimate(
         target_logp = np.where(is_given(log.episodes), target_logp, -np.inf)  # it never gives 0
     ratios = Ratios(context, target_logp, find_copies(log.target, context.variables))
     weightings = weightings_of(log, ratios, network_fits)
-    outcomes = Outcomes(with_values(log, q_fit, weightings[0]), context.settings.gamma)
+    episodes, fitted_q = with_values(log, q_fit, weightings[0])
+    outcomes = Outcomes(episodes, context.settings.gamma)
     with working("Estimating", context.is_slow):
         estimates = {each.name: estimates_under(outcomes, each) for each in weightings}
-    return _Estimated(weightings, outcomes, estimates)
+    return _Estimated(weightings, outcomes, estimates, fitted_q)
 
 
 def _with_the_logs_gaps(findings: Findings, of_ris: Findings) -> Findings:

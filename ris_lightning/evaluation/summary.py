@@ -1,7 +1,7 @@
 """An assessment as a `Report`."""
 
-import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from ris_lightning.checks.base import UNRELIABLE, Findings, warnings
@@ -12,11 +12,11 @@ from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.sums import WHOLE_EPISODE_ESTIMATORS
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.action_shares import action_shares
+from ris_lightning.evaluation.answer import Answer, shown
 from ris_lightning.evaluation.checking import WHOLE_EPISODE_CHECKS, run_checks
 from ris_lightning.evaluation.decision import (
     UNCLEAR,
     decide,
-    difference,
     episodes_needed,
     relative_lift,
     target_may_be_the_logger,
@@ -40,30 +40,20 @@ def report_of(assessment: Assessment) -> Report:
     best = assessment.best
     weighted = assessment.weighted
     cases = context.units.weights
-    verdict = best.findings.verdict
     estimates = _estimates(assessment)
-    source, estimator = _recommended(assessment)
-    recommended = estimates[source][estimator]
-    lift = lift_of(assessment, recommended)
-    logged = context.logged_value(assessment.resamples)
-    decision = decide(lift, verdict, context.settings.minimize)
-    more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
+    conclusion = conclusion_of(
+        answer_of(assessment), *_recommended(assessment), cases.copies, context.settings.minimize
+    )
     weightings = [candidate.evidence.weighting for candidate in assessment.candidates]
     blocks = best.evidence.outcomes.blocks
-    shown = slice(None) if cases.counts is None else context.units.sample(1, SHOWN_COPIES)
+    drawn = slice(None) if cases.counts is None else context.units.sample(1, SHOWN_COPIES)
     return Report(
         episodes=cases.copies,
         steps=context.units.step_weights.copies,
         logged_return=float(cases.mean(context.returns)),
-        recommended=Recommendation(source, estimator, **vars(recommended)),
-        lift=lift,
-        relative_lift=relative_lift(lift, best.evidence.estimate, logged, context.sampling),
-        decision=decision,
-        episodes_needed=episodes_needed(lift, cases.copies) if more_would_help else None,
-        verdict=verdict,
+        **conclusion,
         warnings=warnings(best.findings, _other_findings(assessment)),
-        checks=best.findings.listed(),
-        sensitivity=sensitivity_of(weighted, lift, decision != UNCLEAR),
+        sensitivity=sensitivity_of(weighted, conclusion["lift"], conclusion["decision"] != UNCLEAR),
         returns=_returns(assessment),
         actions=action_shares(weighted.evidence, weighted.findings.verdict != UNRELIABLE),
         estimates=estimates,
@@ -72,28 +62,45 @@ def report_of(assessment: Assessment) -> Report:
         model=_model(assessment),
         method=_method(assessment),
         _profiles={
-            w.name: WeightProfile(w.whole.logs[shown], ess_by_step(blocks, w.log_ratios, cases))
+            w.name: WeightProfile(w.whole.logs[drawn], ess_by_step(blocks, w.log_ratios, cases))
             for w in weightings
         },
         _details=_details(assessment),
     )
 
 
-def recommended_of(assessment: Assessment) -> Estimate:
-    source, estimator = _recommended(assessment)
-    return _estimates(assessment)[source][estimator]
+def conclusion_of(
+    answer: Answer, source: str, estimator: str, episodes: int, minimize: bool
+) -> dict[str, Any]:
+    """The fields of a report that follow from its answer."""
+    verdict = answer.findings.verdict
+    lift = answer.lift()
+    decision = decide(lift, verdict, minimize)
+    more_would_help = decision == UNCLEAR and verdict != UNRELIABLE and estimator != "dynamics"
+    return {
+        "recommended": Recommendation(source, estimator, **vars(answer.recommended)),
+        "lift": lift,
+        "relative_lift": relative_lift(lift, answer.estimate, answer.logged, answer.sampling),
+        "decision": decision,
+        "episodes_needed": episodes_needed(lift, episodes) if more_would_help else None,
+        "verdict": verdict,
+        "checks": answer.findings.listed(),
+    }
 
 
-def lift_of(assessment: Assessment, recommended: Estimate, level: float = 0.95) -> Estimate:
+def answer_of(assessment: Assessment) -> Answer:
     context = assessment.context
-    evidence = assessment.best.evidence
+    evidence, findings = assessment.best
+    source, estimator = _recommended(assessment)
+    if estimator == "dm":
+        recommended = _estimates(assessment)[source][estimator]
+    else:
+        recommended = shown(evidence.estimate, context.sampling, context.settings.resamples != 0)
     logged = context.logged_value(assessment.resamples)
-    if math.isnan(recommended.low):
-        return Estimate(recommended.value - logged.value)
-    lift = difference(evidence.estimate, logged, context.sampling, level)
-    if (lift.low > 0 or lift.high < 0) and target_may_be_the_logger(evidence):
-        return Estimate(lift.value, min(lift.low, 0.0), max(lift.high, 0.0))
-    return lift
+    may_be_the_logger = partial(target_may_be_the_logger, evidence)
+    return Answer(
+        recommended, evidence.estimate, logged, context.sampling, findings, may_be_the_logger
+    )
 
 
 def _direct_estimate(assessment: Assessment) -> float | None:
@@ -107,22 +114,18 @@ def _estimates(assessment: Assessment) -> dict[str, dict[str, Estimate]]:
     context = assessment.context
     best = assessment.best.evidence
 
-    def shown(found: Mapping[str, Uncertain]) -> dict[str, Estimate]:
-        return {
-            name: Estimate(each.value, *context.sampling.interval(each))
-            if context.settings.resamples != 0 and each.ess > 0
-            else Estimate(each.value)
-            for name, each in found.items()
-        }
+    def all_shown(found: Mapping[str, Uncertain]) -> dict[str, Estimate]:
+        has_intervals = context.settings.resamples != 0
+        return {name: shown(each, context.sampling, has_intervals) for name, each in found.items()}
 
-    estimates = {weights: shown(found) for weights, found in assessment.estimates.items()}
+    estimates = {weights: all_shown(found) for weights, found in assessment.estimates.items()}
     by_model = {}
     if (direct := _direct_estimate(assessment)) is not None:
         by_model["dm"] = Estimate(direct)  # resampling cannot show a Q function's error
     if assessment.modelled is not None and (model := assessment.modelled.evidence.model):
-        by_model |= shown(model.estimates)
+        by_model |= all_shown(model.estimates)
     if best.model is not None:
-        by_model |= shown({best.estimator: best.estimate})
+        by_model |= all_shown({best.estimator: best.estimate})
     return estimates | ({"model": by_model} if by_model else {})
 
 
@@ -232,4 +235,5 @@ def _method(assessment: Assessment) -> dict[str, Any]:
         "seed": int(settings.seed),
         "target_mode": evidence.log.target_mode,
         "notes": [note.text for note in origin.notes] if origin else [],
+        "batches": None,
     }

@@ -10,7 +10,7 @@ import numpy as np
 from ris_lightning.arrays import Array, safe_log
 from ris_lightning.checks.copying import Copies
 from ris_lightning.checks.overlap import Overlap
-from ris_lightning.episodes import countable, is_sequential
+from ris_lightning.episodes import Episodes, countable, is_sequential
 from ris_lightning.estimators.blocks import split_into_blocks
 from ris_lightning.estimators.contributions import Projection
 from ris_lightning.estimators.diagnostics import Diagnostics, EpisodeWeights
@@ -95,12 +95,8 @@ class Weighting:
         if self.judged is self.whole:
             return self.whole
         context = self.ratios.context
-        episodes = context.episodes
-        firsts = episodes.offsets[:-1]
-        logs = step_log_weights(split_into_blocks(episodes.offsets), self.log_ratios)
-        logs += safe_log(context.stakes)[episodes.times]
-        totals = np.logaddexp.reduceat(logs, firsts)
-        return EpisodeWeights.of(np.arange(len(firsts) + 1), totals, context.units.weights)
+        totals = log_weights_by_stakes(context.episodes, self.log_ratios, context.stakes)
+        return EpisodeWeights.of(np.arange(len(totals) + 1), totals, context.units.weights)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -143,7 +139,7 @@ class Weighting:
         assert self.behavior is not None
         asked = self.behavior.settings.resamples is not None
         wanted = asked or self.behavior.is_nonlinear or self.absorbs_clusters
-        return self.behavior.resamples if wanted else 0
+        return self.behavior.resamples if wanted and not self.ratios.context.is_sample else 0
 
     @property
     def explained(self) -> Projection | None:
@@ -160,6 +156,13 @@ class Weighting:
         assert self.fit is not None
         copies = self.ratios.copies
         return self.fit.explained(slopes if copies is None else slopes * ~copies.steps)
+
+
+def log_weights_by_stakes(episodes: Episodes, log_ratios: Array, stakes: Array) -> Array:
+    """(m,) from each step's share of what is at stake."""
+    logs = step_log_weights(split_into_blocks(episodes.offsets), log_ratios)
+    logs += safe_log(stakes)[episodes.times.clip(max=len(stakes) - 1)]
+    return np.logaddexp.reduceat(logs, episodes.offsets[:-1])
 
 
 def fit_name(log: ScoredLog, settings: Settings) -> str:

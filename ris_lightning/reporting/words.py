@@ -99,6 +99,12 @@ def method(report: Content) -> str:
         text += f" Terms added: {', '.join(used['terms'])}."
     if used["q_fit"] != "none":
         text += f" Q function: {used['q_fit']}."
+    if batches := used.get("batches"):
+        text += (
+            f" The log was taken in batches. The models began from a sample of "
+            f"{batches['sample_episodes']:,} episodes, which also gives the spread of the returns "
+            f"and the sensitivity. Checks that saw only it: {', '.join(batches['sample_checks'])}."
+        )
     if used["resamples"]:
         refits = "with ris refitted in each" if used["refitted"] else "none of which refits"
         text += f" Brackets are 95% intervals from {used['resamples']:,} resamples, {refits}."

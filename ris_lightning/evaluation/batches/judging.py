@@ -1,0 +1,179 @@
+"""The checks of a log in batches. Those that need more than sums are taken from its sample."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ris_lightning.checks import models
+from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, Findings, Status, failed, passed
+from ris_lightning.checks.clusters import check_clusters
+from ris_lightning.checks.estimate import check_events, check_range
+from ris_lightning.checks.fit import check_gain, check_shift
+from ris_lightning.checks.overlap import check_overlap
+from ris_lightning.checks.sample import check_sample
+from ris_lightning.checks.weights import check_effective_episodes, check_mean_weight, check_tail
+from ris_lightning.estimators.uncertain import Uncertain
+from ris_lightning.evaluation.batches.census import Doubts
+from ris_lightning.evaluation.batches.overlap import PooledOverlap
+from ris_lightning.evaluation.batches.pooling import Pooled
+from ris_lightning.models.behavior.selection.hints import Gain
+from ris_lightning.models.refits.counts import CountRefit
+from ris_lightning.models.refits.newton import NewtonRefit
+from ris_lightning.thresholds import SAME_PROBABILITY
+
+ON_THE_SAMPLE = "In the sample: "
+
+
+class Judge:
+    def __init__(self, pooled: Pooled, known_doubts: Doubts) -> None:
+        """`known_doubts` are those of reading the sample."""
+        self.pooled = pooled
+        self.known_doubts = known_doubts
+        self.sample_checks: set[str] = set()
+
+    @cached_property
+    def overlaps(self) -> dict[str, PooledOverlap]:
+        return {name: self._overlap(name) for name in self.pooled.estimates}
+
+    def _overlap(self, name: str) -> PooledOverlap:
+        pooled = self.pooled
+        census = pooled.census
+        first = pooled.recipe.behavior[0]
+        tally = pooled.tally.diagnoses[name].overlap
+        hole = pooled.pilot.holes[name] if pooled.question.segment is None else None
+        if hole is not None:
+            scale = census.steps / pooled.pilot.report.steps
+            hole = hole._replace(steps=scale * hole.steps, shortfall=scale * hole.shortfall)
+        return PooledOverlap(
+            tally=tally,
+            weights=pooled.weights(name, "judged"),
+            variables=pooled.recipe.sliced,
+            cells=first.cells if name == "ris" and isinstance(first, CountRefit) else None,
+            episodes=census.weight,
+            judged_steps=pooled.recipe.judged_steps,
+            shortfall=tally.shortfall - pooled.corrections(name)[-1],
+            variance=pooled.variance((name, "shortfall")) * census.weight**2,
+            design_effect=pooled.design_effect((name, "shortfall")),
+            sample_hole=hole,
+        )
+
+    def gain_over(self, policy: str) -> Gain:
+        pooled = self.pooled
+        refits = pooled.recipe.behavior
+        # Sampling weights and clusters each leave less evidence than the rows suggest.
+        design_effect = pooled.census.squared_weight / pooled.census.weight
+        for refit in refits[:1]:
+            if isinstance(refit, NewtonRefit) and refit.step is not None:
+                design_effect *= refit.step.design_effect
+        parameters = sum(refit.parameters for refit in refits)
+        return Gain(pooled.tally.gains[policy] / design_effect, parameters)
+
+    def target_may_be_the_logger(self) -> bool:
+        distance = self.pooled.tally.distance
+        if "behavior" in self.pooled.tally.gains:
+            return max(-distance.least, distance.most) <= SAME_PROBABILITY
+        return not self.overlaps["ris"].holds_the_target and self.gain_over("target").is_by_chance
+
+    def of_weights(self, name: str, estimator: str) -> Findings:
+        pooled = self.pooled
+        of_sample = pooled.pilot.findings[name]
+        estimate = pooled.estimates[name][estimator]
+        overlap = self.overlaps[name]
+        judged = overlap.weights
+        error = math.sqrt(pooled.variance((name, "weight")))
+        mean_weight = math.exp(min(judged.diagnostics.log_mean_weight, 700))
+        extremes = pooled.census.earnings[pooled.question.metric].extremes
+        found: dict[str, list[Finding]] = {
+            "effective_episodes": [check_effective_episodes(judged)],
+            "overlap": [check_overlap(overlap), *_marked(of_sample["overlap"][1:])],
+            "tail": [check_tail(pooled.weights(name, "stakes"))],
+            "mean_weight": [
+                check_mean_weight(judged, lambda: error / mean_weight, overlap.lacks_actions)
+            ],
+            "events": [check_events(judged, pooled.tally.diagnoses[name].events.events)],
+            "range": [
+                check_range(estimate, pooled.sampling, np.array([extremes.least, extremes.most]))
+            ],
+        }
+        if "behavior" in pooled.tally.gains:
+            found["logged_probabilities"] = [check_gain(self.gain_over("behavior"), 0, name)]
+        if name == "ris":
+            found["fit"] = [*_marked(of_sample["fit"]), *self._further_terms(estimator, estimate)]
+            found["sample"] = [self._sample(estimator, estimate)]
+        return self._with(of_sample, found)
+
+    def of_the_model(self, estimate: Uncertain, diagnostics: dict[str, float]) -> Findings:
+        pooled = self.pooled
+        judged = self.overlaps["ris"].weights
+        found = {
+            "counts": list(models.check_counts(diagnostics, pooled.census.episodes)),
+            "events": [check_events(judged, pooled.tally.diagnoses["ris"].events.events)],
+            "range": [check_range(estimate, pooled.sampling, None)],
+        }
+        return self._with(pooled.pilot.findings["model"], found)
+
+    def _with(self, of_sample: Findings, of_all: dict[str, list[Finding]]) -> Findings:
+        """In the usual order. A part of the log may raise doubts that the sample did not."""
+        pooled = self.pooled
+        unknown = (
+            n
+            for kind, n in pooled.census.doubts.by_kind.items()
+            if kind not in self.known_doubts.by_kind
+        )
+        doubts = {
+            "reading": [failed(CAUTION, f"In one batch: {note.text}") for note in unknown],
+            "policies": [failed(UNRELIABLE, text) for text in pooled.tally.doubts],
+        }
+        for name, own in doubts.items():
+            earlier = of_sample.failures().get(name, [])
+            of_all[name] = list(dict.fromkeys(earlier + own)) or of_sample[name]
+        of_all["clusters"] = [self._clusters()]
+        self.sample_checks |= {
+            name
+            for name, own in of_sample.items()
+            if name not in of_all
+            and any(finding.status is not Status.NOT_JUDGED for finding in own)
+        }
+        return Findings({name: _marked(own) for name, own in of_sample.items()} | of_all)
+
+    def _clusters(self) -> Finding:
+        pooled = self.pooled
+        clusters = pooled.census.clusters
+        suspect = pooled.recipe.grouper.suspect
+        if clusters is not None and clusters.keys is None:
+            return passed(
+                f"The interval treats the clusters, over {clusters.most:,}, as independent."
+            )
+        return check_clusters(None if clusters is None else pooled.units.count, suspect)
+
+    def _error(self, estimate: Uncertain) -> float:
+        sampling = self.pooled.sampling
+        return max(sampling.standard_error(estimate), sampling.resolution)
+
+    def _further_terms(self, estimator: str, estimate: Uncertain) -> Iterator[Finding]:
+        pooled = self.pooled
+        terms = [
+            term
+            for refit in pooled.recipe.behavior
+            if refit.further
+            for term in refit.further.terms
+        ]
+        if terms:
+            shift = pooled.further_shift(estimator, estimate.value) / self._error(estimate)
+            yield check_shift(terms, shift, has_grown=pooled.recipe.settings.fit is None)
+
+    def _sample(self, estimator: str, estimate: Uncertain) -> Finding:
+        pooled = self.pooled
+        is_settled = all(refit.is_settled for refit in pooled.recipe.refits("ris"))
+        return check_sample(
+            pooled.allowance(estimator, estimate.influence) / self._error(estimate), is_settled
+        )
+
+
+def _marked(findings: list[Finding]) -> list[Finding]:
+    return [
+        each if each.status is Status.NOT_JUDGED else each._replace(text=ON_THE_SAMPLE + each.text)
+        for each in findings
+    ]

@@ -1,0 +1,112 @@
+"""One evaluation of the sample, reduced to the little that the passes and the report need."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array
+from ris_lightning.checks.base import Finding, Findings
+from ris_lightning.checks.slices import Slice
+from ris_lightning.episodes import is_sequential
+from ris_lightning.estimators.sensitivity import Sensitivity
+from ris_lightning.evaluation.batches.values import FoldedQ
+from ris_lightning.evaluation.choice import eligible_estimators
+from ris_lightning.evaluation.sensitivity import bound_of
+from ris_lightning.evaluation.stages import Assessment
+from ris_lightning.evaluation.summary import report_of
+from ris_lightning.evaluation.value_checking import usable_estimates
+from ris_lightning.models.behavior.hurdle import has_mass_at_zero
+from ris_lightning.reporting.report import Report
+from ris_lightning.scores import Choices, Normals
+
+
+class Method(NamedTuple):
+    """What the sample decided, as far as a worker must know it."""
+
+    q_fit: str
+    fitted_q: FoldedQ | None
+    copies: bool  # whether the target copies the logged action anywhere
+    never_zero: bool  # whether it cannot give a dose of 0, which the log has
+    has_model: bool  # of counts
+    lead: str  # the estimator whose influences may reveal a cluster
+
+
+class SampleEstimate(NamedTuple):
+    error: float
+    ess: float
+    widening: float
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    method: Method
+    report: Report
+    findings: dict[str, Findings]  # by weights, and for any "model"
+    values: Finding
+    eligible: dict[str, list[str]]  # by weights
+    estimates: dict[str, dict[str, SampleEstimate]]
+    holes: dict[str, Slice | None]
+    bounds: dict[str, Sensitivity | None]
+    parameters: int  # of the behavior fit
+    absorbs_clusters: bool
+    has_exact_shares: bool  # whether the target's shares of the actions need no weights
+
+    @classmethod
+    def of(cls, found: Assessment, keys: Array) -> "Pilot":
+        """`keys` are those of the sample's episodes."""
+        context = found.context
+        by_name = {each.evidence.weighting.name: each for each in found.candidates}
+        weightings = {name: each.evidence.weighting for name, each in by_name.items()}
+        ris = weightings["ris"]
+        assert ris.fit is not None
+        findings = {name: each.findings for name, each in by_name.items()}
+        if found.modelled is not None:
+            findings["model"] = found.modelled.findings
+        (values,) = findings["ris"]["values"]
+
+        def reduced(weights: str, name: str) -> SampleEstimate:
+            estimate = found.estimates[weights][name]
+            error = context.sampling.standard_error(estimate)
+            return SampleEstimate(
+                error if math.isfinite(error) else 0, estimate.ess, estimate.widening
+            )
+
+        return cls(
+            method=_method(found, keys),
+            report=report_of(found),
+            findings=findings,
+            values=values,
+            eligible={
+                name: eligible_estimators(usable_estimates(found.estimates[name], values), own)
+                for name, own in weightings.items()
+            },
+            estimates={
+                w: {name: reduced(w, name) for name in own} for w, own in found.estimates.items()
+            },
+            holes={name: own.overlap.hole() for name, own in weightings.items()},
+            bounds={name: bound_of(each) for name, each in by_name.items()},
+            parameters=ris.fit.parameters(),
+            absorbs_clusters=ris.absorbs_clusters,
+            has_exact_shares=isinstance(found.best.evidence.log.target, Choices)
+            and not is_sequential(context.episodes),
+        )
+
+
+def _method(found: Assessment, keys: Array) -> Method:
+    evidence = found.candidates[0].evidence
+    log = evidence.log
+    fitted_q = None
+    if found.fitted_q is not None:
+        distinct, firsts = np.unique(keys, return_index=True)
+        folds = found.fitted_q.folds.argmax(axis=0)[firsts].astype(np.int8)
+        fitted_q = FoldedQ(found.fitted_q.fits, distinct, folds)
+    return Method(
+        q_fit=found.q_fit,
+        fitted_q=fitted_q,
+        copies=evidence.weighting.ratios.copies is not None,
+        never_zero=isinstance(log.target, Normals) and has_mass_at_zero(log.episodes),
+        has_model=found.modelled is not None and is_sequential(log.episodes),
+        lead=evidence.estimator,
+    )

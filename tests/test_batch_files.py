@@ -1,0 +1,186 @@
+"""Large logs as they are kept, and what is left behind when reading one fails."""
+
+import bz2
+import gzip
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from large_logs import SIZES, WRITERS, assert_within, batched, offers, visits, write_days
+from ris_lightning import Episodes, evaluate, read_log
+from ris_lightning.logs import unread
+from ris_lightning.logs.formats import stretches
+from ris_lightning.logs.formats.content import Content
+from ris_lightning.logs.formats.detection import read_content
+from support import RIS, wait_until
+
+OFFERS = {"one_step": True, "target_action": "plan"}
+FLAGS = "--one-step", "--target-action", "plan", "--max-memory", "10MB"
+
+
+@pytest.fixture(autouse=True)
+def spill(tmp_path, monkeypatch):
+    (folder := tmp_path / "spill").mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder))
+    yield folder
+    assert not list(folder.iterdir())
+
+
+def assert_same_by_counts(source, **columns):
+    whole = evaluate(read_log(source, **columns), fit="counts")
+    found = batched(source, columns, fit="counts")
+    assert (found.episodes, found.steps) == (whole.episodes, whole.steps)
+    assert found.recommended.value == pytest.approx(whole.recommended.value, 1e-10)
+    assert found.actions.keys() == whole.actions.keys()
+    return found
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_episodes_that_span_the_files_of_a_hive_folder(kind):
+    folder = write_days(visits(6000), kind)
+    Path(folder, "_SUCCESS").touch()
+    found = assert_same_by_counts(folder, by="day")
+    assert list(found.segments) == ["0", "1", "2", "3"]
+
+
+def test_files_of_mixed_formats_and_types_in_a_glob():
+    first, second, third = visits(6000).iter_slices(6100)
+    first.write_parquet("part-1.parquet")
+    second.with_columns(pl.col("episode", "action").cast(float)).write_csv("part-2.csv")
+    third.rename(str.upper).write_ndjson("part-10.jsonl")
+    third.clear().write_parquet("part-11.parquet")
+    assert_same_by_counts("part-*")
+
+
+def test_episodes_that_only_flags_mark():
+    table = visits(6000).sort("episode", "step").with_columns(day=pl.int_range(pl.len()) // 4001)
+    table = table.with_columns(done=pl.col("step") == pl.col("step").max().over("episode"))
+    assert_same_by_counts(write_days(table.drop("episode", "step")))
+
+
+def test_labels_that_first_appear_in_the_last_rows():
+    table = visits(6000).with_columns(pl.col("action").cast(str))
+    late = {"state": "vip", "action": "gift", "region": "abroad", "step": 0}
+    late = table.tail(1).with_columns(
+        episode=pl.lit(-1, int), **{k: pl.lit(v) for k, v in late.items()}
+    )
+    folder = write_days(pl.concat([table, late], how="vertical_relaxed"))
+    found = assert_same_by_counts(folder, by="region")
+    assert found.segments["abroad"].episodes == 1
+    assert found.actions["gift"]["logged"] == pytest.approx(1 / found.steps)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "jsonl"])
+def test_a_feature_that_begins_late_and_a_level_that_does(kind):
+    table = offers(30_000).with_columns(
+        obs_2=pl.when(pl.col("day") > 1).then("obs_2"),
+        obs_app=pl.when(pl.int_range(pl.len()) < 29_990)
+        .then(pl.lit("old"))
+        .otherwise(pl.lit("new")),
+    )
+    folder = write_days(table, kind)
+    widths = set()
+
+    def everyone(inputs):
+        widths.add(inputs.shape[1])
+        return np.ones(len(inputs), dtype=int)
+
+    whole = evaluate(read_log(folder, one_step=True, by="obs_1"), everyone)
+    found = batched(folder, {"one_step": True, "by": "obs_1"}, everyone, SIZES._replace(block=4000))
+    assert widths == {6}
+    assert_within(0.5, found.recommended, whole.recommended)
+    assert [own.episodes for own in found.segments.values()] == pytest.approx([7500] * 4, 0.1)
+
+
+@pytest.mark.parametrize(("kind", "where"), [("parquet", "row 8994"), ("csv.gz", "line 8995")])
+def test_a_bad_row_is_named_by_its_file_and_its_row(ris, kind, where):
+    table = offers()
+    assert (table["day"][:39_001] == 3).sum() == 8994
+    write_days(table.with_columns(table["reward"].scatter(39_000, float("inf"))), kind)
+    ris("evaluate", "log", *FLAGS).refused(f"{where} of {Path('log/day=3/part-0')}", "'reward'")
+
+
+def test_a_ragged_line_and_a_damaged_file_are_named(ris):
+    write_days(offers(), "csv")
+    path = Path("log/day=2/part-0.csv")
+    path.write_text(path.read_text() + "1,2\n3,4,5,1,0,1\n")
+    line = len(path.read_text().splitlines()) - 1
+    ris("evaluate", "log", *FLAGS).refused(f"{path}, line {line}: 2 cell(s)")
+    path.write_bytes(gzip.compress(offers().drop("day").write_csv().encode())[:-2000])
+    ris("evaluate", "log", *FLAGS).refused(f"{path} is cut off")
+
+
+def test_a_lazy_frame_is_read_only_when_it_must_be(monkeypatch):
+    monkeypatch.setattr(unread, "LAZY_BYTES", 1e5)
+    lazy = pl.scan_parquet(write_days(offers()), hive_partitioning=True).filter(pl.col("day") > 0)
+    log = read_log(lazy, **OFFERS)
+    found = evaluate(log, max_memory="10MB")
+    assert found.method["batches"] and "not read yet" in repr(log)
+    assert len(log) == found.episodes and type(log) is Episodes
+    assert_within(0.5, found.recommended, evaluate(log).recommended)
+
+
+def test_the_command_gives_the_same_report_on_any_number_of_threads(ris, monkeypatch):
+    write_days(offers())
+    reports = []
+    for threads in (1, 3):
+        monkeypatch.setattr("ris_lightning.evaluation.sizing.MemoryPlan.threads", threads)
+        done = ris("evaluate", "log", *FLAGS, "--json")
+        reports.append(done.json())
+    assert "read in batches" in done.err and reports[0] == reports[1]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_spilled_files_are_removed_after_an_interruption(spill, stop):
+    write_days(visits(100_000), "csv")
+    command = [*RIS, "evaluate", "log", "--max-memory", "10MB"]
+    driver = subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    )
+    wait_until(lambda: any(spill.glob("*/bucket*")), driver)
+    os.kill(driver.pid, stop)
+    assert driver.wait(timeout=60) == 130
+
+
+def test_a_full_disk_is_named(spill):
+    write_days(visits(), "csv")
+    limited = "import resource as r, runpy; r.setrlimit(r.RLIMIT_FSIZE, (9999, 9999)); "
+    limited += "runpy.run_module('ris_lightning', run_name='__main__')"
+    command = [sys.executable, "-B", "-c", limited, "evaluate", "log", "--max-memory", "10MB"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert f"cannot be spilled to {spill}" in done.stderr and "TMPDIR" in done.stderr
+
+
+CELLS = st.sampled_from(["1", "2.5", "", "é", '"a,b"', '"two\nlines"', '"say ""no"""', " x"])
+
+
+@given(
+    rows=st.lists(st.tuples(CELLS, CELLS), min_size=20, max_size=60),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    pack=st.sampled_from([bytes, gzip.compress, bz2.compress]),
+    size=st.integers(48, 300),
+)
+def test_stretches_hold_what_the_whole_file_does(rows, ending, encoding, pack, size):
+    lines = ["action,note,reward", *(f"{at},{a},{b}" for at, (a, b) in enumerate(rows))]
+    raw = "\n".join(lines).replace("\n", ending).encode(encoding)
+    named = encoding if encoding == "cp1252" else None
+    whole = read_content(Content("log.csv", raw, named), {"action", "reward"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stretches, "TOP_BYTES", 1)
+        parts = list(
+            stretches.text_tables(Content("log.csv", pack(raw), named), {"action", "reward"}, size)
+        )
+    assert pl.concat(pl.DataFrame(part.columns) for part in parts).equals(
+        pl.DataFrame(whole.columns)
+    )
+    assert np.array_equal(np.concatenate([part.lines for part in parts]), whole.lines)

@@ -1,0 +1,60 @@
+"""The parts behind batches, each against the library or the code that it stands in for."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
+from scipy.stats import chisquare
+
+from ris_lightning.case_weights import CaseWeights
+from ris_lightning.estimators.diagnostics import diagnose
+from ris_lightning.evaluation.batches.weight_tallies import WeightTally
+from ris_lightning.keys import Draw, parts_of
+from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal
+
+
+@given(st.integers(0, 1000), st.integers(1, 5))
+def test_tallies_of_any_batches_give_the_whole_logs_diagnostics(seed, count):
+    rng = np.random.default_rng(seed)
+    logs = np.where(rng.random(600) < rng.random() / 2, -np.inf, rng.normal(0, 2, 600))
+    cases = CaseWeights(600, sampling=rng.lognormal(size=600))
+    parts = np.split(np.arange(600), np.sort(rng.integers(600, size=count)))
+    first, *rest = (WeightTally.of(logs[own], cases.at(own), 600) for own in parts)
+    found = sum(rest, first).weights(600, cases.total, 1.0).diagnostics
+    expected = diagnose(np.arange(601), logs, cases)
+    for name in ("ess", "pareto_k", "log_mean_weight"):
+        assert getattr(found, name) == pytest.approx(getattr(expected, name))
+
+
+@pytest.mark.parametrize("kind", ["logits", "normal"])
+def test_scores_are_the_likelihoods_slopes_and_the_information_is_their_covariance(kind):
+    rng = np.random.default_rng(0)
+    rows = 50_000
+    columns = np.vstack([np.ones(rows), rng.normal(size=rows)])
+    if kind == "logits":
+        logits = rng.normal(size=(rows, 3))
+        taken = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+        likelihood = MovedLogits(logits, taken, rng.normal(size=(rows, 3, 1)))
+    else:
+        likelihood = MovedNormal(rng.normal(size=(rows, 2)), np.zeros(rows))
+    size = 2 * likelihood.outputs + likelihood.directions
+
+    def scores(parameters):
+        point = likelihood.at(parameters, columns)
+        return np.vstack([(point.residuals[:, None] * columns).reshape(-1, rows), point.along])
+
+    moved = rng.normal(0, 0.2, size)
+    slopes = approx_fprime(moved, lambda own: likelihood.at(own, columns).log_prob.mean(), 1e-7)
+    assert scores(moved).mean(axis=1) == pytest.approx(slopes, abs=1e-5)
+    information = likelihood.information(
+        np.zeros(size), columns, np.full(rows, 1 / rows), slice(None)
+    )
+    assert np.cov(scores(np.zeros(size))) == pytest.approx(information, abs=0.15)
+
+
+def test_draws_from_keys_are_even_and_independent():
+    keys = np.arange(0, 700_000, 7)
+    pairs = 10 * parts_of(keys, 10, Draw.BLOCK) + parts_of(keys, 10, Draw.SAMPLE)
+    assert chisquare(np.bincount(pairs)).pvalue > 1e-3
+    assert (parts_of(keys, 10, Draw.SAMPLE, seed=1) != pairs % 10).mean() > 0.85

@@ -70,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         notice(f"ris: error: {error.filename or command}: {error.strerror or error}")
     except MemoryError:
         notice(
-            f"ris: error: {command} ran out of memory. The log must fit in it several times over."
+            f"ris: error: {command} ran out of memory. For a log, a lower --max-memory may help."
         )
     except KeyboardInterrupt as interruption:
         notice(f"Interrupted. {interruption}".strip())

@@ -6,9 +6,11 @@ import shutil
 from contextlib import nullcontext
 from pathlib import Path
 
+from ris_lightning.cli import flags
 from ris_lightning.cli.lightning_cli import ExperimentCLI, with_log_flag
 from ris_lightning.cli.train_help import EPILOG, USAGE, ShortHelp
 from ris_lightning.errors import InputError, require
+from ris_lightning.evaluation.sizing import require_room_to_train
 from ris_lightning.experiments import applying
 from ris_lightning.experiments.tables import write_table
 from ris_lightning.experiments.training_run import (
@@ -18,6 +20,9 @@ from ris_lightning.experiments.training_run import (
     trainer_for,
 )
 from ris_lightning.files import next_free, require_free, write_json
+from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.unread import UnreadLog
+from ris_lightning.memory import Budget
 from ris_lightning.progress import hushed
 from ris_lightning.reporting.numbers import number
 from ris_lightning.reporting.terminal import clone_text, table_text, training_text, watching_text
@@ -36,6 +41,11 @@ def _subcommand(arguments: list[str]) -> tuple[str, list[str]]:
 
 
 def run(arguments: list[str]) -> None:
+    # It is no setting of the run, so LightningCLI never sees it.
+    memory = flags.Parser("train", None, add_help=False)
+    memory.add_argument("--max-memory")
+    given, arguments = memory.parse_known_args(arguments)
+    budget = Budget.of(given.max_memory)
     command, arguments = _subcommand(arguments)
     cli = ExperimentCLI(
         with_log_flag(arguments), command, prog="ris train", usage=USAGE, description=__doc__,
@@ -45,11 +55,23 @@ def run(arguments: list[str]) -> None:
     checkpoint = Path(cli.config.ckpt_path).absolute() if cli.config.ckpt_path else None
     if checkpoint:
         check_checkpoint(checkpoint, resumes=command == "fit")
+    if cli.config.log:
+        _require_room(cli, budget, may_evaluate=command == "fit")
     if command == "fit":
         _fit(cli, checkpoint)
     else:
         assert checkpoint is not None
         _apply(command, cli, checkpoint)
+
+
+def _require_room(cli: ExperimentCLI, budget: Budget, may_evaluate: bool) -> None:
+    """Judged from the log's first rows, so that a refusal comes at once."""
+    config = cli.config
+    log = UnreadLog(config.log, Layout(**{name: config[name] for name in flags.LOG_OPTIONS}))
+    log.require_readable(budget)
+    if (shape := log.shape_beyond(budget)) is not None:
+        has_target = may_evaluate and bool(config.target or log.holds_a_target)
+        require_room_to_train(shape, config.model.history, has_target, budget)
 
 
 def _new_folder(cli: ExperimentCLI) -> Path:

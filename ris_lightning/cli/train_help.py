@@ -8,7 +8,7 @@ USAGE = "ris train [fit | validate | test | predict] (LOG | --env NAME) [options
 EPILOG = (
     "With no subcommand it fits. The others apply a --ckpt_path to the run's own data, or to a "
     "new LOG. Every other option of Lightning's Trainer is --trainer.NAME too, and --print_config "
-    "lists them."
+    "lists them. A log that needs more than --max-memory SIZE, or than is free, is refused."
 )
 # Lightning's own words for these are long, or give other defaults than ours.
 REWORDED = {

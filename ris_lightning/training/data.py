@@ -16,7 +16,7 @@ from ris_lightning.envs.truth import TrueValue
 from ris_lightning.episodes import Episodes, require_within_horizon
 from ris_lightning.errors import require, require_between, require_whole
 from ris_lightning.logs.layout import Layout
-from ris_lightning.logs.reading import read_demonstrations, read_log
+from ris_lightning.logs.opening import read_demonstrations, read_log
 from ris_lightning.networks.trainer import ROWS_AT_ONCE
 from ris_lightning.policies.opening import optional_policy
 from ris_lightning.policies.scoring import score

@@ -9,23 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from ris_lightning import evaluate
+from ris_lightning import Episodes, Report, evaluate
 from ris_lightning.experiments.runner import Plan, run_trials
 from ris_lightning.reporting.terminal import table_text
 from studies.worlds.drawing import draw_world
 from studies.worlds.traits import Traits
+from studies.worlds.world import World
 
 Result = dict[str, Any]
 
 
 def trial(seed: int) -> Result:
-    """Errors are in deviations of the logged returns, so that worlds can be pooled."""
     rng = np.random.default_rng(seed)
     world = draw_world(rng)
     episodes = world.log(rng)
     start = time.process_time()
     report = evaluate(episodes)
-    seconds = time.process_time() - start
+    return result_of(report, world, episodes, time.process_time() - start)
+
+
+def result_of(report: Report, world: World, episodes: Episodes, seconds: float) -> Result:
+    """Errors are in deviations of the logged returns, so that worlds can be pooled."""
     value = world.value(world.target)
     lift = value - world.value(world.logger)
     return {

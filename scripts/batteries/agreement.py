@@ -30,6 +30,15 @@ def same(before: Report, after: Report, factor: float = 1, shift: float = 0) -> 
     yield "is the same", gap <= ROUNDING and before.verdict == after.verdict, detail, 0
 
 
+def same_values(before: Report, after: Report) -> Iterator[Claim]:
+    """Of every estimator, where only one of the two may have resampled its intervals."""
+    error = standard_error(before.recommended)
+    for weights, found in before.estimates.items():
+        for name, own in found.items() if weights != "model" else ():
+            gap = abs(after.estimates[weights][name].value - own.value) / error
+            yield "has the same values", not gap > ROUNDING, f"{weights} {name}: {gap:.2g}", 0
+
+
 def close(before: Report, after: Report, factor: float = 1, shift: float = 0) -> Iterator[Claim]:
     """For a change that gives other folds, other resamples or another path of training."""
     gap, detail = _gap(before, after, factor, shift)

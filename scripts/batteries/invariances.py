@@ -1,20 +1,27 @@
 """Invariances: what must not matter to `evaluate` and `compare` does not."""
 
+import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.random import Generator
 
-from batteries.agreement import ROUNDING, Claim, close, same
+from batteries.agreement import ROUNDING, Claim, close, same, same_values
 from batteries.logs import Log
 from batteries.outcomes import MISSED_INTERVALS, MOST_ERRORS, Outcome, generator, standard_error
 from batteries.random_logs import draw_log
 from batteries.transformations import TRANSFORMATIONS, Transformation
-from batteries.writing import as_function, episodes_of, target_of
-from ris_lightning import Report, compare, evaluate
+from batteries.writing import WRITERS, as_function, episodes_of, table_of, target_of
+from ris_lightning import Report, compare, evaluate, read_log
+from ris_lightning.logs.batches.base import Sizes
+from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.unread import UnreadLog
+from studies.batched import in_batches
 
 SLOW_SHARE = 0.25  # of the cases are run on a log that trains a network
 
@@ -155,6 +162,29 @@ def as_one_stage(log: Log, rng: Generator) -> Iterator[Claim]:
         yield from close(_first_report(log), evaluate(episodes))
 
 
+def in_files_and_batches(log: Log, rng: Generator, fit: str | None = None) -> Iterator[Claim]:
+    """Its rows are dealt into files, and a third of its episodes are the sample."""
+    if fit == "counts" and (log.features or log.has_doses):
+        return
+    form = "target_prob" if fit == "counts" else "function" if log.form == "array" else log.form
+    log = replace(log, form=form)
+    table, roles = table_of(log)
+    kind = rng.choice(["parquet", "feather", "csv", "csv.gz", "jsonl"])
+    settings: dict[str, Any] = {"gamma": log.gamma, "fit": fit}
+    with tempfile.TemporaryDirectory() as folder:
+        for day, part in enumerate(pl.DataFrame(table).iter_slices(log.rows // 3 + 1)):
+            WRITERS[kind](part, Path(folder, f"day-{day}.{kind}"))
+        whole = evaluate(read_log(folder, **roles), target_of(log), **settings)
+        sizes = Sizes(log.rows // 3, log.rows // 4, log.rows // 2)
+        batched = in_batches(UnreadLog(folder, Layout(**roles)), sizes, target_of(log), **settings)
+    counts = [(own.episodes, own.steps) for own in (whole, batched)]
+    yield "has exact counts", counts[0] == counts[1], str(counts), 0
+    if fit is None:
+        yield from close(whole, batched)
+    else:
+        yield from same_values(whole, batched)
+
+
 CHECKS: dict[str, Callable[[Log, Generator], Iterator[Claim]]] = {
     **{name: partial(transformed, each) for name, each in TRANSFORMATIONS.items()},
     "compare": in_compare,
@@ -166,6 +196,8 @@ CHECKS: dict[str, Callable[[Log, Generator], Iterator[Claim]]] = {
     "counts": counted,
     "rescaled weights": rescaled_weights,
     "as one stage": as_one_stage,
+    "in batches": in_files_and_batches,
+    "in batches, by counts": partial(in_files_and_batches, fit="counts"),
     "logger as target": logger_as_target,
 }
 CASES = list(CHECKS)

@@ -44,6 +44,19 @@ WRITERS: dict[str, Callable[[pl.DataFrame, Path], object]] = {
 
 def episodes_of(log: Log, extra: Columns | None = None, **flags: Any) -> Episodes:
     """`extra` adds columns or replaces them, and `flags` are further keywords of `read_log`."""
+    table, roles = table_of(log)
+    table |= extra or {}
+    roles |= flags
+    if log.file_format is None:
+        return read_log(table, **roles)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"log.{log.file_format}")
+        WRITERS[log.file_format](pl.DataFrame(table), path)
+        return read_log(path, **roles)
+
+
+def table_of(log: Log) -> tuple[Columns, dict[str, Any]]:
+    """With the keywords of `read_log` that it needs."""
     table = {_name(log, name): _written(log, name, log.columns[name]) for name in log.shown}
     roles: dict[str, Any] = {
         ROLES.get(name, name): _name(log, name) for name in log.shown if name not in log.features
@@ -53,14 +66,7 @@ def episodes_of(log: Log, extra: Columns | None = None, **flags: Any) -> Episode
     if "behavior_prob" in log.shown:
         table[_name(log, "behavior_prob")] = log.columns["behavior_prob"] / _dose_factor(log)
     _add_target(log, table, roles)
-    table |= extra or {}
-    roles |= flags
-    if log.file_format is None:
-        return read_log(table, **roles)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, f"log.{log.file_format}")
-        WRITERS[log.file_format](pl.DataFrame(table), path)
-        return read_log(path, **roles)
+    return table, roles
 
 
 def target_of(log: Log) -> Any:

@@ -17,6 +17,17 @@ def pieces(rows: int, width: int = 32) -> Iterator[slice]:
     return (slice(at, at + size) for at in range(0, rows, size))
 
 
+def bins_among(edges: Array, values: Array) -> Array:
+    """How many of at most 255 edges each value is above. Comparing is quicker than searching."""
+    bins = np.zeros(len(values), dtype=np.uint8)
+    for piece in pieces(len(values), width=1):
+        own = np.ascontiguousarray(values[piece], np.result_type(values, edges))
+        counts = bins[piece]
+        for edge in edges:
+            counts += (own > edge).view(np.uint8)
+    return bins
+
+
 def derive_seed(seed: int, *keys: int) -> int:
     """An independent 32-bit seed for each path of keys below `seed`."""
     return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0])

@@ -20,6 +20,7 @@ class Draw(IntEnum):
     GROUP = 35
     BOOSTING = 36
     BOOSTING_FOLD = 37
+    THINNING = 38
 
 
 def uniforms_of(keys: Array, draw: Draw, seed: int = 0) -> Array:

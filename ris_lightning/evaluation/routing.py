@@ -11,7 +11,7 @@ from ris_lightning.evaluation.batches.stages import BatchedEvaluation
 from ris_lightning.evaluation.batches.views import Source
 from ris_lightning.evaluation.comparison import Entry
 from ris_lightning.evaluation.settings import Settings
-from ris_lightning.evaluation.sizing import MemoryPlan, need_of, program_bytes, require_room_for
+from ris_lightning.evaluation.sizing import MemoryPlan, program_bytes, require_room_for
 from ris_lightning.logs.batches.base import BatchedLog, Shape
 from ris_lightning.logs.batches.held import held_batches
 from ris_lightning.logs.batches.shapes import shape_of_episodes
@@ -51,7 +51,9 @@ class Router:
         settings: Settings,
         max_memory: Any,
     ) -> "Router":
-        return cls(targets, behavior, MemoryPlan(Budget.of(max_memory), settings))
+        has_policies = any(isinstance(own, Policy) for own in (*targets.values(), behavior))
+        plan = MemoryPlan(Budget.of(max_memory), settings, has_policies=has_policies)
+        return cls(targets, behavior, plan)
 
     def route(self, log: Episodes | UnreadLog, scheduler: str | None) -> Whole | InBatches:
         """The episodes, if they are to be evaluated whole; and otherwise the results."""
@@ -89,7 +91,7 @@ class Router:
             return None
         budget = self.plan.budget
         settings = self.plan.settings
-        need = need_of(shape, settings)
+        need = self.plan.need(shape)
         try:
             if option := _option_for_all_rows(settings):
                 raise NeedsAllRowsError(option)

@@ -1,6 +1,6 @@
 """What an evaluation needs of memory, and how a log is cut up to keep within a budget.
 
-The figures are peaks that were measured, in bytes a row. `scripts/benchmark.py` checks them.
+The figures are peaks that were measured, in bytes a row.
 """
 
 import math
@@ -15,6 +15,7 @@ from ris_lightning.logs.batches.base import Shape, Sizes
 from ris_lightning.logs.batches.shapes import shape_of_episodes
 from ris_lightning.memory import PROGRAM_BYTES, TORCH_BYTES, Budget
 from ris_lightning.models.behavior.families import MOST_MULTIPLIED
+from ris_lightning.models.behavior.penalised import HELD_PROBABILITIES
 from ris_lightning.models.behavior.selection.families import FAMILY_CELL_BYTES, MOST_FAMILY_CELLS
 from ris_lightning.models.behavior.selection.regression import MOST_SEARCHED_ACTIONS, MOST_TERMS
 from ris_lightning.models.refits.base import Refit
@@ -29,6 +30,9 @@ SMALLEST_SAMPLE = 500
 FEWEST_SAMPLE_EPISODES = 50
 THREAD_BYTES = 30e6, 2.4e9  # the least and the most that one worker is given
 MOST_REFIT_PARAMETERS = 1200
+# For one action at one step, with all of its copies: in a policy's table, and in a fit.
+PROBABILITY_BYTES = 32
+LOGIT_BYTES = 80
 
 
 class Need(NamedTuple):
@@ -62,19 +66,14 @@ def _family_cell_bytes(shape: Shape) -> float:
     return FAMILY_CELL_BYTES * (1 if shape.is_discrete else 2 + shape.actions)
 
 
-def _of_distributions(shape: Shape) -> float:
-    """A policy's table of every action's probability, and a few copies of it."""
-    return 80 * shape.actions
-
-
-def need_of(shape: Shape, settings: Settings) -> Need:
-    """To evaluate a log whole."""
+def need_of(shape: Shape, settings: Settings, has_policies: bool = False) -> Need:
+    """To evaluate a log whole. Policies, unlike columns, give every action a probability."""
     usual = shape.rows * _usual_row_bytes(shape, settings)
     family_cells = min(shape.rows * _family_columns(shape, settings), 1.5 * MOST_FAMILY_CELLS)
-    return Need(
-        usual,
-        usual + shape.rows * _of_distributions(shape) + _family_cell_bytes(shape) * family_cells,
-    )
+    cells = shape.rows * shape.actions
+    of_actions = LOGIT_BYTES * min(cells, HELD_PROBABILITIES / 2)
+    of_actions += PROBABILITY_BYTES * cells * has_policies
+    return Need(usual, usual + of_actions + _family_cell_bytes(shape) * family_cells)
 
 
 def require_room_for(work: str, need: Need, program: float, budget: Budget, remedy: str) -> None:
@@ -88,7 +87,9 @@ def require_room_for(work: str, need: Need, program: float, budget: Budget, reme
 def require_room_to_train(shape: Shape, history: int, has_target: bool, budget: Budget) -> None:
     """With a target, training ends in an evaluation of the whole log."""
     features = shape.features * (1 + history)
-    held = shape.rows * (100 + 3 * shape.row_bytes + 16 * features + _of_distributions(shape))
+    held = shape.rows * (
+        100 + 3 * shape.row_bytes + 16 * features + PROBABILITY_BYTES * shape.actions
+    )
     usual, most = need_of(shape, Settings(history=history)) if has_target else (0, 0)
     remedy = "Train on fewer rows. `ris evaluate` can take them all, in batches."
     need = Need(held + usual, held + most)
@@ -105,10 +106,14 @@ class MemoryPlan:
     budget: Budget
     settings: Settings
     fixed: Sizes | None = None  # for studies, which take even a small log in batches
+    has_policies: bool = False
+
+    def need(self, shape: Shape) -> Need:
+        return need_of(shape, self.settings, self.has_policies)
 
     def fits_whole(self, shape: Shape) -> bool:
         room = self.budget.for_data(program_bytes(shape, self.settings))
-        return self.fixed is None and need_of(shape, self.settings).most <= room
+        return self.fixed is None and self.need(shape).most <= room
 
     @property
     def _thread_bytes(self) -> float:
@@ -135,7 +140,7 @@ class MemoryPlan:
             return self.fixed
         settings = self.settings
         program = program_bytes(shape, settings)
-        row_bytes = _usual_row_bytes(shape, settings) + _of_distributions(shape)
+        row_bytes = _usual_row_bytes(shape, settings) + LOGIT_BYTES * shape.actions
         row_bytes += 2 * shape.row_bytes + _family_cell_bytes(shape) * _family_columns(
             shape, settings
         )
@@ -151,9 +156,7 @@ class MemoryPlan:
         return Sizes(sample, batch, block)
 
     def require_room(self, shape: Shape, rows: int, what: str) -> None:
-        need = rows * (
-            self._batch_row_bytes(shape) + need_of(shape._replace(rows=1), self.settings).usual
-        )
+        need = rows * (self._batch_row_bytes(shape) + _usual_row_bytes(shape, self.settings))
         if need > self._thread_bytes:
             self._refuse(f"With {what} in one batch, the log", PROGRAM_BYTES + need / 0.3)
 
@@ -168,7 +171,7 @@ class MemoryPlan:
             + 40 * shape.features
             + max(sum(r.row_bytes for r in own) for own in refits.values())
         )
-        row_bytes += _of_distributions(shape) + 8 * basis.width * bool(shape.features)
+        row_bytes += LOGIT_BYTES * shape.actions + 8 * basis.width * bool(shape.features)
         rows = 0.4 * self._thread_bytes * self._shares(shape) / row_bytes
         return _power_of_two(rows, 2**16 if shape.features else 2**20)
 

@@ -53,11 +53,12 @@ def interpolated(x: Array, knots: Array, heights: Array) -> Array:
     levels = np.interp(np.arange(GRID_CELLS + 2), places, heights)
     slopes = np.diff(levels)
     slopes[places[1:-1].astype(np.intp)] = np.nan
-    found = (x - knots[0]) * scale
+    intercepts = levels[:-1] - slopes * np.arange(len(slopes))
+    found = np.subtract(x, knots[0], dtype=np.float64)
+    found *= scale
     cells = found.clip(0, GRID_CELLS, out=found).astype(np.intp)
-    found -= cells
-    found *= slopes.take(cells)
-    found += levels.take(cells)
+    found *= slopes.take(cells, mode="clip")
+    found += intercepts.take(cells, mode="clip")
     rest = np.flatnonzero(np.isnan(found))
     found[rest] = np.interp(x[rest], knots, heights)
     return found

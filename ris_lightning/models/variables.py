@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array, column_scales, pair_codes, pieces
+from ris_lightning.arrays import Array, bins_among, column_scales, pair_codes
 from ris_lightning.codebook import Codebook
 from ris_lightning.episodes import Episodes, features_of, is_sequential, states_of, sums_to_go
 from ris_lightning.features import Features
@@ -68,13 +68,7 @@ class Variable:
         return self.binned(self.values)
 
     def binned(self, values: Array) -> Array:
-        """Comparing is many times quicker than searching."""
-        bins = np.zeros(len(values), dtype=np.uint8)
-        for piece in pieces(len(values), width=1):
-            own = np.ascontiguousarray(values[piece])
-            for edge in self.edges:
-                bins[piece] += (own > edge).view(np.uint8)
-        return bins
+        return bins_among(self.edges, values)
 
     def sums(self, values: Array, weights: Sequence[Array | None]) -> Array:
         """(len(weights), levels or bins) totals. None counts the steps, and −1 comes first."""

@@ -1,7 +1,7 @@
 """The passes that count the log, and carry the sample's fits on to all of its rows."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -40,6 +40,9 @@ class Passes:
         for found in self.workers.results(label, job, self.log.blocks(), self.log.block_count):
             total = added(total, found)
         return total
+
+    def thinned(self, share: float) -> "Passes":
+        return replace(self, viewer=replace(self.viewer, share=share))
 
     def sample_views(self) -> dict[Segment, View]:
         parts = self.viewer.parts(self.log.sample, None)

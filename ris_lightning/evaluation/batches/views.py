@@ -40,10 +40,11 @@ class Viewer:
     usual_weight: float  # of the sample's sampling weights
     basis: Basis | None = None
     rows: int = 2**62  # in a chunk
+    share: float = 1  # of the episodes, which are drawn at random
 
     def views(self, block: Block, segments: set[Segment] | None = None) -> Iterator["View"]:
         """Of these segments, or else of the whole and of all."""
-        for batch in block():
+        for batch in block(self.share):
             for segment, part in self.parts(batch, segments):
                 offsets = part.episodes.offsets
                 count = -(-part.episodes.steps // self.rows)

@@ -27,7 +27,8 @@ class Batch:
         return Batch(episodes, targets, self.places[chosen], self.keys[chosen])
 
 
-Block = Callable[[], Iterator[Batch]]  # what one worker reads at a time
+# What one worker reads at a time. It gives a random share of its episodes, which is mostly 1.
+Block = Callable[[float], Iterator[Batch]]
 
 
 class BatchedLog(NamedTuple):

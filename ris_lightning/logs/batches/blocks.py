@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array
-from ris_lightning.keys import Draw, parts_of
+from ris_lightning.keys import Draw, parts_of, uniforms_of
 from ris_lightning.logs.batches.catalog import ROW, Catalog, Piece
 from ris_lightning.logs.batches.spill import read_spilled, write_spilled
 from ris_lightning.logs.columns import ColumnFinder
@@ -57,6 +57,13 @@ class Bucket(NamedTuple):
 
 
 RawBlock = Run | Bucket
+
+
+def thinned(frame: pl.DataFrame, share: float, draw: Draw, seed: int = 0) -> pl.DataFrame:
+    """A random share of the episodes. A smaller share is part of a larger one."""
+    if share >= 1:
+        return frame
+    return frame.filter(uniforms_of(frame[EPISODE].to_numpy(), draw, seed) < share)
 
 
 def runs_of(pieces: list[Piece], rows: int) -> list[Run]:

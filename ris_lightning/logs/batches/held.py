@@ -38,11 +38,18 @@ def held_batches(
         )
         order = np.argsort(parts, kind="stable")
         for chosen in np.split(order, np.bincount(parts).cumsum()[:-1]):
-            yield partial(iter, [_part(whole, chosen)] if len(chosen) else [])
+            yield partial(_thinned, _part(whole, chosen) if len(chosen) else None)
 
     drawn = uniforms_of(places, Draw.SAMPLE, seed) < sizes.sample / episodes.steps
     drawn[_examples(whole.episodes)] = True
     return BatchedLog(_part(whole, np.flatnonzero(drawn)), episodes.steps, count, blocks)
+
+
+def _thinned(batch: Batch | None, share: float) -> Iterator[Batch]:
+    if batch is not None:
+        chosen = np.flatnonzero(uniforms_of(batch.places, Draw.THINNING) < share)
+        if len(chosen):
+            yield batch if share >= 1 else batch.select(chosen)
 
 
 def _part(whole: Batch, chosen: Array) -> Batch:

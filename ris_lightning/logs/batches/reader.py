@@ -11,8 +11,9 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import with_columns, with_origin
 from ris_lightning.errors import require_for_batches
 from ris_lightning.features import MOST_FEATURES, Features
+from ris_lightning.keys import Draw
 from ris_lightning.logs.batches.base import Batch
-from ris_lightning.logs.batches.blocks import RawBlock, keys_of
+from ris_lightning.logs.batches.blocks import RawBlock, keys_of, thinned
 from ris_lightning.logs.batches.catalog import ROW, Catalog
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.reading import read_table
@@ -47,9 +48,9 @@ class BatchReader:
     actions: tuple[str, ...] | None
     rows: int  # in a batch
 
-    def batches(self, block: RawBlock) -> Iterator[Batch]:
-        frame = block.frame(self.reader.catalog)
-        for part in block.parts(frame, math.ceil(block.rows / self.rows)):
+    def batches(self, block: RawBlock, share: float) -> Iterator[Batch]:
+        frame = thinned(block.frame(self.reader.catalog), share, Draw.THINNING)
+        for part in block.parts(frame, math.ceil(len(frame) / self.rows)) if len(frame) else ():
             if (batch := self._batch(part)) is not None:
                 yield batch
 

@@ -9,9 +9,9 @@ import polars as pl
 
 from ris_lightning.episodes import with_origin
 from ris_lightning.features import Features
-from ris_lightning.keys import Draw, uniforms_of
+from ris_lightning.keys import Draw
 from ris_lightning.logs.batches.base import Batch, BatchedLog, Block, Plan
-from ris_lightning.logs.batches.blocks import EPISODE, RawBlock, buckets_of, runs_of
+from ris_lightning.logs.batches.blocks import EPISODE, RawBlock, buckets_of, runs_of, thinned
 from ris_lightning.logs.batches.catalog import ROW, Catalog, catalog_of
 from ris_lightning.logs.batches.examples import examples_in
 from ris_lightning.logs.batches.reader import BatchReader, Reader
@@ -81,7 +81,7 @@ def stored_batches(
     shape = shape._replace(longest=longest, usual_length=usual_length)
     plan.require_room(shape, shape.longest, "its longest episode")
     sizes = plan.sizes(shape)
-    sample = _thinned(sample, sizes.sample / catalog.rows, seed)
+    sample = thinned(sample, sizes.sample / catalog.rows, Draw.SAMPLE, seed)
     reader = Reader(catalog, layout, targets, roles.cluster)
     batch_reader, first = _settled(reader, sample, examples, roles, sizes.batch, seed)
 
@@ -95,16 +95,13 @@ def _joined(*frames: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(frames).unique(ROW).sort(ROW)
 
 
-def _thinned(frame: pl.DataFrame, share: float, seed: int) -> pl.DataFrame:
-    """A smaller share is part of a larger one."""
-    return frame.filter(uniforms_of(frame[EPISODE].to_numpy(), Draw.SAMPLE, seed) < share)
-
-
 def _drawn(
     catalog: Catalog, roles: Roles, is_sequential: bool, share: float, seed: int, block: RawBlock
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     frame = block.frame(catalog)
-    return _owned(_thinned(frame, share, seed)), _owned(examples_in(frame, roles, is_sequential))
+    return _owned(thinned(frame, share, Draw.SAMPLE, seed)), _owned(
+        examples_in(frame, roles, is_sequential)
+    )
 
 
 def _owned(frame: pl.DataFrame) -> pl.DataFrame:
@@ -129,7 +126,7 @@ def _settled(
         with hushed():
             sample = reader.read(frame, reader.catalog.table(frame))
         sample = replace(sample, episodes=with_origin(sample.episodes, notes=tuple(table.notes)))
-    ordinary = _thinned(drawn, ORDINARY_ROWS / reader.catalog.rows, seed)
+    ordinary = thinned(drawn, ORDINARY_ROWS / reader.catalog.rows, Draw.SAMPLE, seed)
     features = Features.learn(sample.episodes)
     reference = _owned(_joined(ordinary, examples))
     return BatchReader(reader, reference, features, episodes.action_labels, rows), sample

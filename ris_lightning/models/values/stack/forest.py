@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array
+from ris_lightning.arrays import Array, bins_among
 
 MOST_LEAVES = 8
 BYTES = np.arange(256)
@@ -82,7 +82,7 @@ class Forest(NamedTuple):
             if values.dtype == np.uint8:
                 table = table[np.searchsorted(self.thresholds[place], BYTES)]
             else:
-                values = np.searchsorted(self.thresholds[place], values)
+                values = bins_among(self.thresholds[place], values)
             leaves &= table.take(values, axis=0)
         return np.ascontiguousarray(leaves.T)
 

@@ -11,6 +11,7 @@ from benchmarks import (
     comparing,
     estimators,
     features,
+    large_logs,
     lightning_fit,
     many_actions,
     rollouts,
@@ -29,6 +30,7 @@ GROUPS = (
     "compare",
     "startup",
     "main",
+    "large",
 )
 
 
@@ -49,6 +51,7 @@ def main() -> None:
             "actions": partial(many_actions.rows, scratch),
             "compare": partial(comparing.rows, scratch),
             "startup": partial(commands.startup_rows, scratch),
+            "large": partial(large_logs.rows, scratch),
             "main": partial(commands.main_job_rows, scratch),
         }
         for group in options.only:

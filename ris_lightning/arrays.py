@@ -1,6 +1,8 @@
 """Array types, and the small array operations that several layers share."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -9,12 +11,23 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 CACHED_CELLS = 2**18  # a piece of a tall matrix that stays in the processor's cache
+_PIECE_CELLS = ContextVar("piece_cells", default=CACHED_CELLS)
 
 
 def pieces(rows: int, width: int = 32) -> Iterator[slice]:
     """Every row once, in runs that suit the cache. They are for speed, and change no result."""
-    size = max(256, CACHED_CELLS // max(width, 8))
+    size = max(256, _PIECE_CELLS.get() // max(width, 8))
     return (slice(at, at + size) for at in range(0, rows, size))
+
+
+@contextmanager
+def long_pieces() -> Iterator[None]:
+    """For work beside other threads, where each short call means a wait for Python's lock."""
+    token = _PIECE_CELLS.set(4 * CACHED_CELLS)
+    try:
+        yield
+    finally:
+        _PIECE_CELLS.reset(token)
 
 
 def bins_among(edges: Array, values: Array) -> Array:

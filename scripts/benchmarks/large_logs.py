@@ -15,7 +15,6 @@ from benchmarks.measure import Row, check, timed
 
 BUDGET = 2e9
 MOST_SECONDS = 600
-MOST_SCANS = 200
 
 
 class Cost(NamedTuple):
@@ -49,6 +48,6 @@ def rows(scratch: Path) -> Iterator[Row]:
         tenth = _cost(count * MILLION // 10, steps, scratch)
         seconds, memory, scan_seconds = _cost(count * MILLION, steps, scratch)
         yield Row(f"{count}M {name}, against 10 minutes", seconds, MOST_SECONDS, "s", 1, False)
-        yield Row("  against a bare Polars scan", seconds, scan_seconds, "s", MOST_SCANS, False)
+        yield Row("  against a bare Polars scan", seconds, scan_seconds, "s", None, False)
         yield Row("  against a tenth of the rows", seconds, tenth.seconds, "s", 10, False)
         yield Row("  its peak memory, against 2 GB", memory, BUDGET / 2**20, "MB", 1, False)

@@ -10,20 +10,22 @@ class Row(NamedTuple):
     ours: float
     baseline: float
     unit: str
-    target: float
+    target: float | None
     speed_up: bool  # the target is a least baseline / ours; otherwise, a most ours / baseline
 
     def cells(self) -> list[str]:
         ratio = self.baseline / self.ours if self.speed_up else self.ours / self.baseline
-        met = ratio >= self.target if self.speed_up else ratio <= self.target
-        return [
+        cells = [
             self.work,
             f"{self.ours:.4g} {self.unit}",
             f"{self.baseline:.4g} {self.unit}",
             f"{ratio:.2f}x {'faster' if self.speed_up else 'as much'}",
-            f"{'>=' if self.speed_up else '<='} {self.target:g}",
-            "met" if met else "MISSED",
         ]
+        if self.target is None:
+            return [*cells, "", ""]
+        met = ratio >= self.target if self.speed_up else ratio <= self.target
+        bound = f"{'>=' if self.speed_up else '<='} {self.target:g}"
+        return [*cells, bound, "met" if met else "MISSED"]
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -184,3 +184,54 @@ def test_stretches_hold_what_the_whole_file_does(rows, ending, encoding, pack, s
         pl.DataFrame(whole.columns)
     )
     assert np.array_equal(np.concatenate([part.lines for part in parts]), whole.lines)
+
+
+def assert_as_whole(source, columns, target=None):
+    whole = evaluate(read_log(source, **columns), target)
+    found = batched(source, columns, target)
+    assert found.episodes == whole.episodes
+    assert_within(1, found.recommended, whole.recommended)
+    return found, whole
+
+
+@pytest.mark.parametrize("odd", ["WEB", "2.5"])
+def test_a_policy_gets_a_column_in_one_type_whichever_batch_has_its_odd_cell(odd):
+    offers(20_000).with_columns(store=pl.Series(["1"] * 19_999 + [odd])).write_csv("log.csv")
+    kinds = set()
+
+    def target(*, columns):
+        kinds.add(type(columns["store"][0]))
+        return np.ones(len(columns["store"]), dtype=int)
+
+    assert_as_whole("log.csv", {"one_step": True}, target)
+    assert len(kinds) == 1
+
+
+def test_a_number_stays_one_in_a_batch_where_it_is_mostly_a_word():
+    rng = np.random.default_rng(0)
+    is_unknown = rng.random(24_000) < np.repeat([0.7, 0.05, 0.05], 8000)
+    ages = np.where(is_unknown, "unknown", rng.integers(18, 80, 24_000).astype(str))
+    offers(24_000).with_columns(age=ages).write_csv("log.csv")
+    assert_as_whole("log.csv", {"one_step": True, "obs": "age,obs_0"}, lambda x: 1 * (x[:, 0] < 40))
+
+
+def test_a_metric_that_seldom_varies_within_an_episode_is_added_up_in_every_batch():
+    table = visits().with_columns(y=pl.col("w").log(), calls=1.0).drop("reward")
+    table = table.with_columns(table["calls"].scatter(len(table) - 1, 2.0))
+    found, whole = assert_as_whole(write_days(table), {"outcome": "y", "metric": "calls"})
+    assert found.metrics["calls"].value == pytest.approx(whole.metrics["calls"].value)
+
+
+def test_a_column_of_lists_that_grow():
+    offers(20_000).with_columns(tags=pl.Series([[1]] * 19_999 + [[1, 2, 3]])).write_parquet(
+        "log.pq"
+    )
+    assert_as_whole("log.pq", OFFERS)
+
+
+def test_long_ids_stay_apart_where_files_differ_in_their_type():
+    table = visits(6000).with_columns(pl.col("episode") + 2**62)
+    early, late = (table.filter((pl.col("episode") % 2) == side) for side in (0, 1))
+    early.write_parquet("part-1.parquet")
+    late.with_columns(pl.col("episode").cast(pl.UInt64) * 3).write_parquet("part-2.parquet")
+    assert_same_by_counts("part-*")

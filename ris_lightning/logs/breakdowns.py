@@ -61,14 +61,15 @@ def _as_labels(table: Table, column: pl.Series, weights: Array) -> pl.Series:
         column = labelled.alias(column.name)
     empty = blanks(column)
     name = column.name
-    has_many = name in table.quarters or column.filter(~empty).n_unique() > MOST_NUMBERED_SEGMENTS
+    key = name, "quarters"
+    has_many = key in table.decided or column.filter(~empty).n_unique() > MOST_NUMBERED_SEGMENTS
     if has_many and not column.dtype.is_temporal():
         values = parse_numbers(table, column).set(empty, None)
         if values.null_count() == empty.sum():
             table.note(f"{name!r} has many values, so its segments are its quarters.")
-            if name not in table.quarters:
-                table.quarters[name] = _Quarters.of(values.to_numpy(), weights)
-            column = table.quarters[name].labels(values.to_numpy()).alias(name)
+            if key not in table.decided:
+                table.decided[key] = _Quarters.of(values.to_numpy(), weights)
+            column = table.decided[key].labels(values.to_numpy()).alias(name)
     if not empty.any():
         return column
     return column.cast(pl.String).set(empty, BLANK)

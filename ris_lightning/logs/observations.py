@@ -47,14 +47,17 @@ def _encoded(table: Table, column: pl.Series) -> dict[Feature, Array]:
             return _encoded(table, times)
         # Mostly numbers means numbers, so that one typo cannot turn a column into text.
         words = parse_numbers(table, column).is_null() & ~marked
-        numeric = words.sum() <= (~marked).sum() / 2
+        is_mostly_numbers = words.sum() <= (~marked).sum() / 2
+        numeric = table.decided.setdefault((name, "is numeric"), is_mostly_numbers)
         missing = marked if numeric else missing
     require(not missing.all(), f"{table.source}: the feature {name!r} is blank in every row.")
     if not numeric:
         found = _dummies(table, column, ~missing)
     elif words is None or not words.any() or not _are_meant(column.filter(words)):
         found = {Feature(name): _filled(table, column, ~missing)}
-    elif column.filter(~missing).n_unique() <= MOST_BINS:
+    elif table.decided.setdefault(
+        (name, "is few"), column.filter(~missing).n_unique() <= MOST_BINS
+    ):
         found = _dummies(table, column, ~missing)
     else:
         found = _numbers_and_words(table, column, words, missing)
@@ -84,7 +87,9 @@ def _filled(table: Table, column: pl.Series, present: pl.Series) -> Array:
     if present.all():
         return numbers(table, column)
     values = numbers(_where(table, present), column.filter(present))
-    filled = np.full(len(column), np.median(values))
+    filled = np.full(
+        len(column), table.decided.setdefault((column.name, "fill"), np.median(values))
+    )
     filled[present.to_numpy()] = values
     return filled
 

@@ -64,8 +64,8 @@ class Table:
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     wide: "Table | None" = None  # if this was reshaped, the row of that for each of its own
     line_word: str = "line"  # "row" if `lines` numbers the rows of a file that is not text
-    # By column, where its segments are cut. A batch is given those of its log's sample.
-    quarters: dict[str, Any] = field(default_factory=dict)
+    # By column and question, what was decided from all cells. A batch is given its sample's.
+    decided: dict[tuple[str, str], Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not (self.columns and len(self.columns[0])):

@@ -78,6 +78,9 @@ class UnreadLog:
         table = self.survey.table
         return table is not None and has_target(ColumnFinder(table), self.layout)
 
+    def is_readable(self, budget: Budget) -> bool:
+        return self.reading_bytes(budget) <= budget.for_data()
+
     def require_readable(self, budget: Budget) -> None:
         """Whole. With no budget of the user's, it may use all that is free."""
         need = self.reading_bytes(budget)

@@ -17,8 +17,8 @@ from ris_lightning.logs.batches.survey import (
     Survey,
     columnar_scan,
     count_rows,
-    first_rows,
     flat_table,
+    widest_rows,
 )
 from ris_lightning.logs.file_names import partitions
 from ris_lightning.logs.formats.content import Content
@@ -55,6 +55,19 @@ class Piece(NamedTuple):
         require(len(frame) == self.rows, f"{self.path} has changed while it was being read.")
         lines = pl.int_range(self.start + 1, self.start + 1 + self.rows, eager=True)
         return [*flat_table(content.name, frame).columns, lines.alias(LINE)]
+
+    def extremes(self, name: str) -> pl.Series:
+        """The least and the most of a column, unless it is part of a nested one."""
+        if self.start is None:
+            scan = read_spilled(self.path).lazy()
+        else:
+            found = columnar_scan(Content(str(self.path), self.path))
+            assert found is not None
+            scan = found
+        if name not in scan.collect_schema():
+            return pl.Series(dtype=pl.Int64)
+        ends = scan.select(least=pl.col(name).min(), most=pl.col(name).max())
+        return pl.concat(ends.collect(engine="streaming").get_columns()).drop_nulls()
 
 
 @dataclass
@@ -130,7 +143,7 @@ class Catalog:
             lines=frame[LINE].to_numpy(),
             parts=parts if len(self.files) > 1 else [],
             notes=list(self.like.notes),
-            quarters=dict(self.like.quarters),
+            decided=dict(self.like.decided),
         )
 
 
@@ -206,7 +219,7 @@ def _listed(
         if (scan := columnar_scan(content)) is not None:
             file = _File(name)
             if rows := count_rows(scan):
-                file.add(first_rows(name, scan, cells=0), Piece(path, rows, 0))
+                file.add(widest_rows(name, scan), Piece(path, rows, 0))
             return file
     require_for_batches(
         has_a_row_a_line(top_of(content), expected),
@@ -235,9 +248,14 @@ def _common_schema(files: list[_File]) -> Schema:
         require_same_columns(files[0].name, file.name, sorted(odd))
         for name, dtype in file.types:
             types[canonical(name)].add(dtype)
-    return {
-        names[key]: stacked(
-            [pl.Series(dtype=dtype) for dtype in own - {pl.Null()} or [pl.String]]
-        ).dtype
-        for key, own in types.items()
-    }
+    return {names[key]: _common_type(key, own - {pl.Null()}, files) for key, own in types.items()}
+
+
+def _common_type(key: str, types: set[pl.DataType], files: list[_File]) -> pl.DataType:
+    """Among other types, that of long integers depends on how large they are."""
+    parts = [pl.Series(dtype=dtype) for dtype in types or [pl.String]]
+    for file in files if len(types) > 1 else ():
+        for name, dtype in file.types:
+            if canonical(name) == key and dtype in (pl.Int64, pl.UInt64):
+                parts += [piece.extremes(name) for piece in file.pieces]
+    return stacked(parts).dtype

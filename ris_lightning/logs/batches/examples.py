@@ -15,6 +15,8 @@ from ris_lightning.logs.batches.shapes import Roles, words_among
 from ris_lightning.logs.breakdowns import MOST_SEGMENTS
 from ris_lightning.logs.observations import MOST_LEVELS
 
+WORDS_SHOWN = 10  # of each column, which is more than its spellings of a blank or a truth
+
 
 def examples_in(frame: pl.DataFrame, roles: Roles, is_sequential: bool) -> pl.DataFrame:
     """Those of some frames, taken together, hold those of the frames taken together."""
@@ -23,6 +25,9 @@ def examples_in(frame: pl.DataFrame, roles: Roles, is_sequential: bool) -> pl.Da
     if is_sequential:
         lengths = keys.value_counts(name="steps")
         chosen.append(lengths.filter(pl.col("steps") == pl.max("steps"))[EPISODE].sort().head(1))
+        for name in roles.metric:  # one that is constant in every episode may be an outcome
+            values = pl.col(name).cast(pl.Float64, strict=False).fill_nan(None)
+            chosen.append(frame.filter(values > values.min().over(EPISODE))[EPISODE].head(1))
     return frame.filter(keys.is_in(pl.concat([keys.head(0), *chosen]).implode()))
 
 
@@ -30,6 +35,8 @@ def _rows(frame: pl.DataFrame, roles: Roles) -> Iterator[pl.Series]:
     for column in frame:
         blank = column.is_nan().fill_null(True) if column.dtype.is_float() else column.is_null()
         yield blank.arg_true().head(1)
+        if column.dtype == pl.String:
+            yield from _kinds_of_text(column)
     for name in roles.obs:
         words = words_among(frame[name]).arg_true()
         # A word among numbers is meant if it recurs, and is a slip if not.
@@ -47,6 +54,20 @@ def _rows(frame: pl.DataFrame, roles: Roles) -> Iterator[pl.Series]:
     for name in (*roles.by, *roles.weight):
         values = frame[name].to_physical().cast(pl.Float64, strict=False)
         yield pl.Series([values.arg_min(), values.arg_max()], dtype=pl.UInt32).drop_nulls()
+
+
+def _kinds_of_text(column: pl.Series) -> Iterator[pl.Series]:
+    """The rows that decide whether a policy gets it as integers, floats, dates or text."""
+    is_word = words_among(column) & column.is_not_null()
+    is_fraction = column.cast(pl.Int64, strict=False).is_null() & column.is_not_null() & ~is_word
+    is_padded = column.str.starts_with("0") & (column.str.len_bytes() > 1) & ~is_word & ~is_fraction
+    for kind in (is_fraction, is_padded):
+        yield kind.arg_true().head(1)
+    rows = is_word.arg_true()
+    words = column.gather(rows)
+    is_like_a_date = words.str.contains(r"^\d")
+    for kind in (is_like_a_date, ~is_like_a_date):
+        yield rows.filter(kind).filter(words.filter(kind).is_first_distinct()).head(WORDS_SHOWN)
 
 
 def _has_fractions(column: pl.Series) -> bool:

@@ -1,5 +1,6 @@
 """A log's shape, from some of its rows or from its episodes."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 from ris_lightning.episodes import Episodes, labels_of, step_arrays
 from ris_lightning.logs.action_type import look_discrete
 from ris_lightning.logs.batches.base import Shape
-from ris_lightning.logs.columns import ColumnFinder
+from ris_lightning.logs.columns import ColumnFinder, listed
 from ris_lightning.logs.flags import USUAL_DONE, USUAL_TRUNCATED
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.observations import MOST_LEVELS
@@ -28,6 +29,7 @@ class Roles(NamedTuple):
     by: list[str]
     flags: list[str]
     weight: list[str]
+    metric: list[str]
 
     @classmethod
     def of(cls, table: Table, layout: Layout) -> "Roles":
@@ -43,6 +45,8 @@ class Roles(NamedTuple):
         flags = [column.name for column in usual if column is not None]
         for role in ("done", "truncated", "censored"):
             flags += names(role, getattr(layout, role) is not None)
+        given = [layout.metric] if isinstance(layout.metric, str) else listed(layout.metric)
+        metrics = [*given, *(name.strip() for text in given for name in re.split("[,/]", text))]
         return cls(
             episode=names("episode", not layout.one_step),
             cluster=names("cluster", layout.cluster is not None),
@@ -52,6 +56,7 @@ class Roles(NamedTuple):
             by=names("by", layout.by is not None),
             flags=flags,
             weight=names("weight", layout.weight is not None),
+            metric=[column.name for column in map(find.peek, metrics) if column is not None],
         )
 
 

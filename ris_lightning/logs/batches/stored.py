@@ -118,7 +118,7 @@ def _settled(
     sample = reader.read(frame, table)
     episodes = sample.episodes
     layout = replace(reader.layout, action_type="discrete" if episodes.discrete else "continuous")
-    like = replace(reader.catalog.like, quarters=table.quarters)
+    like = replace(reader.catalog.like, decided=table.decided)
     reader = replace(reader, layout=layout, catalog=replace(reader.catalog, like=like))
     if not episodes.discrete:  # one episode of each amount would flatten their distribution
         examples = examples_in(examples, roles._replace(action=[]), not layout.one_step)

@@ -20,6 +20,7 @@ from ris_lightning.logs.table import NoRowsError, Table, canonical
 from ris_lightning.progress import hushed
 
 FIRST_CELLS = 200_000
+PLACES_TRIED = 4
 FILES_TRIED = 5
 FRAME = "the log"  # its name in messages
 
@@ -53,9 +54,30 @@ def flat_table(name: str, frame: pl.DataFrame) -> Table:
     return Table(name, [part for column in frame for part in flattened(column)])
 
 
-def first_rows(name: str, scan: pl.LazyFrame, cells: int = FIRST_CELLS) -> Table:
-    rows = max(cells // max(len(scan.collect_schema()), 1), 100)
+def first_rows(name: str, scan: pl.LazyFrame) -> Table:
+    rows = max(FIRST_CELLS // max(len(scan.collect_schema()), 1), 100)
     return flat_table(name, scan.head(rows).collect(engine="streaming"))
+
+
+def _spread_rows(name: str, scan: pl.LazyFrame, count: int) -> Table:
+    """From several places, since a column may begin late, or its text may grow."""
+    rows = max(FIRST_CELLS // max(len(scan.collect_schema()), 1) // PLACES_TRIED, 25)
+    if count <= PLACES_TRIED * rows:
+        return flat_table(name, scan.collect())
+    starts = np.linspace(0, count - rows, PLACES_TRIED).astype(int).tolist()
+    parts = [scan.slice(start, rows).collect(engine="streaming") for start in starts]
+    return flat_table(name, pl.concat(parts))
+
+
+def widest_rows(name: str, scan: pl.LazyFrame) -> Table:
+    """A few, with the longest list of each column, since each of its items becomes a column."""
+    parts = [scan.head(100)]
+    for column, dtype in scan.collect_schema().items():
+        if isinstance(dtype, pl.List):
+            length = pl.col(column).list.len()
+            most = scan.select(length.max()).collect(engine="streaming").item()
+            parts.append(scan.filter(length == (most or 0)).head(1))
+    return flat_table(name, pl.concat([part.collect(engine="streaming") for part in parts]))
 
 
 def count_rows(scan: pl.LazyFrame) -> int:
@@ -65,7 +87,8 @@ def count_rows(scan: pl.LazyFrame) -> int:
 def glimpse(content: Content, expected: Collection[str]) -> Glimpse:
     with naming_damage(content), hushed():
         if (scan := columnar_scan(content)) is not None:
-            return Glimpse(first_rows(content.name, scan), count_rows(scan), content.size)
+            count = count_rows(scan)
+            return Glimpse(_spread_rows(content.name, scan, count), count, content.size)
         if content.head.startswith(b"PK\x03\x04"):
             with content.open() as file, zipfile.ZipFile(file) as archive:
                 return Glimpse(None, 0, sum(member.file_size for member in archive.infolist()))

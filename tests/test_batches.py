@@ -213,3 +213,16 @@ def test_the_report_says_which_checks_saw_only_the_sample():
     assert all("In the sample: " in texts[name] for name in checked)
     assert "Checks that saw only it: leakage" in " ".join(str(found).split())
     assert "Checks that saw only it" in found.to_html()
+
+
+def test_a_fit_too_large_to_refit_is_not_taken_on_trust():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=150_000)
+    is_featured = rng.random(len(x)) < expit(0.2 * x)
+    item = rng.integers(105, size=len(x)) + 105 * is_featured
+    table = {"obs_0": x, "item_id": item, "reward": rng.normal(x), "target_prob": is_featured / 105}
+    log = read_log(table, one_step=True, action="item_id")
+    found = in_batches(log, SIZES._replace(sample=10_000, batch=50_000), q_fit="none")
+    (check,) = (own for own in found.checks if own["name"] == "sample")
+    assert "rough guess" in check["text"] and found.verdict == "caution"
+    assert found.recommended.low < 0 < found.recommended.high

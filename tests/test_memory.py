@@ -98,3 +98,14 @@ def test_wide_logs_and_many_actions_keep_within_the_budget(features, actions):
     peak, printed = peak_memory(*RIS, "evaluate", "log.parquet", *flags)
     assert peak * 2**20 < 600e6
     assert json.loads(printed)["method"]["batches"]
+
+
+def test_a_rule_that_ranks_the_rows_is_refused_in_batches():
+    log = read_log(offers(20_000), one_step=True)
+    with pytest.raises(ValueError, match="depends on the others cannot be used on a log in batch"):
+        evaluate(log, lambda x: 1 * (x[:, 1] > np.quantile(x[:, 1], 0.7)), max_memory="10MB")
+
+
+def test_text_that_is_too_large_to_read_whole_goes_in_batches():
+    visits(16_000).write_ndjson("log.jsonl")
+    assert evaluate("log.jsonl", max_memory="200MB").method["batches"]

@@ -65,30 +65,32 @@ class Router:
 
     def _route(self, log: Episodes | UnreadLog, workers: Workers) -> Whole | InBatches:
         in_columns: Sequence[Scores] = []
-        shape = None
         if isinstance(log, UnreadLog):
             shape = log.shape_beyond(
                 self.plan.budget if self.plan.fixed is None else Budget(0, True)
             )
-            if shape and (found := self._in_batches(shape, lambda: self._stored(log, workers))):
-                return found
+            if shape and not (self.plan.fits_whole(shape) and log.is_readable(self.plan.budget)):
+                if found := self._in_batches(shape, partial(self._stored, log, workers)):
+                    return found
+                return self._whole(*log.read(self.plan.budget))
             episodes, in_columns = log.read(self.plan.budget)
         else:
             episodes = log
         # The first rows may not have shown how many levels or actions there are.
-        if shape is None or self.plan.fits_whole(shape):
-            held = partial(self._held, episodes, in_columns, workers)
-            if found := self._in_batches(shape_of_episodes(episodes), held):
-                return found
+        shape = shape_of_episodes(episodes)
+        held = partial(self._held, episodes, in_columns, workers)
+        if not self.plan.fits_whole(shape) and (found := self._in_batches(shape, held)):
+            return found
+        return self._whole(episodes, in_columns)
+
+    def _whole(self, episodes: Episodes, in_columns: Sequence[Scores]) -> Whole:
         targets = self.targets.items()
         return Whole(
             episodes, {n: in_columns[at] if isinstance(at, int) else at for n, at in targets}
         )
 
     def _in_batches(self, shape: Shape, evaluate: Callable[[], InBatches]) -> InBatches | None:
-        """None if it fits; or if it needs all rows at once, and may fit in all that is free."""
-        if self.plan.fits_whole(shape):
-            return None
+        """None if it needs all rows at once, and may fit in all that is free."""
         budget = self.plan.budget
         settings = self.plan.settings
         need = self.plan.need(shape)

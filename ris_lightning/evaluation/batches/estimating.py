@@ -8,14 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ris_lightning.evaluation.batches.recipes import Expansion, Question, Recipe
 from ris_lightning.evaluation.batches.refitting import Passes
-from ris_lightning.evaluation.batches.tallying import (
-    Expansion,
-    Question,
-    QuestionTally,
-    Recipe,
-    tallies_of,
-)
+from ris_lightning.evaluation.batches.tallying import QuestionTally, tallies_of
 from ris_lightning.evaluation.batches.views import View
 from ris_lightning.models.refits.base import Refit
 from ris_lightning.models.refits.newton import NewtonRefit

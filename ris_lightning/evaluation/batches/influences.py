@@ -18,6 +18,7 @@ from ris_lightning.evaluation.batches.views import View
 from ris_lightning.keys import Draw, parts_of
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE, ROUNDING
+from ris_lightning.units import Units
 
 SUSPECT_GROUPS = 2**14
 
@@ -52,6 +53,10 @@ class Influences(Tally):
 
     def mean(self, name: Hashable) -> float:
         return float(self.by_group[name].sum() / self.by_group[None].sum())
+
+    def units(self) -> Units:
+        """The groups that have any episode."""
+        return Units(np.arange(np.count_nonzero(self.by_group[None]) + 1))
 
     def on_the_means(self, are_clusters: bool) -> dict[Hashable, Array]:
         """By column, each group's influence on its mean.

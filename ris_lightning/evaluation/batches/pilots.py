@@ -1,6 +1,5 @@
 """One evaluation of the sample, reduced to the little that the passes and the report need."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,12 +32,6 @@ class Method(NamedTuple):
     lead: str  # the estimator whose influences may reveal a cluster
 
 
-class SampleEstimate(NamedTuple):
-    error: float
-    ess: float
-    widening: float
-
-
 @dataclass(frozen=True, eq=False)
 class Pilot:
     method: Method
@@ -46,7 +39,8 @@ class Pilot:
     findings: dict[str, Findings]  # by weights, and for any "model"
     values: Finding
     eligible: dict[str, list[str]]  # by weights
-    estimates: dict[str, dict[str, SampleEstimate]]
+    widenings: dict[str, float]
+    error: float  # the standard one, of its recommended estimate
     holes: dict[str, Slice | None]
     bounds: dict[str, Sensitivity | None]
     parameters: int  # of the behavior fit
@@ -56,7 +50,6 @@ class Pilot:
     @classmethod
     def of(cls, found: Assessment, keys: Array) -> "Pilot":
         """`keys` are those of the sample's episodes."""
-        context = found.context
         by_name = {each.evidence.weighting.name: each for each in found.candidates}
         weightings = {name: each.evidence.weighting for name, each in by_name.items()}
         ris = weightings["ris"]
@@ -66,13 +59,7 @@ class Pilot:
             findings["model"] = found.modelled.findings
         (values,) = findings["ris"]["values"]
 
-        def reduced(weights: str, name: str) -> SampleEstimate:
-            estimate = found.estimates[weights][name]
-            error = context.sampling.standard_error(estimate)
-            return SampleEstimate(
-                error if math.isfinite(error) else 0, estimate.ess, estimate.widening
-            )
-
+        lead = found.estimates["ris"][by_name["ris"].evidence.estimator]
         return cls(
             method=_method(found, keys),
             report=report_of(found),
@@ -82,15 +69,14 @@ class Pilot:
                 name: eligible_estimators(usable_estimates(found.estimates[name], values), own)
                 for name, own in weightings.items()
             },
-            estimates={
-                w: {name: reduced(w, name) for name in own} for w, own in found.estimates.items()
-            },
+            widenings={name: found.estimates[name]["wis"].widening for name in weightings},
+            error=float(np.nan_to_num(found.context.sampling.standard_error(lead), posinf=0)),
             holes={name: own.overlap.hole() for name, own in weightings.items()},
             bounds={name: bound_of(each) for name, each in by_name.items()},
             parameters=ris.fit.parameters(),
             absorbs_clusters=ris.absorbs_clusters,
             has_exact_shares=isinstance(found.best.evidence.log.target, Choices)
-            and not is_sequential(context.episodes),
+            and not is_sequential(found.context.episodes),
         )
 
 

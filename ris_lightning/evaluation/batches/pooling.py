@@ -14,8 +14,9 @@ from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.estimators.weights import hold_last
 from ris_lightning.evaluation.batches.census import Census
 from ris_lightning.evaluation.batches.pilots import Pilot
-from ris_lightning.evaluation.batches.tallying import LOGGED, Question, QuestionTally, Recipe
-from ris_lightning.evaluation.estimation import ERROR_CORRELATION, slack_if_constant
+from ris_lightning.evaluation.batches.recipes import Question, Recipe
+from ris_lightning.evaluation.batches.tallying import LOGGED, QuestionTally
+from ris_lightning.evaluation.estimation import slack_if_constant
 from ris_lightning.models.refits.newton import NewtonRefit
 from ris_lightning.units import Units
 
@@ -115,7 +116,7 @@ class Pooled:
         for estimator, (value, influence) in self._values(name).items():
             ess = whole if estimator in WHOLE_EPISODE_ESTIMATORS else judged
             bias = self.allowance(estimator, influence) if name == "ris" else 0.0
-            widening = self.pilot.estimates[name][estimator].widening
+            widening = self.pilot.widenings[name]
             found[estimator] = Uncertain(
                 value, influence, ess, None, (below + bias, above + bias), widening
             )
@@ -131,27 +132,24 @@ class Pooled:
 
         Neither error is known. Each is taken to be in proportion to what more rows added to it.
         """
-        refits = self.recipe.behavior
-        if not isinstance(refits[0], NewtonRefit):
+        if not isinstance(self.recipe.behavior[0], NewtonRefit):
             return 0.0
-        of_behavior = sum(refit.novelty for refit in refits if isinstance(refit, NewtonRefit))
         of_q = self.recipe.q_error
         if of_q is None or estimator not in DOUBLY_ROBUST_ESTIMATORS:
             of_q = max(of_q or 0, UNMEASURED_Q_ERROR)
         with np.errstate(over="ignore", invalid="ignore"):
             error = float(np.nan_to_num(np.linalg.norm(influence), posinf=0))
-        found = LEFT_OF_THE_GAINS * math.sqrt(of_behavior * of_q) * error
-        return found + self._for_unmoved_parameters(estimator)
+        return LEFT_OF_THE_GAINS * math.sqrt(self._behavior_gain * of_q) * error
 
-    def _for_unmoved_parameters(self, estimator: str) -> float:
-        """Those that the refit had no room for keep the sample's noise."""
-        unmoved = self.pilot.parameters - sum(refit.parameters for refit in self.recipe.behavior)
-        if unmoved <= 0:
-            return 0.0
-        error, ess, _ = self.pilot.estimates["ris"][estimator]
-        if estimator not in DOUBLY_ROBUST_ESTIMATORS:
-            return 2 * error
-        return ERROR_CORRELATION * error * math.sqrt(ess) * unmoved / self.pilot.report.episodes
+    @property
+    def _behavior_gain(self) -> float:
+        """A χ². What the refit had no room for counts for all that the sample could hide."""
+        refits = [own for own in self.recipe.behavior if isinstance(own, NewtonRefit)]
+        left_out = sum(refit.left_out for refit in refits)
+        noise = max(self.pilot.parameters - sum(refit.parameters for refit in refits), 0)
+        hidden = noise + 2 * math.sqrt(2 * left_out)
+        growth = self.census.steps / self.pilot.report.steps
+        return sum(refit.novelty for refit in refits) + growth * hidden
 
     @cached_property
     def logged(self) -> Uncertain:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ris_lightning.checks.base import UNRELIABLE, Findings, warnings
+from ris_lightning.checks.base import OK, UNRELIABLE, Findings, warnings
 from ris_lightning.checks.estimate import check_agreement
 from ris_lightning.checks.weights import check_effective_episodes, check_tail
 from ris_lightning.evaluation.action_shares import as_shares
@@ -157,9 +157,10 @@ def _other_findings(found: Chosen) -> dict[str, Findings]:
         others["whole-episode weights"] = Findings.of(of_whole)
     if found.modelled is not None and (own := found.modelled.findings).verdict == UNRELIABLE:
         others["the model"] = own.among(name for name in own if name != "model_alone")
-    if _has_direct(found.judge) and found.answer.findings.verdict != UNRELIABLE:
+    is_sound = found.answer.findings.verdict != UNRELIABLE and pooled.pilot.report.verdict == OK
+    if _has_direct(found.judge) and is_sound:
         # The Q function knows only what the sample does, so it is held to the sample's error.
-        error = pooled.pilot.estimates["ris"]["wdr"].error
+        error = pooled.pilot.error
         finding = check_agreement(pooled.direct, error, found.answer.estimate, pooled.sampling)
         others["the Q function alone"] = Findings.of({"agreement": finding})
     return others

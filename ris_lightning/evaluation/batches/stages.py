@@ -4,26 +4,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from ris_lightning.checks.slices import sliced_variables
 from ris_lightning.episodes import is_sequential, unseen_steps
 from ris_lightning.errors import InputError, NeedsAllRowsError, NotInBatchesError, require
-from ris_lightning.evaluation.action_shares import names_of_actions
-from ris_lightning.evaluation.answer import Answer
-from ris_lightning.evaluation.batches.census import Census, Doubts
+from ris_lightning.evaluation.batches.census import Census
+from ris_lightning.evaluation.batches.entries import entry_of
 from ris_lightning.evaluation.batches.estimating import estimated
 from ris_lightning.evaluation.batches.influences import Grouper, possible_clusters
-from ris_lightning.evaluation.batches.judging import Judge
 from ris_lightning.evaluation.batches.pilots import Pilot
 from ris_lightning.evaluation.batches.pooling import Pooled
+from ris_lightning.evaluation.batches.recipes import Question, Recipe
 from ris_lightning.evaluation.batches.refitting import Passes, Refitted, refitted
-from ris_lightning.evaluation.batches.reports import chosen, whole_report
-from ris_lightning.evaluation.batches.tallying import Question, Recipe
 from ris_lightning.evaluation.batches.values import Earner, Gatherer
 from ris_lightning.evaluation.batches.views import Source, TargetError, View, Viewer, scored_earning
 from ris_lightning.evaluation.behavior import FittedBehavior
-from ris_lightning.evaluation.breakdowns import metrics_of, segment_of
 from ris_lightning.evaluation.comparison import Entry
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
@@ -40,7 +34,6 @@ from ris_lightning.policies.base import Policy
 from ris_lightning.progress import hushed, working
 from ris_lightning.scores import Amounts
 from ris_lightning.threads import one_thread
-from ris_lightning.units import Units
 from ris_lightning.workers import Workers
 
 UNSEEN_REWARDS = "In episodes of several steps, --blank-rewards missing or a blank under --censored"
@@ -135,6 +128,8 @@ class BatchedEvaluation:
         sample = self.log.sample
         view = View(self.viewer, sample)
         log = view.scored(name)
+        if view.mixes_episodes(name):
+            raise NeedsAllRowsError("A policy whose answer for one episode depends on the others")
         if isinstance(log.target, Amounts):
             raise NeedsAllRowsError("A deterministic target with continuous actions")
         with hushed():
@@ -213,12 +208,7 @@ class BatchedEvaluation:
             }
             found = estimated(passes, again)
 
-        units = {
-            question.segment: Units(
-                np.arange(np.count_nonzero(tally.influences.by_group[None]) + 1)
-            )
-            for question, (_, tally) in found.items()
-        }
+        units = {q.segment: tally.influences.units() for q, (_, tally) in found.items()}
         pooled = {
             q: Pooled(
                 q,
@@ -230,7 +220,14 @@ class BatchedEvaluation:
             )
             for q, (recipe, tally) in found.items()
         }
-        return {name: self._entry(name, pooled) for name in self.targets}
+        return {
+            name: entry_of(
+                {q: own for q, own in pooled.items() if q.target == name},
+                target.failed,
+                self.origin,
+            )
+            for name, target in self.targets.items()
+        }
 
     def _gatherer(self) -> Gatherer:
         fitted = {
@@ -289,38 +286,6 @@ class BatchedEvaluation:
                     projects=not (pilot.absorbs_clusters or _has_few_clusters(census, behavior)),
                 )
         return recipes
-
-    def _entry(self, name: str, pooled: Mapping[Question, Pooled]) -> Entry:
-        doubts = Doubts.of(self.origin.notes)
-        own = {q: chosen(Judge(each, doubts)) for q, each in pooled.items() if q.target == name}
-        whole = own[Question(name, None, None)]
-        answer = whole.answer
-        labels = [] if self.origin.segments is None else self.origin.segments.labels
-        parts = {q.segment: each for q, each in own.items() if q.segment is not None}
-        segments = {
-            label: segment_of(
-                parts[label].answer,
-                parts[label].judge.pooled.census.episodes,
-                answer.findings,
-                len(parts),
-                self.settings.minimize,
-            )
-            for label in sorted(
-                parts, key=lambda label: labels.index(label) if label in labels else len(labels)
-            )
-        }
-        answers: dict[str, Answer | str] = {
-            q.metric: each.answer for q, each in own.items() if q.metric
-        }
-        metrics = metrics_of(
-            self.origin.metrics.asked,
-            answers | self.targets[name].failed,
-            self.settings.resamples != 0,
-        )
-        report = replace(
-            whole_report(whole, names_of_actions(self.origin)), segments=segments, metrics=metrics
-        )
-        return Entry(report, answer.estimate, answer.logged, answer.sampling)
 
 
 def _has_few_clusters(census: Census, refits: list[Refit]) -> bool:

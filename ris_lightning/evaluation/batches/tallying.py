@@ -1,9 +1,8 @@
 """The pass that estimates: what one batch adds to one question, with every model held fixed."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,69 +10,29 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.copying import find_copies
 from ris_lightning.checks.overlap import reachable_steps, shortfalls_of
 from ris_lightning.episodes import Episodes, with_columns
+from ris_lightning.errors import require
 from ris_lightning.estimators.contributions import contributions
 from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.sums import Sums
 from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.evaluation.action_shares import action_totals
-from ris_lightning.evaluation.batches.influences import Grouper, Influences, Suspects
+from ris_lightning.evaluation.batches.influences import Influences, Suspects
 from ris_lightning.evaluation.batches.models import ModelTally
 from ris_lightning.evaluation.batches.overlap import OverlapTally
-from ris_lightning.evaluation.batches.pilots import Method
-from ris_lightning.evaluation.batches.views import Segment, View, scored_earning
+from ris_lightning.evaluation.batches.recipes import Expansion, Question, Recipe
+from ris_lightning.evaluation.batches.views import View, scored_earning
 from ris_lightning.evaluation.batches.weight_tallies import EventTally, WeightTally
-from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.weighting import log_weights_by_stakes
 from ris_lightning.models.behavior.hurdle import is_given
 from ris_lightning.models.refits.base import Applied, Refit
-from ris_lightning.models.refits.boosting import Boosted
 from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.models.refits.losses import KINDS
-from ris_lightning.models.values.baseline import StepValues
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.tallies import Extremes, Tally
 from ris_lightning.units import Units
 
 LOGGED = "logged"  # as weights, those that only make up for losses
-
-
-class Question(NamedTuple):
-    target: str
-    metric: str | None  # None is the reward
-    segment: Segment
-
-
-class Expansion(NamedTuple):
-    """Where one weighting's estimators are made linear: at the sums of the sample or of the log."""
-
-    sums: Sums
-    coefficients: list[Array]  # (estimators, P) for each fit, of its regression on their scores
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """All that a worker needs for one question."""
-
-    method: Method
-    settings: Settings
-    behavior: list[Refit]
-    losses: dict[str, Refit]
-    baseline: StepValues
-    boosted: Boosted | None
-    q_error: float | None  # the share of the residuals that trees could explain, if they were tried
-    episodes: int
-    longest: int
-    judged_steps: int
-    stakes: Array
-    sliced: Sequence[Variable]
-    grouper: Grouper
-    suspects: Mapping[str, bool]
-    projects: bool  # whether what the behavior fit explains is taken out of the influences
-    expansions: Mapping[str, Expansion] | None = None  # by weights
-
-    def refits(self, weights: str) -> list[Refit]:
-        return [*(self.behavior if weights == "ris" else ()), *self.losses.values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,11 +125,14 @@ class _Pass:
             return method.fitted_q.valued(self.log, self.view.batch.keys)
         if method.q_fit == "baseline":
             return self._with_baseline()
-        return (
-            self.episodes
-            if method.q_fit == "columns"
-            else with_columns(self.episodes, q=None, v=None)
+        if method.q_fit != "columns":
+            return with_columns(self.episodes, q=None, v=None)
+        require(
+            self.episodes.q is not None,
+            "In some rows the target differs from the log's target column, so the log's q and v "
+            "are for another policy. Pass --q-fit none, or drop them.",
         )
+        return self.episodes
 
     def _with_baseline(self) -> Episodes:
         values = self.recipe.baseline.predict(self.episodes)
@@ -242,7 +204,7 @@ class _Pass:
         if not any(refit.further for refit in refits):
             return None
         parts = [
-            self.applied(refit).log_prob_under(refit.further.refit if refit.further else refit)
+            self.applied(refit.further.refit if refit.further else refit).log_prob
             for refit in refits
         ]
         return sums_of(self.outcomes, self._with_losses(self._of_policies(np.sum(parts, axis=0))))

@@ -17,6 +17,7 @@ from ris_lightning.logs.batches.base import Batch, Block
 from ris_lightning.models.refits.basis import Basis
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.scoring import ScoredLog, score
+from ris_lightning.progress import hushed
 
 # A policy; the place of one among those that the batch holds; or None for the log's own columns.
 Source = Policy | int | None
@@ -106,6 +107,17 @@ class View:
         groups = parts_of(self.batch.keys, CLUSTER_GROUPS, Draw.GROUP)
         return np.repeat(groups, self.episodes.lengths)
 
+    def mixes_episodes(self, target: str) -> bool:
+        """As a rule like "the top third" does. A policy that draws at random cannot be told."""
+        first = np.arange(len(self.episodes) // 3 + 1)
+        part = self.batch.select(first)
+        with hushed():
+            alone, again = (
+                View(self.viewer, part).scored(target).target.log_prob for _ in range(2)
+            )
+        among_all = self.scored(target).target.log_prob[: len(alone)]
+        return _are_alike(alone, again) and not _are_alike(alone, among_all)
+
     def scored(self, target: str) -> ScoredLog:
         """Only the last is kept, since there may be many."""
         if self._scored is None or self._scored[0] != target:
@@ -118,6 +130,11 @@ class View:
             except InputError as error:
                 raise TargetError(str(error), target) from error
         return self._scored[1]
+
+
+def _are_alike(first: Array, second: Array) -> bool:
+    """Up to the rounding of a network in single precision."""
+    return np.allclose(np.exp(first), np.exp(second), rtol=1e-3, atol=1e-4)
 
 
 def earning(episodes: Episodes, metric: str | None) -> Episodes:

@@ -54,10 +54,6 @@ class Applied(ABC):
     def explained(self, coefficients: Array) -> Array:
         """(k, N) each step's score, times (k, P) coefficients."""
 
-    @abstractmethod
-    def log_prob_under(self, other: "Refit") -> Array:
-        """For the refit's `further`."""
-
 
 class Further(NamedTuple):
     """A richer fit that the whole log asks for, but that is not used."""

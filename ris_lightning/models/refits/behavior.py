@@ -30,7 +30,8 @@ from ris_lightning.models.behavior.selection.hints import (
 from ris_lightning.models.refits.base import Refit, Steps
 from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal, Unmoved
-from ris_lightning.models.refits.newton import NewtonRefit, Posed, Room
+from ris_lightning.models.refits.newton import NewtonRefit, Room
+from ris_lightning.models.refits.regression import Posed
 from ris_lightning.models.variables import Variable, Variables
 from ris_lightning.policies.clone import LOG_LIMIT
 from ris_lightning.scores import Choices, Scores
@@ -139,7 +140,7 @@ class _Regression:
         logits[logits == -np.inf] = -LOG_LIMIT
         if design.outputs > MOST_REFITTED_ACTIONS:
             unmoved = Unmoved(logits[np.arange(len(logits)), design.targets])
-            return Posed(rows, unmoved, own[:0], row_bytes)
+            return Posed(rows, unmoved, own[:0], row_bytes, design.outputs * (1 + len(own)))
         directions = [
             np.empty((*logits.shape, 0)) if design.directions is None else design.directions
         ]

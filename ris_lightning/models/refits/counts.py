@@ -70,6 +70,7 @@ class _CountTally:
 
     cells: list[Cells | None]
     most: int
+    squared_weight: float
 
     def __post_init__(self) -> None:
         self.cells[:] = [own if own and len(own) <= self.most else None for own in self.cells]
@@ -81,7 +82,8 @@ class _CountTally:
 
     def __add__(self, other: "_CountTally") -> "_CountTally":
         pairs = zip(self.cells, other.cells, strict=True)
-        return _CountTally([a + b if a and b else None for a, b in pairs], self.most)
+        cells = [a + b if a and b else None for a, b in pairs]
+        return _CountTally(cells, self.most, self.squared_weight + other.squared_weight)
 
 
 class _Candidate(NamedTuple):
@@ -119,8 +121,9 @@ class CountRefit(Refit):
         plain, *split = tally.cells
         assert plain is not None
         counted = replace(self, cells=plain, is_settled=True)
+        design_effect = tally.squared_weight / plain.weights.sum()
         merits = [
-            _evidence(plain, cells) - bonferroni_bar(len(split) * candidate.handicap)
+            _evidence(plain, cells, design_effect) - bonferroni_bar(len(split) * candidate.handicap)
             for cells, candidate in zip(split, self.candidates, strict=True)
         ]
         if max(merits, default=0) <= 0:
@@ -147,13 +150,13 @@ class CountRefit(Refit):
         return np.array([own / cells.weights - cells.by_context(own) / totals for own in moments])
 
 
-def _evidence(plain: Cells, split: Cells | None) -> float:
+def _evidence(plain: Cells, split: Cells | None, design_effect: float) -> float:
     """The −log p of the likelihood ratio. It is 0 where cells are too sparse for that test."""
     if split is None or len(split) * FEWEST_STEPS_A_CELL > split.visits.sum():
         return 0.0
     freedom = split.parameters - plain.parameters
     gain = split.weights @ split.log_prob - plain.weights @ plain.log_prob
-    return float(minus_log_p(2 * max(gain, 0), freedom)) if freedom > 0 else 0.0
+    return float(minus_log_p(2 * max(gain, 0) / design_effect, freedom)) if freedom > 0 else 0.0
 
 
 def _label_keys(codes: Array, labels: tuple[str, ...] | None) -> Array:
@@ -184,23 +187,17 @@ class _Applied(Applied):
     def _keys(self, contexts: Array) -> Array:
         return extended_keys(contexts + 1, self.episodes.actions)
 
-    def _places(self, refit: CountRefit) -> Array:
+    @cached_property
+    def _cells(self) -> Array:
+        refit = self.refit
         assert refit.cells is not None
         keys = self._keys(self._contexts(refit.model))
         return np.searchsorted(refit.cells.keys, keys).clip(max=len(refit.cells) - 1)
-
-    @cached_property
-    def _cells(self) -> Array:
-        return self._places(self.refit)
 
     @property
     def log_prob(self) -> Array:
         assert self.refit.cells is not None
         return self.refit.cells.log_prob[self._cells]
-
-    def log_prob_under(self, other: Refit) -> Array:
-        assert isinstance(other, CountRefit) and other.cells is not None
-        return other.cells.log_prob[self._places(other)]
 
     def tally(self) -> _CountTally:
         plain = self._contexts(self.refit.model)
@@ -209,7 +206,7 @@ class _Applied(Applied):
         )
         weights = self.weights.values, np.ones(len(plain))
         cells = [Cells.of(self._keys(own), own, *weights) for own in (plain, *split)]
-        return _CountTally(list(cells), self.refit.most_cells)
+        return _CountTally(list(cells), self.refit.most_cells, float(weights[0] @ weights[0]))
 
     def moments(self, values: Array) -> Array:
         """The sum of each cell's values."""

@@ -14,7 +14,8 @@ from ris_lightning.models.refits.base import Steps
 from ris_lightning.models.refits.basis import Basis
 from ris_lightning.models.refits.behavior import Scales
 from ris_lightning.models.refits.likelihoods import MovedLogits
-from ris_lightning.models.refits.newton import EPISODES_A_PARAMETER, NewtonRefit, Posed, Room
+from ris_lightning.models.refits.newton import EPISODES_A_PARAMETER, NewtonRefit, Room
+from ris_lightning.models.refits.regression import Posed
 from ris_lightning.models.variables import MOST_LEVELS, Variable, Variables
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE

@@ -9,11 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ris_lightning.arrays import Array, pieces
+from ris_lightning.arrays import Array
 from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
-from ris_lightning.models.refits.base import Applied, Further, Refit, Steps
-from ris_lightning.models.refits.likelihoods import Likelihood, MovedNormal, Point
-from ris_lightning.tallies import Tally
+from ris_lightning.models.refits.base import Further, Refit, Steps
+from ris_lightning.models.refits.likelihoods import MovedNormal
+from ris_lightning.models.refits.regression import (
+    AppliedRegression,
+    ColumnLayout,
+    NewtonTally,
+    Posed,
+)
 
 EPISODES_A_PARAMETER = 100  # with fewer, the last columns of the basis are left out
 BASIS_PRECISION = 1.0  # of the prior on their coefficients, which keeps a rare level finite
@@ -26,71 +31,12 @@ SETTLED_SHIFT = 0.2  # in standard errors, the most that further steps could mov
 FURTHER_TERMS = ("curves, products or drifts that only the whole log shows",)
 
 
-class Posed(NamedTuple):
-    """A fit to a sample, on a batch."""
-
-    rows: Array | slice  # the n steps that it is about
-    likelihood: Likelihood
-    own: Array  # (columns, n) the fit's own regressors, on a scale of about 1
-    row_bytes: float = 0  # that posing it needs
-
-
 class Room(NamedTuple):
     """What memory and time allow."""
 
     parameters: int
     cells: int  # of a table of counts
     rows: int  # in the log
-
-
-@dataclass(frozen=True, eq=False)
-class NewtonTally(Tally):
-    log_likelihood: float
-    gradient: Array
-    information: Array
-    squared_scores: (
-        Array  # of all rows, whose mean is the information's diagonal if the fit is right
-    )
-    rows: int
-    informed_rows: int  # those behind the information
-    # Of the first residual, by group of clusters: the sums of the weights, and of it weighted.
-    by_group: Array | None
-    squares: float
-
-    @property
-    def design_effect(self) -> float:
-        if self.by_group is None or not self.squares:
-            return 1.0
-        sizes, sums = self.by_group
-        centred = sums - sizes * sums.sum() / sizes.sum()
-        return max(float(centred @ centred) / self.squares, 1.0)
-
-
-class _Layout(NamedTuple):
-    """The columns are a constant, the fit's own, and then some of the basis."""
-
-    outputs: int
-    directions: int
-    own: int
-    basis: slice
-    has_spreads: bool  # whether the second half of the outputs are spreads
-
-    @property
-    def width(self) -> int:
-        return 1 + self.own + self.basis.stop - self.basis.start
-
-    @property
-    def size(self) -> int:
-        return self.outputs * self.width + self.directions
-
-    def first(self, columns: int, spread_columns: int | None = None) -> Array:
-        """Marks the directions, and the parameters of so many first columns."""
-        counts = np.full(self.outputs, columns)
-        if self.has_spreads and spread_columns is not None:
-            counts[self.outputs // 2 :] = spread_columns
-        return np.r_[
-            (np.arange(self.width) < counts[:, None]).ravel(), [True] * self.directions
-        ].astype(bool)
 
 
 class _Step(NamedTuple):
@@ -108,11 +54,12 @@ class _Step(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class NewtonRefit(Refit):
     pose: Callable[[Steps], Posed]
-    layout: _Layout
+    layout: ColumnLayout
     informed_share: float  # of the log's rows, from which the information is summed
     pose_bytes: float  # for one row
     grows: bool  # whether it may use the basis, or only its own columns
     keeps_own: bool  # whether it uses all of those however few the episodes are
+    left_out: int  # the fit's own parameters that it has no room for
     point: Array
     step: _Step | None = None
     is_settled: bool = False
@@ -136,7 +83,7 @@ class NewtonRefit(Refit):
         own = min(len(posed.own), affordable)
         basis = slice(skipped, min(len(sample.basis), skipped + affordable - own))
         has_spreads = isinstance(likelihood, MovedNormal)
-        layout = _Layout(likelihood.outputs, likelihood.directions, own, basis, has_spreads)
+        layout = ColumnLayout(likelihood.outputs, likelihood.directions, own, basis, has_spreads)
         wanted = max(INFORMED_ROWS_A_PARAMETER * layout.size, LEAST_INFORMED_SHARE * room.rows)
         share = min(wanted, MOST_INFORMATION_WORK / max(layout.size, 1) ** 2) / room.rows
         return cls(
@@ -146,6 +93,7 @@ class NewtonRefit(Refit):
             posed.row_bytes,
             grows,
             keeps_own,
+            posed.unmoved + likelihood.outputs * (len(posed.own) - own),
             np.zeros(layout.size),
         )
 
@@ -157,8 +105,9 @@ class NewtonRefit(Refit):
     def row_bytes(self) -> float:
         return self.pose_bytes + 8 * self.layout.width + 80 * self.layout.outputs
 
-    def applied(self, steps: Steps) -> "_Applied":
-        return _Applied(self, steps)
+    def applied(self, steps: Steps) -> AppliedRegression:
+        posed = self.pose(steps)
+        return AppliedRegression(steps, posed, self.layout, self.point, self.informed_share)
 
     def _used(self, episodes: float) -> Array:
         layout = self.layout
@@ -248,97 +197,3 @@ class NewtonRefit(Refit):
     def last_step(self, scores: Array) -> Array:
         """What one more pass would add to the parameters, from the sum of the steps' scores."""
         return self.coefficients(scores - self._precisions * self.point)
-
-
-class _Applied(Applied):
-    def __init__(self, refit: NewtonRefit, steps: Steps) -> None:
-        self.refit = refit
-        self.steps = steps
-        self.rows, self.likelihood, own, _ = refit.pose(steps)
-        self.weights = steps.step_weights.values[self.rows]
-        layout = refit.layout
-        constant = np.ones((1, len(self.weights)))
-        parts = constant, own[: layout.own], steps.basis[layout.basis][:, self.rows]
-        self.columns = np.vstack(parts, dtype=np.float32)
-
-    @cached_property
-    def _point(self) -> Point:
-        return self.likelihood.at(self.refit.point, self.columns)
-
-    def _at_every_step(self, values: Array) -> Array:
-        if isinstance(self.rows, slice):
-            return values
-        found = np.zeros((*values.shape[:-1], self.steps.episodes.steps))
-        found[..., self.rows] = values
-        return found
-
-    @property
-    def log_prob(self) -> Array:
-        return self._at_every_step(self._point.log_prob)
-
-    def log_prob_under(self, other: Refit) -> Array:
-        assert isinstance(other, NewtonRefit)
-        return self._at_every_step(self.likelihood.at(other.point, self.columns).log_prob)
-
-    def tally(self) -> NewtonTally:
-        weights = self.weights
-        chances = self._informing_chances()
-        informed = np.flatnonzero(np.diff(np.r_[0.5, chances].cumsum() // 1))
-        information = np.zeros((self.refit.layout.size,) * 2)
-        if len(informed):
-            information = self.likelihood.information(
-                self.refit.point, self.columns, weights / chances, informed
-            )
-        first = weights * self._point.residuals[:1].sum(axis=0)
-        by_group = None
-        if (groups := self.steps.cluster_groups) is not None:
-            by_group = np.array([np.bincount(groups[self.rows], own) for own in (weights, first)])
-        gradient = self.moments(np.ones((1, self.steps.episodes.steps)))[0]
-        log_likelihood = float(weights @ self._point.log_prob)
-        return NewtonTally(
-            log_likelihood,
-            gradient,
-            information,
-            self._squared_scores(),
-            len(weights),
-            len(informed),
-            by_group,
-            float(first @ first),
-        )
-
-    def _informing_chances(self) -> Array:
-        """(n,) of each row to count in the information. A rare level or an outlier has more."""
-        # A segment's few rows may all be used.
-        share = self.refit.informed_share * self.steps.whole_rows / max(len(self.weights), 1)
-        own = self.columns[: 1 + self.refit.layout.own]
-        leverages = np.einsum("kn,kn->n", own, own).astype(np.float64)
-        usual = leverages.mean() if len(leverages) else 1
-        chances = (share * (leverages / usual).clip(min=1)).clip(max=1)
-        return np.where(self._point.is_surprising, 1, chances)
-
-    def _squared_scores(self) -> Array:
-        point = self._point
-        squares = (point.residuals**2 * self.weights).astype(np.float32)
-        total = np.zeros((len(squares), len(self.columns)))
-        for piece in pieces(len(self.weights), len(self.columns)):
-            total += squares[:, piece] @ np.square(self.columns[:, piece]).T
-        return np.r_[total.ravel(), point.along**2 @ self.weights]
-
-    def moments(self, values: Array) -> Array:
-        weighted = values[:, self.rows] * self.weights
-        sizes = np.abs(weighted).max(axis=1, keepdims=True, initial=1e-300)  # for single precision
-        scaled = (weighted / sizes).astype(np.float32)
-        residuals = self._point.residuals.astype(np.float32)
-        by_output = [(scaled * own) @ self.columns.T for own in residuals]
-        return np.hstack([*(own * sizes for own in by_output), weighted @ self._point.along.T])
-
-    def explained(self, coefficients: Array) -> Array:
-        layout = self.refit.layout
-        *by_output, slopes = np.split(
-            coefficients, layout.width * np.arange(1, layout.outputs + 1), 1
-        )
-        sizes = np.abs(coefficients).max(axis=1, keepdims=True, initial=1e-300)
-        found = slopes / sizes @ self._point.along
-        for own, residuals in zip(by_output, self._point.residuals, strict=True):
-            found += (own / sizes).astype(np.float32) @ self.columns * residuals
-        return self._at_every_step(found * sizes)

@@ -1,0 +1,168 @@
+"""A regression on one batch: its columns, its scores, and the sums for a Newton step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ris_lightning.arrays import Array, pieces
+from ris_lightning.models.refits.base import Applied, Steps
+from ris_lightning.models.refits.likelihoods import Likelihood, Point
+from ris_lightning.tallies import Tally
+
+
+class Posed(NamedTuple):
+    """A fit to a sample, on a batch."""
+
+    rows: Array | slice  # the n steps that it is about
+    likelihood: Likelihood
+    own: Array  # (columns, n) the fit's own regressors, on a scale of about 1
+    row_bytes: float = 0  # that posing it needs
+    unmoved: int = 0  # parameters of the fit that the likelihood leaves as they are
+
+
+@dataclass(frozen=True, eq=False)
+class NewtonTally(Tally):
+    log_likelihood: float
+    gradient: Array
+    information: Array
+    squared_scores: Array  # of all rows: the information's diagonal, if the fit is right
+    rows: int
+    informed_rows: int  # those behind the information
+    # Of the first residual, by group of clusters: the sums of the weights, and of it weighted.
+    by_group: Array | None
+    squares: float
+
+    @property
+    def design_effect(self) -> float:
+        if self.by_group is None or not self.squares:
+            return 1.0
+        sizes, sums = self.by_group
+        centred = sums - sizes * sums.sum() / sizes.sum()
+        return max(float(centred @ centred) / self.squares, 1.0)
+
+
+class ColumnLayout(NamedTuple):
+    """The columns are a constant, the fit's own, and then some of the basis."""
+
+    outputs: int
+    directions: int
+    own: int
+    basis: slice
+    has_spreads: bool  # whether the second half of the outputs are spreads
+
+    @property
+    def width(self) -> int:
+        return 1 + self.own + self.basis.stop - self.basis.start
+
+    @property
+    def size(self) -> int:
+        return self.outputs * self.width + self.directions
+
+    def first(self, columns: int, spread_columns: int | None = None) -> Array:
+        """Marks the directions, and the parameters of so many first columns."""
+        counts = np.full(self.outputs, columns)
+        if self.has_spreads and spread_columns is not None:
+            counts[self.outputs // 2 :] = spread_columns
+        return np.r_[
+            (np.arange(self.width) < counts[:, None]).ravel(), [True] * self.directions
+        ].astype(bool)
+
+
+class AppliedRegression(Applied):
+    def __init__(
+        self,
+        steps: Steps,
+        posed: Posed,
+        layout: ColumnLayout,
+        parameters: Array,
+        informed_share: float,
+    ) -> None:
+        self.layout = layout
+        self.parameters = parameters
+        self.informed_share = informed_share
+        self.steps = steps
+        self.rows, self.likelihood, own, *_ = posed
+        self.weights = steps.step_weights.values[self.rows]
+        constant = np.ones((1, len(self.weights)))
+        parts = constant, own[: layout.own], steps.basis[layout.basis][:, self.rows]
+        self.columns = np.vstack(parts, dtype=np.float32)
+
+    @cached_property
+    def _point(self) -> Point:
+        return self.likelihood.at(self.parameters, self.columns)
+
+    def _at_every_step(self, values: Array) -> Array:
+        if isinstance(self.rows, slice):
+            return values
+        found = np.zeros((*values.shape[:-1], self.steps.episodes.steps))
+        found[..., self.rows] = values
+        return found
+
+    @property
+    def log_prob(self) -> Array:
+        return self._at_every_step(self._point.log_prob)
+
+    def tally(self) -> NewtonTally:
+        weights = self.weights
+        chances = self._informing_chances()
+        informed = np.flatnonzero(np.diff(np.r_[0.5, chances].cumsum() // 1))
+        information = np.zeros((self.layout.size,) * 2)
+        if len(informed):
+            information = self.likelihood.information(
+                self.parameters, self.columns, weights / chances, informed
+            )
+        first = weights * self._point.residuals[:1].sum(axis=0)
+        by_group = None
+        if (groups := self.steps.cluster_groups) is not None:
+            by_group = np.array([np.bincount(groups[self.rows], own) for own in (weights, first)])
+        gradient = self.moments(np.ones((1, self.steps.episodes.steps)))[0]
+        log_likelihood = float(weights @ self._point.log_prob)
+        return NewtonTally(
+            log_likelihood,
+            gradient,
+            information,
+            self._squared_scores(),
+            len(weights),
+            len(informed),
+            by_group,
+            float(first @ first),
+        )
+
+    def _informing_chances(self) -> Array:
+        """(n,) of each row to count in the information. A rare level or an outlier has more."""
+        # A segment's few rows may all be used.
+        share = self.informed_share * self.steps.whole_rows / max(len(self.weights), 1)
+        own = self.columns[: 1 + self.layout.own]
+        leverages = np.einsum("kn,kn->n", own, own).astype(np.float64)
+        usual = leverages.mean() if len(leverages) else 1
+        chances = (share * (leverages / usual).clip(min=1)).clip(max=1)
+        return np.where(self._point.is_surprising, 1, chances)
+
+    def _squared_scores(self) -> Array:
+        point = self._point
+        squares = (point.residuals**2 * self.weights).astype(np.float32)
+        total = np.zeros((len(squares), len(self.columns)))
+        for piece in pieces(len(self.weights), len(self.columns)):
+            total += squares[:, piece] @ np.square(self.columns[:, piece]).T
+        return np.r_[total.ravel(), point.along**2 @ self.weights]
+
+    def moments(self, values: Array) -> Array:
+        weighted = values[:, self.rows] * self.weights
+        sizes = np.abs(weighted).max(axis=1, keepdims=True, initial=1e-300)  # for single precision
+        scaled = (weighted / sizes).astype(np.float32)
+        residuals = self._point.residuals.astype(np.float32)
+        by_output = [(scaled * own) @ self.columns.T for own in residuals]
+        return np.hstack([*(own * sizes for own in by_output), weighted @ self._point.along.T])
+
+    def explained(self, coefficients: Array) -> Array:
+        layout = self.layout
+        *by_output, slopes = np.split(
+            coefficients, layout.width * np.arange(1, layout.outputs + 1), 1
+        )
+        sizes = np.abs(coefficients).max(axis=1, keepdims=True, initial=1e-300)
+        found = slopes / sizes @ self._point.along
+        for own, residuals in zip(by_output, self._point.residuals, strict=True):
+            found += (own / sizes).astype(np.float32) @ self.columns * residuals
+        return self._at_every_step(found * sizes)

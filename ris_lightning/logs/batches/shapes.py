@@ -54,7 +54,7 @@ class Roles(NamedTuple):
             state=names("state", layout.state is not None or layout.obs is None),
             obs=names("obs", layout.obs is not None or layout.state is None),
             by=names("by", layout.by is not None),
-            flags=flags,
+            flags=list(dict.fromkeys(flags)),
             weight=names("weight", layout.weight is not None),
             metric=[column.name for column in map(find.peek, metrics) if column is not None],
         )

@@ -226,3 +226,16 @@ def test_a_fit_too_large_to_refit_is_not_taken_on_trust():
     (check,) = (own for own in found.checks if own["name"] == "sample")
     assert "rough guess" in check["text"] and found.verdict == "caution"
     assert found.recommended.low < 0 < found.recommended.high
+
+
+def test_the_lift_is_as_uncertain_as_it_is_whole_where_users_share_their_actions():
+    rng = np.random.default_rng(0)
+    user = rng.integers(200, size=20_000)
+    x = rng.normal(size=len(user))
+    chances = expit(x / 2)
+    action = 1 * (rng.random(200)[user] < chances)
+    plan = expit(x / 2 + 0.4)
+    table = {"obs_0": x, "user": user, "action": action, "reward": rng.normal(x + action)}
+    table["target_prob"] = np.where(action, plan, 1 - plan)
+    log = read_log(table, one_step=True, cluster="user")
+    assert_within(0.5, in_batches(log, SIZES).lift, evaluate(log).lift)

@@ -29,7 +29,6 @@ from ris_lightning.models.refits.basis import Basis
 from ris_lightning.models.refits.behavior import behavior_refits
 from ris_lightning.models.refits.boosting import Binning, Boosted, boosted
 from ris_lightning.models.refits.losses import UNSEEN, loss_refit
-from ris_lightning.models.refits.newton import NewtonRefit
 from ris_lightning.policies.base import Policy
 from ris_lightning.progress import hushed, working
 from ris_lightning.scores import Amounts
@@ -37,7 +36,6 @@ from ris_lightning.threads import one_thread
 from ris_lightning.workers import Workers
 
 UNSEEN_REWARDS = "In episodes of several steps, --blank-rewards missing or a blank under --censored"
-UNITS_A_PARAMETER = 20  # with fewer clusters, a fit takes their own noise for what it explains
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,14 +281,6 @@ class BatchedEvaluation:
                     sliced=sliced,
                     grouper=grouper,
                     suspects=suspects if (metric, segment) == (None, None) else {},
-                    projects=not (pilot.absorbs_clusters or _has_few_clusters(census, behavior)),
+                    projects=not pilot.absorbs_clusters,
                 )
         return recipes
-
-
-def _has_few_clusters(census: Census, refits: list[Refit]) -> bool:
-    """For the basis, which the sample's own test of this did not have."""
-    if census.clusters is None or census.clusters.keys is None:
-        return False
-    parameters = sum(refit.parameters for refit in refits if isinstance(refit, NewtonRefit))
-    return len(census.clusters.keys) < UNITS_A_PARAMETER * parameters

@@ -17,7 +17,7 @@ LOGS = 12
 FEWER_LOGS = {"compare": 3, "compare with a behavior policy": 2, "compare with q and v": 4}
 FEWER_LOGS |= {"minimize": 4, "segments and metrics": 4, "zeros as blanks": 3}
 FEWER_LOGS |= {"counts": 6, "rescaled weights": 3, "as one stage": 4}
-FEWER_LOGS |= {"in batches": 6, "in batches, by counts": 4}
+FEWER_LOGS |= {"in batches": 3, "in batches, by counts": 4}
 FEWER_LOGS |= {f"as {name}": 2 for name in WRITERS}
 
 

@@ -24,11 +24,12 @@ from ris_lightning.logs.unread import UnreadLog
 from studies.batched import in_batches
 
 SLOW_SHARE = 0.25  # of the cases are run on a log that trains a network
+SCALES = {"in batches": 10}  # a real budget gives a sample of thousands, and not of hundreds
 
 
 def run(case: str, seed: int, quick: bool = False) -> list[Outcome]:
     """No outcome means that the case does not suit this seed's log. A quick run has no network."""
-    log = _log_of(seed, quick)
+    log = _log_of(seed, quick, SCALES.get(case, 1))
     rng = generator(seed, case)
     if log.trains_network and log.form != "target_prob" and rng.random() > SLOW_SHARE:
         return []
@@ -43,8 +44,8 @@ def run(case: str, seed: int, quick: bool = False) -> list[Outcome]:
 
 
 @lru_cache(maxsize=32)
-def _log_of(seed: int, quick: bool) -> Log:
-    return draw_log(generator(seed, "log"), networks=not quick)
+def _log_of(seed: int, quick: bool, scale: int) -> Log:
+    return draw_log(generator(seed, "log"), networks=not quick, scale=scale)
 
 
 def _report(log: Log) -> Report:

@@ -26,9 +26,9 @@ MARGINAL = (2.5, 5.0)
 NETWORK_SHARE = 0.15  # of the logs that could train one, since it takes seconds
 
 
-def draw_log(rng: Generator, networks: bool) -> Log:
+def draw_log(rng: Generator, networks: bool, scale: int = 1) -> Log:
     context = CONTEXTS[rng.integers(len(CONTEXTS))]
-    columns = _steps(rng)
+    columns = _steps(rng, scale)
     rows = len(columns["episode"])
     columns |= _contexts(context, columns["step"], rng)
     sequential = bool(columns["step"].any())
@@ -77,9 +77,9 @@ def _forms(log: Log) -> list[str]:
     return ["target_prob", "target_probs", "function", "array"]
 
 
-def _steps(rng: Generator) -> Columns:
+def _steps(rng: Generator, scale: int) -> Columns:
     shape = rng.choice(["one step", "even", "ragged"], p=[0.5, 0.25, 0.25])
-    count = int(rng.integers(1000, 3000))
+    count = scale * int(rng.integers(1000, 3000))
     lengths = np.ones(count, dtype=int)
     if shape == "even":
         lengths *= rng.integers(2, 5)

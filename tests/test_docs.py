@@ -16,7 +16,7 @@ from support import ROOT, random_log
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = (
     "README.md", "docs/own-logs.md", "docs/decisions.md", "docs/training.md",
-    "docs/walkthrough-classifier.md", "docs/walkthrough-agents.md",
+    "docs/walkthrough-classifier.md", "docs/walkthrough-agents.md", "docs/large-logs.md",
 )  # fmt: skip
 
 
@@ -75,5 +75,6 @@ def test_the_page_of_warnings_explains_every_check():
     assert set(re.findall(r"^### `(\w+)`", page, re.MULTILINE)) == {
         "blend",
         "values",
+        "sample",
         *(name for checks in (WEIGHT_CHECKS, *MODEL_CHECKS.values()) for name in checks),
     }

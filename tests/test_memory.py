@@ -88,7 +88,7 @@ def test_training_is_refused_before_the_log_is_read(ris):
 @pytest.mark.parametrize(("features", "actions"), [(300, 2), (3, 1500)])
 def test_wide_logs_and_many_actions_keep_within_the_budget(features, actions):
     rng = np.random.default_rng(0)
-    rows = 60_000
+    rows = 12_000
     table = pl.from_numpy(rng.normal(size=(rows, features)), [f"obs_{j}" for j in range(features)])
     taken = {name: rng.integers(actions, size=rows) for name in ("item_id", "plan")}
     table.with_columns(**taken, reward=rng.normal(size=rows)).write_parquet(

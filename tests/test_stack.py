@@ -22,7 +22,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from ris_lightning import Episodes, compare, evaluate, read_log
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.models.base import predicted_by_fold
-from ris_lightning.models.normal_scores import interpolated
+from ris_lightning.models.normal_scores import Grid
 from ris_lightning.models.values.base import TargetedEpisodes
 from ris_lightning.models.values.stack import learners
 from ris_lightning.models.values.stack.cases import Cases
@@ -308,7 +308,9 @@ def test_interpolation_on_a_grid_is_numpys(seed, skew):
     x = np.exp(skew * x) if skew else x.round(1)
     knots = np.unique(rng.choice(x, 48))
     heights = np.sort(rng.normal(size=len(knots)))
-    assert np.allclose(interpolated(x, knots, heights), np.interp(x, knots, heights), atol=1e-9)
+    found, constant = Grid([(knots, heights), (knots[:1], heights[:1])]).interpolated(np.r_[[x, x]])
+    assert np.allclose(found, np.interp(x, knots, heights), atol=1e-9)
+    assert (constant == heights[0]).all()
 
 
 def test_a_folds_fit_predicts_for_any_episodes_what_it_did_for_its_own_and_travels_light():

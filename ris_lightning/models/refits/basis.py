@@ -6,6 +6,7 @@ of its standard errors. With so many rows, it costs little to have them all with
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ris_lightning.models.variables import Variable, Variables
 
 MOST_BASIS_COLUMNS = 400
 PERIODS = 12  # of the log, in each of which a drift is a straight line
+ADDITIVE_BLOCKS = 2  # of the curves. The levels come after those, and before the products
 MOST_DRIFTING = 10  # features, whose slopes may drift too
 
 
@@ -27,12 +29,11 @@ class Basis:
 
     inputs: Inputs
     curves: Curves
-    ranks: Array  # of the curves' columns, those that are kept
+    orders: list[Array]  # of each block of the curves, with the strongest column first
     drifts: list[Variable]
     sample_episodes: int  # the scale of a drift's values
     drifting: Array  # the places of those features
     levels: list[tuple[int, Array]]  # a column of codes, and those of its levels that are kept
-    place_of_levels: int  # among the curves
 
     @classmethod
     def of(cls, variables: Variables) -> "Basis":
@@ -43,21 +44,11 @@ class Basis:
         cases = Cases.of_columns(numeric, coded, outcomes, np.zeros(len(rows), bool))
         curves = Curves.of(cases.numbers, outcomes)
         blocks = curves.blocks(cases.numbers)
-        starts = np.cumsum([0, *map(len, blocks)])
-        by_block = [np.argsort(-np.abs(block @ outcomes), kind="stable") for block in blocks]
-        ranks = np.concatenate([start + own for start, own in zip(starts, by_block, strict=False)])
+        orders = [np.argsort(-np.abs(block @ outcomes), kind="stable") for block in blocks]
         drifts = [variable for variable in variables.drift if np.ptp(variable.values) > 0]
         levels = list(_levels(cases, len(variables.coded)))
-        return cls(
-            inputs,
-            curves,
-            ranks[:MOST_BASIS_COLUMNS],
-            drifts,
-            len(variables.episodes),
-            by_block[0][:MOST_DRIFTING],
-            levels,
-            int(starts[2]),
-        )
+        drifting = orders[0][:MOST_DRIFTING]
+        return cls(inputs, curves, orders, drifts, len(variables.episodes), drifting, levels)
 
     @property
     def drift_width(self) -> int:
@@ -67,7 +58,7 @@ class Basis:
     @property
     def width(self) -> int:
         levels = sum(len(kept) for _, kept in self.levels)
-        return min(self.drift_width + len(self.ranks) + levels, MOST_BASIS_COLUMNS)
+        return min(self.drift_width + sum(map(len, self.orders)) + levels, MOST_BASIS_COLUMNS)
 
     def columns(self, episodes: Episodes) -> Array:
         """(width, N) in single precision."""
@@ -75,25 +66,23 @@ class Basis:
         cases = self.inputs.cases_in(episodes)
         progress = [variable.read(episodes) / self.sample_episodes for variable in self.drifts]
         for piece in pieces(episodes.steps):
-            parts = self._parts(cases.select(piece), [own[piece] for own in progress])
             start = 0
-            for part in parts:
+            for part in self._parts(cases.select(piece), [own[piece] for own in progress]):
                 found[start : start + len(part), piece] = part[: max(self.width - start, 0)]
                 start += len(part)
         return found
 
-    def _parts(self, cases: Cases, progress: list[Array]) -> list[Array]:
+    def _parts(self, cases: Cases, progress: list[Array]) -> Iterator[Array]:
         blocks = self.curves.blocks(cases.numbers)
         knots = np.arange(1, PERIODS + 1, dtype=np.float32)[:, None]
-        parts = []
         for own in progress:
             share = own.astype(np.float32)
-            parts.append((1 - np.abs(share * PERIODS - knots)).clip(min=0))
-            parts.append(blocks[0][self.drifting] * (2 * share - 1))
-        curves = np.vstack(blocks)
-        parts.append(curves[self.ranks[: self.place_of_levels]])
-        parts += [cases.codes[:, place] == kept[:, None] for place, kept in self.levels]
-        return [*parts, curves[self.ranks[self.place_of_levels :]]]
+            yield np.maximum(1 - np.abs(share * PERIODS - knots), 0)
+            yield blocks[0][self.drifting] * (2 * share - 1)
+        curves = (block[order] for block, order in zip(blocks, self.orders, strict=True))
+        yield from islice(curves, ADDITIVE_BLOCKS)
+        yield from (cases.codes[:, place] == kept[:, None] for place, kept in self.levels)
+        yield from curves
 
 
 def _levels(cases: Cases, labelled: int) -> Iterator[tuple[int, Array]]:

@@ -153,16 +153,22 @@ class AppliedRegression(Applied):
         sizes = np.abs(weighted).max(axis=1, keepdims=True, initial=1e-300)  # for single precision
         scaled = (weighted / sizes).astype(np.float32)
         residuals = self._point.residuals.astype(np.float32)
-        by_output = [(scaled * own) @ self.columns.T for own in residuals]
-        return np.hstack([*(own * sizes for own in by_output), weighted @ self._point.along.T])
+        # All outputs at once, so that the columns are read from memory only once.
+        total = np.zeros((len(scaled) * len(residuals), len(self.columns)))
+        for piece in pieces(len(self.weights), len(total)):
+            products = scaled[:, None, piece] * residuals[:, piece]
+            total += products.reshape(len(total), products.shape[-1]) @ self.columns[:, piece].T
+        return np.c_[total.reshape(len(scaled), -1) * sizes, weighted @ self._point.along.T]
 
     def explained(self, coefficients: Array) -> Array:
         layout = self.layout
-        *by_output, slopes = np.split(
-            coefficients, layout.width * np.arange(1, layout.outputs + 1), 1
-        )
         sizes = np.abs(coefficients).max(axis=1, keepdims=True, initial=1e-300)
-        found = slopes / sizes @ self._point.along
-        for own, residuals in zip(by_output, self._point.residuals, strict=True):
-            found += (own / sizes).astype(np.float32) @ self.columns * residuals
+        by_output, slopes = np.split(coefficients / sizes, [layout.outputs * layout.width], axis=1)
+        by_output = by_output.reshape(-1, layout.width).astype(np.float32)
+        residuals = self._point.residuals.astype(np.float32)
+        found = slopes @ self._point.along
+        for piece in pieces(len(self.weights), len(by_output)):
+            own = residuals[:, piece]
+            moves = (by_output @ self.columns[:, piece]).reshape(len(found), *own.shape)
+            found[:, piece] += np.einsum("kon,on->kn", moves, own)
         return self._at_every_step(found * sizes)

@@ -62,12 +62,17 @@ class Curves(NamedTuple):
         return self._of_scores(self.scores.apply(numbers))
 
     def _of_scores(self, z: Array) -> list[Array]:
-        products = [
-            np.array([math.prod(z[place] for place in own) for own in block], np.float32)
-            for block in self.products
-            if block
-        ]
+        products = [_products(z, block) for block in self.products if block]
         return [z, bends(z[self.bent]), *products]
+
+
+def _products(z: Array, block: list[tuple[int, ...]]) -> Array:
+    found = np.empty((len(block), z.shape[1]), np.float32)
+    for own, (first, second, *others) in zip(found, block, strict=True):
+        np.multiply(z[first], z[second], out=own)
+        for place in others:
+            own *= z[place]
+    return found
 
 
 def _standardised(values: Array) -> Array:

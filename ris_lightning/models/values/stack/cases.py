@@ -10,6 +10,7 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.models.variables import Variable, Variables
 
 STOPPING_ONE_IN = 6
+ACTIONS_AN_OPTION = 4  # with no more, it is quicker to predict every action than each option
 
 
 class Inputs(NamedTuple):

@@ -63,15 +63,18 @@ class Forest(NamedTuple):
     def predict_each(self, inputs: Mapping[int, Array], place: int, levels: Array) -> Array:
         """(N, levels) with each of these levels in turn as the input at one more place."""
         leaves = self._leaves(inputs)
-        kept = self._leaves({place: levels})
+        # NumPy takes rows of 16 or 32 bytes much faster than rows of 24.
+        padded = np.r_[levels, levels[:1]] if len(levels) == 3 else levels
+        kept = self._leaves({place: padded})
         common = np.full(leaves.shape[1], self.baseline)
-        total = np.zeros((leaves.shape[1], len(levels)))
+        total = np.zeros((leaves.shape[1], len(padded)))
         for values, own, by_level in zip(self.values, leaves, kept, strict=True):
+            table = values[BYTES[:, None] & by_level]
             if (by_level == by_level[0]).all():
-                common += values.take(own & by_level[0])
+                common += table[:, 0].take(own)
             else:
-                total += values[BYTES[:, None] & by_level].take(own, axis=0)
-        return total + common[:, None]
+                total += table.take(own, axis=0)
+        return total[:, : len(levels)] + common[:, None]
 
     def _leaves(self, inputs: Mapping[int, Array]) -> Array:
         """(trees, N) those that these inputs do not rule out."""

@@ -10,11 +10,9 @@ from ris_lightning.case_weights import CaseWeights
 TARGET_RIDGE = 10.0  # in rows' worth of pull towards 0
 
 
-def _of_target(chances: Array | None, shape: tuple[int, ...]) -> Array:
-    """(..., k) The target often knows something of the reward, having been trained to earn it."""
-    if chances is None:
-        return np.empty((*shape, 0))
-    return np.stack([chances, np.sqrt(chances), chances**2], axis=-1)
+def _of_target(chances: Array | None) -> list[Array]:
+    """The target often knows something of the reward, having been trained to earn it."""
+    return [] if chances is None else [chances, np.sqrt(chances), chances**2]
 
 
 class Mix(NamedTuple):
@@ -30,7 +28,7 @@ class Mix(NamedTuple):
         from scipy.optimize import nnls  # slow to load
 
         learners = predictions.shape[1]
-        columns = np.c_[predictions, outcomes, _of_target(chances, outcomes.shape)]
+        columns = np.column_stack([predictions, outcomes, *_of_target(chances)])
         means = cases.mean(columns.T)
         centred = (columns - means) * np.sqrt(cases.values)[:, None]
         fitted, free = np.split(centred, [learners + 1], axis=1)
@@ -45,9 +43,14 @@ class Mix(NamedTuple):
 
     def apply(self, predictions: Array, chances: Array | None) -> Array:
         """To (..., learners) predictions."""
-        seen = chances if len(self.slopes) else None
-        of_target = _of_target(seen, predictions.shape[:-1]) @ self.slopes
-        return self.intercept + predictions @ self.weights + of_target
+        # Term by term, since NumPy is slow along a short last axis.
+        mixed = np.full(predictions.shape[:-1], self.intercept)
+        for place, weight in enumerate(self.weights):
+            mixed += weight * predictions[..., place]
+        if len(self.slopes):
+            for slope, term in zip(self.slopes, _of_target(chances), strict=True):
+                mixed += slope * term
+        return mixed
 
 
 def mixed_error(predictions: Array, outcomes: Array, cases: CaseWeights) -> float:

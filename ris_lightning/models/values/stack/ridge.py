@@ -7,7 +7,7 @@ import numpy as np
 from ris_lightning.arrays import Array, dense_codes, pieces
 from ris_lightning.models.base import Fitted, Model, counted
 from ris_lightning.models.values.stack.bases import Basis, Curves, Lines
-from ris_lightning.models.values.stack.cases import Cases
+from ris_lightning.models.values.stack.cases import ACTIONS_AN_OPTION, Cases
 from ris_lightning.models.values.stack.levels import LevelEffects
 from ris_lightning.models.values.stack.shrinkage import block_ridge
 
@@ -30,16 +30,26 @@ class _FittedRidge(Fitted[Cases]):
 
     def _predict(self, cases: Cases) -> Array:
         labels = cases.labels.clip(max=len(self.own) - 1)
-        found = np.empty(labels.shape)
         of_levels = self.levels.of(cases)
-        for option in range(cases.options):
-            if option == 0 or cases.has_amounts:
-                blocks = self.basis.blocks(cases.inputs(option))
-                shared = _combined(blocks, self.shared) + of_levels
-                regressors = self.regressors(blocks[0], shared)
-            own = np.einsum("nk,kn->n", self.own[labels[:, option]], regressors)
-            found[:, option] = shared + own
-        return found + self.intercept
+        if not cases.has_amounts:
+            return self._of_labels(cases.numbers, of_levels, labels)
+        by_option = [
+            self._of_labels(cases.inputs(option), of_levels, labels[:, [option]])
+            for option in range(cases.options)
+        ]
+        return np.hstack(by_option)
+
+    def _of_labels(self, numbers: Array, of_levels: Array, labels: Array) -> Array:
+        """(N, options). Where there are few actions, one product predicts them all."""
+        blocks = self.basis.blocks(numbers)
+        shared = _combined(blocks, self.shared) + of_levels
+        regressors = self.regressors(blocks[0], shared)
+        if len(self.own) <= ACTIONS_AN_OPTION * labels.shape[1]:
+            own = np.take_along_axis(self.own @ regressors, labels.T, axis=0)
+        else:
+            own = np.array([np.einsum("nk,kn->n", self.own[each], regressors) for each in labels.T])
+        own += shared + self.intercept
+        return own.T
 
     def regressors(self, lines: Array, shared: Array) -> Array:
         """An action's effect often grows with the shared part, so that is one of them."""

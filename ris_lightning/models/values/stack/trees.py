@@ -8,7 +8,7 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.models.base import Fitted, Model, counted
 from ris_lightning.models.normal_scores import NormalScores
-from ris_lightning.models.values.stack.cases import Cases
+from ris_lightning.models.values.stack.cases import ACTIONS_AN_OPTION, Cases
 from ris_lightning.models.values.stack.forest import MOST_LEAVES, Forest
 from ris_lightning.models.values.stack.levels import LevelEffects
 from ris_lightning.models.values.stack.ridge import Ridge
@@ -57,7 +57,7 @@ class _FittedTrees(Fitted[Cases]):
         last = len(self.inputs.scores.knots)
         labels = cases.labels
         scores = dict(enumerate(self.inputs.scores.apply(cases.inputs())))
-        if not cases.has_amounts and labels.max() < 4 * cases.options:
+        if not cases.has_amounts and labels.max() < ACTIONS_AN_OPTION * cases.options:
             inputs = scores | {-1: labels[:, 0]}  # so that even a log with no features has rows
             every = self.forest.predict_each(
                 inputs, last, self.inputs.means(np.arange(labels.max() + 1))

@@ -78,6 +78,11 @@ def _fit(e: Evidence) -> Finding | Iterable[Finding]:
     return check_fit(e.log.episodes, e.selection if e.weighting is e.ris else None, shift_under)
 
 
+def _copying(e: Evidence) -> Finding:
+    copies = e.weighting.ratios.copies
+    return check_copying(copies and copies.weights, e.context.units.step_weights.total)
+
+
 def _overlap(e: Evidence) -> Iterator[Finding]:
     yield check_overlap(e.weighting.overlap)
     yield from check_empty_levels(e.log.target, e.weighting.overlap)
@@ -115,7 +120,7 @@ WEIGHT_CHECKS: Checks = {
         e.context.units.weights, e.context.episodes.origin
     ),
     "leakage": lambda e: e.context.leakage,
-    "copying": lambda e: check_copying(e.weighting.ratios.copies),
+    "copying": _copying,
     "clipping": lambda e: check_clipping(
         e.context.episodes.actions,
         e.log.target.log_prob,

@@ -81,5 +81,9 @@ class Census(Tally):
         return self.weight**2 / self.squared_weight
 
     @property
+    def step_weight(self) -> float:
+        return float(self.earnings[None].by_step.steps.sum())
+
+    @property
     def longest(self) -> int:
         return len(self.earnings[None].by_step.steps)

@@ -9,6 +9,7 @@ import numpy as np
 from ris_lightning.checks import models
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, Findings, Status, failed, passed
 from ris_lightning.checks.clusters import check_clusters
+from ris_lightning.checks.copying import check_copying
 from ris_lightning.checks.estimate import check_events, check_range
 from ris_lightning.checks.fit import check_gain, check_shift
 from ris_lightning.checks.overlap import check_overlap
@@ -129,6 +130,7 @@ class Judge:
         for name, own in doubts.items():
             earlier = of_sample.failures().get(name, [])
             of_all[name] = list(dict.fromkeys(earlier + own)) or of_sample[name]
+        of_all["copying"] = [check_copying(pooled.tally.copied, pooled.census.step_weight)]
         of_all["clusters"] = [self._clusters()]
         self.sample_checks |= {
             name

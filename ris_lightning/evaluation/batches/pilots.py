@@ -7,6 +7,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Finding, Findings
+from ris_lightning.checks.copying import may_copy
 from ris_lightning.checks.slices import Slice
 from ris_lightning.episodes import is_sequential
 from ris_lightning.estimators.sensitivity import Sensitivity
@@ -26,7 +27,7 @@ class Method(NamedTuple):
 
     q_fit: str
     fitted_q: FoldedQ | None
-    copies: bool  # whether the target copies the logged action anywhere
+    copies: str | None  # where the target copies the logged action, in words
     never_zero: bool  # whether it cannot give a dose of 0, which the log has
     has_model: bool  # of counts
     lead: str  # the estimator whose influences may reveal a cluster
@@ -45,6 +46,7 @@ class Pilot:
     bounds: dict[str, Sensitivity | None]
     parameters: int  # of the behavior fit
     absorbs_clusters: bool
+    may_copy: bool  # whether the target is ever sure of the logged action
     has_exact_shares: bool  # whether the target's shares of the actions need no weights
 
     @classmethod
@@ -75,6 +77,7 @@ class Pilot:
             bounds={name: bound_of(each) for name, each in by_name.items()},
             parameters=ris.fit.parameters(),
             absorbs_clusters=ris.absorbs_clusters,
+            may_copy=may_copy(found.best.evidence.log.target),
             has_exact_shares=isinstance(found.best.evidence.log.target, Choices)
             and not is_sequential(found.context.episodes),
         )
@@ -83,6 +86,7 @@ class Pilot:
 def _method(found: Assessment, keys: Array) -> Method:
     evidence = found.candidates[0].evidence
     log = evidence.log
+    copies = evidence.weighting.ratios.copies
     fitted_q = None
     if found.fitted_q is not None:
         distinct, firsts = np.unique(keys, return_index=True)
@@ -91,7 +95,7 @@ def _method(found: Assessment, keys: Array) -> Method:
     return Method(
         q_fit=found.q_fit,
         fitted_q=fitted_q,
-        copies=evidence.weighting.ratios.copies is not None,
+        copies=copies and " and ".join(copies.weights),
         never_zero=isinstance(log.target, Normals) and has_mass_at_zero(log.episodes),
         has_model=found.modelled is not None and is_sequential(log.episodes),
         lead=evidence.estimator,

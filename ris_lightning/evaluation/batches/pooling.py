@@ -59,10 +59,11 @@ class Pooled:
     def weights(self, name: str, kind: str) -> EpisodeWeights:
         """`kind` is "whole", "judged" or "stakes"."""
         diagnosis = self.tally.diagnoses[name]
-        steps = self.census.earnings[None].by_step.steps.sum()
         own = diagnosis.weights.get(kind, diagnosis.weights["whole"])
         return own.weights(
-            self.census.episodes, self.census.weight, diagnosis.step_ratios / float(steps)
+            self.census.episodes,
+            self.census.weight,
+            diagnosis.step_ratios / self.census.step_weight,
         )
 
     def ess_by_step(self, name: str) -> Array:

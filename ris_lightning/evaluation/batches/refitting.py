@@ -1,6 +1,6 @@
 """The passes that count the log, and carry the sample's fits on to all of its rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,12 +9,12 @@ from ris_lightning.evaluation.batches.census import Census
 from ris_lightning.evaluation.batches.views import Segment, View, Viewer
 from ris_lightning.logs.batches.base import BatchedLog, Block
 from ris_lightning.models.refits.base import Refit
-from ris_lightning.models.refits.boosting import Residuals
 from ris_lightning.models.refits.losses import Hazards
 from ris_lightning.tallies import added
 from ris_lightning.workers import Workers
 
 MOST_PASSES = 8
+GATHERED = ()  # a key that no segment or refit has
 
 
 class Key(NamedTuple):
@@ -64,27 +64,29 @@ def _tallied(
 class Refitted(NamedTuple):
     censuses: dict[Segment, Census]
     refits: dict[Key, Refit]
-    residuals: dict[Any, Residuals]
+    gathered: list[dict[Any, Any]]  # by each gatherer
 
 
 def refitted(
     passes: Passes,
     behaviors: Mapping[str, list[Refit]],
     count: Callable[[View], Census],
-    gather: Callable[[View], dict[Any, Residuals]],
+    gatherers: Sequence[Callable[[View], dict[Any, Any]]],
     loss_refit: Callable[[str, Hazards], Refit],
 ) -> Refitted:
-    """Each segment starts from the fits of the whole sample, and is then refitted on its own."""
-    found = passes.total(
-        "Fitting the behavior policy to all rows", partial(_first, behaviors, count, gather), None
-    )
+    """Each segment starts from the fits of the whole sample, and is then refitted on its own.
+
+    The gatherers share the first pass, since reading the rows takes most of their time.
+    """
+    first = partial(_first, behaviors, count, gatherers)
+    found = passes.total("Fitting the behavior policy to all rows", first, None)
+    gathered = found.pop(GATHERED)
     censuses = {key: own for key, own in found.items() if isinstance(own, Census)}
     refits = {
         key: behaviors[key.owner][key.part].updated(tally, censuses[key.segment].effective)  # type: ignore[index]
         for key, tally in found.items()
         if isinstance(key, Key)
     }
-    residuals = {key: own for key, own in found.items() if isinstance(own, Residuals)}
     for segment, census in censuses.items():
         for kind, hazards in census.hazards.items():
             if hazards.events:
@@ -103,13 +105,13 @@ def refitted(
                 else census.hazards[str(key.part)].as_episodes
             )
             refits[key] = refits[key].updated(tally, episodes)
-    return Refitted(censuses, refits, residuals)
+    return Refitted(censuses, refits, gathered)
 
 
 def _first(
     behaviors: Mapping[str, list[Refit]],
     count: Callable[[View], Census],
-    gather: Callable[[View], dict[Any, Residuals]],
+    gatherers: Sequence[Callable[[View], dict[Any, Any]]],
     view: View,
 ) -> dict[Any, Any]:
     refits = {
@@ -117,7 +119,8 @@ def _first(
         for owner, own in behaviors.items()
         for part, refit in enumerate(own)
     }
-    return {view.segment: count(view), **_later(refits, view), **gather(view)}
+    found = {view.segment: count(view), **_later(refits, view)}
+    return found | {GATHERED: [gather(view) for gather in gatherers]}
 
 
 def _later(refits: Mapping[Key, Refit], view: View) -> dict[Any, Any]:

@@ -8,6 +8,7 @@ from ris_lightning.checks.slices import sliced_variables
 from ris_lightning.episodes import is_sequential, unseen_steps
 from ris_lightning.errors import InputError, NeedsAllRowsError, NotInBatchesError, require
 from ris_lightning.evaluation.batches.census import Census
+from ris_lightning.evaluation.batches.copying import CopiedGroups, Copier, CopySearch
 from ris_lightning.evaluation.batches.entries import entry_of
 from ris_lightning.evaluation.batches.estimating import estimated
 from ris_lightning.evaluation.batches.influences import Grouper, possible_clusters
@@ -174,10 +175,12 @@ class BatchedEvaluation:
             room=self.room,
         )
         gatherer = self._gatherer()
-        fits = refitted(passes, behaviors, count, gatherer, of_losses)
+        copying = self._copy_search()
+        fits = refitted(passes, behaviors, count, [gatherer, copying], of_losses)
+        by_earner, agreements = fits.gathered
         boosters = {}
-        while fits.residuals and gatherer.binning is not None:
-            earner, residuals = fits.residuals.popitem()
+        while by_earner and gatherer.binning is not None:
+            earner, residuals = by_earner.popitem()
             with working("Boosting the Q function", True):
                 boosters[earner] = boosted(residuals, gatherer.binning)
         census = fits.censuses[None]
@@ -193,7 +196,8 @@ class BatchedEvaluation:
         if census.clusters is not None and census.clusters.keys is not None:
             grouper = Grouper(len(census.clusters.keys), census.clusters.keys)
 
-        recipes = self._recipes(fits, boosters, grouper)
+        copied = {copier: copying.found(counts) for copier, counts in agreements.items()}
+        recipes = self._recipes(fits, boosters, copied, grouper)
         found = estimated(passes, recipes)
         leads = (found[Question(name, None, None)] for name in self.targets)
         suspects = (
@@ -241,8 +245,23 @@ class BatchedEvaluation:
         rows = self.plan.boosted_rows(len(binning.variables), len(fitted))
         return Gatherer(fitted, binning, rows / self.log.rows, self.settings.gamma)
 
+    def _copy_search(self) -> CopySearch:
+        """A policy may be slow to call, and unlike a column it seldom knows the logged action."""
+        pilots = {name: target.pilots[None] for name, target in self.targets.items()}
+        names = tuple(
+            name
+            for name, pilot in pilots.items()
+            if pilot.method.copies
+            or (pilot.may_copy and not isinstance(self.viewer.targets[name], Policy))
+        )
+        return CopySearch.of(names, self.context.variables, self.room.cells)
+
     def _recipes(
-        self, fits: Refitted, boosters: Mapping[Earner, Boosted | None], grouper: Grouper
+        self,
+        fits: Refitted,
+        boosters: Mapping[Earner, Boosted | None],
+        copied: Mapping[Copier, CopiedGroups],
+        grouper: Grouper,
     ) -> dict[Question, Recipe]:
         context = self.context
         sliced = sliced_variables(context.variables)
@@ -269,6 +288,7 @@ class BatchedEvaluation:
                     losses={
                         str(key.part): refit for key, refit in refits.items() if key.owner is None
                     },
+                    copied=copied.get(Copier(name, segment), CopiedGroups({})),
                     baseline=census.earnings[metric].by_step.values(self.settings.gamma),
                     boosted=booster,
                     q_error=q_error if earner in boosters else None,

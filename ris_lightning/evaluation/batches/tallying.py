@@ -1,13 +1,13 @@
 """The pass that estimates: what one batch adds to one question, with every model held fixed."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.checks.copying import find_copies
+from ris_lightning.checks.copying import Copies, find_copies
 from ris_lightning.checks.overlap import reachable_steps, shortfalls_of
 from ris_lightning.episodes import Episodes, with_columns
 from ris_lightning.errors import require
@@ -61,6 +61,7 @@ class QuestionTally(Tally):
     further: Sums | None  # of `ris`, under any richer fit that the whole log asks for
     gains: dict[str, float]  # of the fit, over the "target" and any "behavior" policy
     distance: Extremes  # between the target's log-probabilities and any behavior policy's
+    copied: dict[str, float]  # the weight of the steps at which the target copies, by their place
     suspects: Suspects | None
     model: ModelTally | None
     doubts: dict[str, int]  # of the policies, with how many batches raised each
@@ -102,10 +103,8 @@ class _Pass:
         self.target_logp = log.target.log_prob
         if recipe.method.never_zero:
             self.target_logp = np.where(is_given(episodes), self.target_logp, -np.inf)
-        self.copied = None
-        if recipe.method.copies:
-            copies = find_copies(log.target, Variables(episodes, Units.of(episodes)))
-            self.copied = None if copies is None else copies.steps
+        self.copies = Copies.among(self._copied_regions(), self.view.step_weights)
+        self.copied = None if self.copies is None else self.copies.steps
         self.log_kept = self._log_kept()
         valued = self._with_values()
         if recipe.boosted is not None:
@@ -115,6 +114,15 @@ class _Pass:
         self.early = (
             episodes.times < recipe.judged_steps if recipe.judged_steps < recipe.longest else None
         )
+
+    def _copied_regions(self) -> Iterator[tuple[Array, str]]:
+        """The ranges of a feature cannot be counted in advance, so each batch is searched too."""
+        episodes = self.episodes
+        yield from self.recipe.copied.regions(episodes)
+        if where := self.recipe.method.copies:
+            copies = find_copies(self.log.target, Variables(episodes, Units.of(episodes)))
+            if copies is not None:
+                yield copies.steps, where
 
     def _outcomes(self, episodes: Episodes) -> Outcomes:
         return Outcomes(episodes, self.recipe.settings.gamma, self.view.weights)
@@ -194,6 +202,7 @@ class _Pass:
             self._further(),
             {name: float(cases.sum(log_probs["ris"] - own)) for name, own in given.items()},
             distance,
+            {} if self.copies is None else self.copies.weights,
             suspects,
             model,
             {own.doubt: 1 for own in (log.target, log.behavior) if own is not None and own.doubt},

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from ris_lightning.arrays import Array, safe_log
-from ris_lightning.episodes import Episodes, labels_of
+from ris_lightning.episodes import Episodes
 from ris_lightning.errors import require_for_batches
 from ris_lightning.features import extended_keys, history_keys
+from ris_lightning.keys import state_keys
 from ris_lightning.models.behavior.counts import CountModel
 from ris_lightning.models.behavior.selection.counts import (
     FEWEST_STEPS_A_CELL,
@@ -159,13 +159,6 @@ def _evidence(plain: Cells, split: Cells | None, design_effect: float) -> float:
     return float(minus_log_p(2 * max(gain, 0) / design_effect, freedom)) if freedom > 0 else 0.0
 
 
-def _label_keys(codes: Array, labels: tuple[str, ...] | None) -> Array:
-    """(N,) the same for one label in every batch."""
-    if labels is None:
-        return codes
-    return pl.Series(labels_of(codes, labels)).hash().to_numpy().view(np.int64)[codes]
-
-
 class _Applied(Applied):
     def __init__(self, refit: CountRefit, steps: Steps) -> None:
         self.refit = refit
@@ -174,9 +167,7 @@ class _Applied(Applied):
 
     def _contexts(self, model: CountModel) -> Array:
         episodes = self.episodes
-        states = np.zeros(episodes.steps, np.int64)
-        if episodes.states is not None:
-            states = _label_keys(episodes.states, episodes.state_labels)
+        states = state_keys(episodes)
         # Hashed twice, since a hash that is only added would commute with the state's own.
         steps = extended_keys(extended_keys(states + 1, episodes.actions), 1)
         keys = history_keys(states, steps, episodes.times, model.history)

@@ -92,7 +92,8 @@ def require_room_to_train(shape: Shape, history: int, has_target: bool, budget: 
     )
     usual, most = need_of(shape, Settings(history=history)) if has_target else (0, 0)
     remedy = "Train on fewer rows. `ris evaluate` can take them all, in batches."
-    need = Need(held + usual, held + most)
+    unreturned = 350 * shape.rows  # in some runs, the heap keeps what a pass of the network frees
+    need = Need(held + usual, held + most + unreturned)
     require_room_for("Training on this log", need, PROGRAM_BYTES + TORCH_BYTES, budget, remedy)
 
 
@@ -163,11 +164,17 @@ class MemoryPlan:
     def _refuse(self, work: str, need: float) -> None:
         raise NotInBatchesError(str(self.budget.refusal(work, need, "Raise --max-memory.")))
 
-    def chunk_rows(self, sample: Episodes, refits: Mapping[str, list[Refit]], basis: Basis) -> int:
-        """How many of a batch's rows the models are applied to at once."""
+    def chunk_rows(
+        self, sample: Episodes, refits: Mapping[str, list[Refit]], basis: Basis, check_bytes: float
+    ) -> int:
+        """How many of a batch's rows the models are applied to at once.
+
+        The checks need `check_bytes` for each.
+        """
         shape = shape_of_episodes(sample)
         row_bytes = (
             500
+            + check_bytes
             + 40 * shape.features
             + max(sum(r.row_bytes for r in own) for own in refits.values())
         )

@@ -34,6 +34,10 @@ class Budget(NamedTuple):
         """A budget that hardly holds the program still leaves the data a part."""
         return max(self.size - program, self.size / 4)
 
+    def for_whole_log(self) -> float:
+        """With no budget of the user's, what must be held whole may use all that is free."""
+        return self.for_data() if self.is_given else 2 * self.size
+
     def refusal(self, work: str, need: float, remedy: str) -> InputError:
         room = f"--max-memory is {size_text(self.size)}"
         if not self.is_given:

@@ -15,8 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from large_logs import SIZES, WRITERS, assert_within, batched, offers, visits, write_days
-from ris_lightning import Episodes, evaluate, read_log
-from ris_lightning.logs import unread
+from ris_lightning import evaluate, read_log
 from ris_lightning.logs.formats import stretches
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import read_content
@@ -116,16 +115,6 @@ def test_a_ragged_line_and_a_damaged_file_are_named(ris):
     ris("evaluate", "log", *FLAGS).refused(f"{path}, line {line}: 2 cell(s)")
     path.write_bytes(gzip.compress(offers().drop("day").write_csv().encode())[:-2000])
     ris("evaluate", "log", *FLAGS).refused(f"{path} is cut off")
-
-
-def test_a_lazy_frame_is_read_only_when_it_must_be(monkeypatch):
-    monkeypatch.setattr(unread, "LAZY_BYTES", 1e5)
-    lazy = pl.scan_parquet(write_days(offers()), hive_partitioning=True).filter(pl.col("day") > 0)
-    log = read_log(lazy, **OFFERS)
-    found = evaluate(log, max_memory="10MB")
-    assert found.method["batches"] and "not read yet" in repr(log)
-    assert len(log) == found.episodes and type(log) is Episodes
-    assert_within(0.5, found.recommended, evaluate(log).recommended)
 
 
 def test_the_command_gives_the_same_report_on_any_number_of_threads(ris, monkeypatch):

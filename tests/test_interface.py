@@ -33,7 +33,7 @@ SIGNATURES = {
     "behavior_prob=None, behavior_logp=None, q=None, v=None, target_action=None, "
     "target_probs=None, behavior_probs=None, done=None, truncated=None, outcome=None, "
     "cluster=None, censored=None, blank_rewards=None, by=None, metric=None, "
-    "encoding=None, weight=None, count=None, stage=None",
+    "encoding=None, weight=None, count=None, stage=None, lazy=False",
     "compare": "log, targets=None, behavior=None, *, target_always=None, max_memory=None, "
     "scheduler=None, **settings",
     "fit_behavior": "log, *, fit=None, history=0, seed=0",

@@ -41,6 +41,7 @@ def read_log(
     weight: str | None = None,
     count: str | None = None,
     stage: Stages = None,
+    lazy: bool = False,
 ) -> Episodes:
     """Read a log with one row a step: files, folders or globs, a data frame or a dict of arrays.
 
@@ -54,12 +55,16 @@ def read_log(
     `encoding` is that of the files, if the guess is wrong. `weight` names each episode's sampling
     weight, and `count` how many identical episodes it stands for. `stage` reads a table with one
     row an episode: {action: the columns that became known before it}, or "ACTION=A,B" for each.
-    A log that is too large to hold is left unread, for `evaluate` or `compare` to take in batches.
+
+    Files or a lazy frame that the free memory cannot hold are left unread, for `evaluate` or
+    `compare` to take in batches, and must not change until then. `lazy` leaves them so whatever
+    their size, so that the reading too keeps within the `max_memory` of those.
 
     Bad input raises ValueError.
     """
     keywords = dict(locals())
-    return UnreadLog(keywords.pop("source"), Layout(**keywords)).episodes()
+    del keywords["source"], keywords["lazy"]
+    return UnreadLog(source, Layout(**keywords)).episodes(lazy)
 
 
 def read_demonstrations(source: Any, layout: Layout) -> Episodes:

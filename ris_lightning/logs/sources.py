@@ -73,6 +73,15 @@ def paths_of(source: Any) -> list[str]:
     return [os.fspath(path) for path in paths] if are_paths else []
 
 
+def absolute_paths(paths: list[str]) -> list[str]:
+    folder = str(Path.cwd())
+    return [str(Path(folder if Path(p).exists() else glob.escape(folder), p)) for p in paths]
+
+
+def files_in(path: Path) -> list[Path]:
+    return [path] if path.is_file() else [each for each in path.rglob("*") if each.is_file()]
+
+
 def name_of(paths: list[str]) -> str:
     return ", ".join(paths[:3]) + (", ..." if len(paths) > 3 else "")
 

@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-
-import polars as pl
 
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError
@@ -17,13 +15,14 @@ from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.formats.text import require_known_encoding
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.reading import expected_names, has_target, read_with_targets
+from ris_lightning.logs.sources import absolute_paths, paths_of
+from ris_lightning.logs.stamps import require_unchanged, stamps_of
 from ris_lightning.memory import PROGRAM_BYTES, Budget
 from ris_lightning.scores import Scores
 
 MOST_EXPANSION = 50_000  # from a byte on disk to the bytes that evaluating it needs
 TEXT_COPIES = 3  # that are held at once, of a text file's bytes
 JSON_COPIES = 10
-LAZY_BYTES = 100e6  # a lazy frame that needs more is left for `evaluate` to read
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +81,8 @@ class UnreadLog:
         return self.reading_bytes(budget) <= budget.for_data()
 
     def require_readable(self, budget: Budget) -> None:
-        """Whole. With no budget of the user's, it may use all that is free."""
         need = self.reading_bytes(budget)
-        if need > (budget.for_data() if budget.is_given else 2 * budget.size):
+        if need > budget.for_whole_log():
             remedy = "Read fewer rows or columns. `evaluate` and `compare` can work in batches."
             if self.survey.table is None:
                 remedy = "Save it as Parquet, CSV or JSON lines, which can be read in batches."
@@ -94,11 +92,12 @@ class UnreadLog:
         self.require_readable(budget)
         return read_with_targets(self.source, self.layout, self.targets, may_only_clone)
 
-    def episodes(self) -> Episodes:
-        """A large log is read only if something other than `evaluate` or `compare` asks for it."""
+    def episodes(self, is_lazy: bool) -> Episodes:
+        """Unless it is to be lazy, it is read now if all the free memory can hold it."""
         budget = Budget.of(None)
-        most = LAZY_BYTES if isinstance(self.source, pl.LazyFrame) else budget.size
-        if self.reading_bytes(budget) > most and self.shape_beyond(budget) is not None:
+        if is_lazy and stored_bytes(self.source) is not None:
+            return DeferredEpisodes(self)
+        if self.reading_bytes(budget) > budget.for_whole_log() and self.shape_beyond(budget):
             return DeferredEpisodes(self)
         return self.read(budget)[0]
 
@@ -107,7 +106,8 @@ class DeferredEpisodes(Episodes):
     """It reads its log, and becomes plain `Episodes`, when any of its attributes is first used."""
 
     def __init__(self, log: UnreadLog) -> None:
-        object.__setattr__(self, "_log", log)
+        source = absolute_paths(paths_of(log.source)) or log.source
+        object.__setattr__(self, "_left", (replace(log, source=source), stamps_of(source)))
 
     def __getattribute__(self, name: str) -> Any:
         if name == "__class__":
@@ -118,11 +118,13 @@ class DeferredEpisodes(Episodes):
         return getattr(self, name)
 
     def __repr__(self) -> str:
-        return f"<Episodes: about {unread_log(self).survey.rows:,} rows, not read yet>"
+        return "<Episodes: not read yet>"
 
 
 def unread_log(episodes: DeferredEpisodes) -> UnreadLog:
-    log: UnreadLog = object.__getattribute__(episodes, "_log")
+    log: UnreadLog
+    log, stamps = object.__getattribute__(episodes, "_left")
+    require_unchanged(log.source, stamps)
     return log
 
 

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import os
 import signal
 import subprocess
@@ -224,3 +225,93 @@ def test_long_ids_stay_apart_where_files_differ_in_their_type():
     early.write_parquet("part-1.parquet")
     late.with_columns(pl.col("episode").cast(pl.UInt64) * 3).write_parquet("part-2.parquet")
     assert_same_by_counts("part-*")
+
+
+def write_lines(path, table):
+    """As loggers do, it leaves out the key of a blank."""
+    rows = ({k: v for k, v in row.items() if v is not None} for row in table.iter_rows(named=True))
+    Path(path).write_text("".join(f"{json.dumps(row)}\n" for row in rows))
+
+
+def late(column):
+    return pl.when(pl.int_range(pl.len()) > 5000).then(column)
+
+
+@pytest.mark.parametrize("columns", [{"obs": "obs_0,age"}, {"by": "app"}])
+def test_a_named_key_of_json_lines_that_begins_late(columns):
+    write_lines("log.jsonl", offers(12_000).with_columns(age=late("obs_1"), app=late("day")))
+    found, whole = assert_as_whole("log.jsonl", OFFERS | columns)
+    assert (found.segments or {}).keys() == (whole.segments or {}).keys()
+
+
+def test_a_flag_of_json_lines_that_first_appears_late():
+    table = visits(5000).sort("episode", "step")
+    write_lines("log.jsonl", table.with_columns(left=late(pl.col("step") == 4)))
+    assert_same_by_counts("log.jsonl", truncated="left")
+
+
+def test_a_key_that_is_null_at_first_and_then_holds_objects(monkeypatch):
+    monkeypatch.setattr("ris_lightning.evaluation.sizing.MemoryPlan.stretch_bytes", 1)
+    table = offers(12_000).with_columns(
+        user=late(pl.struct(age="obs_0", tags=pl.concat_list("obs_1")))
+    )
+    table.write_ndjson("log.jsonl")
+    widths = set()
+
+    def everyone(inputs):
+        widths.add(inputs.shape[1])
+        return np.ones(len(inputs), dtype=int)
+
+    assert_as_whole("log.jsonl", {"one_step": True, "obs": "user"}, everyone)
+    assert len(widths) == 1
+
+
+@pytest.mark.parametrize("budget", ["2MB", "20GB"])
+def test_a_key_that_no_line_or_only_one_file_has_is_refused_as_in_a_whole_log(ris, budget):
+    offers(6000).write_ndjson("part-1.jsonl")
+    flags = *FLAGS[:-1], budget, "--obs", "age"
+    ris("evaluate", "part-*", *flags).refused("has no column 'age'")
+    offers(6000).with_columns(age="obs_0").write_ndjson("part-2.jsonl")
+    ris("evaluate", "part-*", *flags).refused("only one of them has 'age'")
+
+
+def offers_with_values():
+    """Their q and v are right for treating everyone."""
+    gain = 1 + pl.col("obs_2") / 2
+    return offers().with_columns(
+        q=pl.col("obs_0") + pl.col("action") * gain, v=pl.col("obs_0") + gain
+    )
+
+
+def test_a_log_s_own_q_and_v_serve_every_batch():
+    table = offers_with_values()
+    propensity = 1 / (1 + (0.3 * pl.col("obs_1") - 0.6 * pl.col("obs_0")).exp())
+    table = table.with_columns(behavior_prob=(1 - pl.col("action") - propensity).abs())
+    found, whole = assert_as_whole(write_days(table), OFFERS)
+    assert found.method["q_fit"] == whole.method["q_fit"] == "columns"
+    assert found.estimates["model"]["dm"].value == pytest.approx(table["v"].mean())
+    for name in ("dr", "wdr"):
+        assert found.estimates["ois"][name].value == pytest.approx(
+            whole.estimates["ois"][name].value
+        )
+
+
+def test_q_and_v_are_refused_if_the_target_leaves_the_log_s_in_a_few_rows():
+    table = offers_with_values()
+    row = (table["action"] == 1).arg_true()[-3]
+    folder = write_days(table.with_columns(table["obs_1"].scatter(row, 6.0)))
+
+    def nearly_everyone(inputs):
+        return 1 * (inputs[:, 1] < 6)
+
+    with pytest.raises(ValueError, match="q and v are for another policy"):
+        batched(folder, OFFERS, nearly_everyone)
+    assert batched(folder, OFFERS, nearly_everyone, q_fit="none").verdict == "ok"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_q_function_from_a_small_sample_is_not_called_biased(seed):
+    offers(200_000, seed).write_parquet("log.parquet")
+    found = batched("log.parquet", OFFERS, sizes=SIZES._replace(sample=1000, batch=50_000))
+    assert "dm" in found.estimates["model"]
+    assert not [text for text in found.warnings if "Q function alone" in text]

@@ -66,9 +66,7 @@ class Router:
     def _route(self, log: Episodes | UnreadLog, workers: Workers) -> Whole | InBatches:
         in_columns: Sequence[Scores] = []
         if isinstance(log, UnreadLog):
-            shape = log.shape_beyond(
-                self.plan.budget if self.plan.fixed is None else Budget(0, True)
-            )
+            shape = log.shape_beyond(self.plan.budget, is_forced=self.plan.fixed is not None)
             if shape and not (self.plan.fits_whole(shape) and log.is_readable(self.plan.budget)):
                 if found := self._in_batches(shape, partial(self._stored, log, workers)):
                     return found

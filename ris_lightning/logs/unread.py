@@ -9,9 +9,18 @@ from typing import Any
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError
 from ris_lightning.logs.batches.base import Shape
-from ris_lightning.logs.batches.shapes import row_bytes_of, shape_of_table
-from ris_lightning.logs.batches.survey import Survey, stored_bytes, survey
+from ris_lightning.logs.batches.groups import require_room_for_footer, require_room_for_groups
+from ris_lightning.logs.batches.shapes import rough_shape, shape_of_table
+from ris_lightning.logs.batches.survey import (
+    Survey,
+    stated_groups,
+    stored_bytes,
+    survey,
+    surveyed_files,
+)
 from ris_lightning.logs.columns import ColumnFinder
+from ris_lightning.logs.formats.content import Content
+from ris_lightning.logs.formats.footers import RowGroup
 from ris_lightning.logs.formats.text import require_known_encoding
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.reading import expected_names, has_target, read_with_targets
@@ -35,28 +44,64 @@ class UnreadLog:
     def survey(self) -> Survey:
         if self.layout.encoding is not None:
             require_known_encoding(self.layout.encoding)
-        return survey(self.source, expected_names(self.layout, self.targets), self.layout.encoding)
+        return survey(self.source, self._expected, self.layout.encoding)
 
-    def _may_exceed(self, budget: Budget) -> bool:
+    @cached_property
+    def _files(self) -> list[Content]:
+        with suppress(InputError):  # the survey or the reader names it
+            return surveyed_files(self.source, self._expected, self.layout.encoding)
+        return []
+
+    @cached_property
+    def _row_groups(self) -> dict[str, list[RowGroup]]:
+        with suppress(InputError):
+            return {content.name: stated_groups(content) for content in self._files}
+        return {}
+
+    @property
+    def _expected(self) -> set[str]:
+        return expected_names(self.layout, self.targets)
+
+    def _needs_survey(self, budget: Budget, is_forced: bool = False) -> bool:
         """False for what is in memory already, and for a stream, whose size is unknown."""
         size = stored_bytes(self.source)
-        return size is not None and size * MOST_EXPANSION > budget.for_data()
+        if size is None or (size * MOST_EXPANSION <= budget.for_data() and not is_forced):
+            return False
+        for content in self._files:  # the survey itself must keep to the budget
+            require_room_for_footer(content, budget.for_whole_log(), budget)
+        for name, groups in self._row_groups.items():
+            require_room_for_groups(name, groups, budget.for_whole_log(), budget)
+        return True
 
-    def shape_beyond(self, budget: Budget) -> Shape | None:
-        """None if it surely fits, or cannot be read in batches. The reader names any fault."""
-        if not self._may_exceed(budget):
+    def shape_beyond(self, budget: Budget, is_forced: bool = False) -> Shape | None:
+        """None if it surely fits, or cannot be read in batches. The reader names any fault.
+
+        `is_forced` gives the shape of even a small log.
+        """
+        if not self._needs_survey(budget, is_forced):
             return None
         try:
-            table = self.survey.table
-            return None if table is None else shape_of_table(table, self.layout, self.survey.rows)
+            return self._shape()
         except InputError:
-            if (stored_bytes(self.source) or 0) * TEXT_COPIES > budget.for_data():
+            if is_forced or (stored_bytes(self.source) or 0) * TEXT_COPIES > budget.for_data():
                 raise
             return None
 
+    def _shape(self) -> Shape | None:
+        found = self.survey
+        if found.table is None:
+            return None
+        try:
+            shape = shape_of_table(found.table, self.layout, found.rows)
+        except InputError:
+            if not found.may_gain_columns:
+                raise
+            shape = rough_shape(found.table, found.rows)
+        return shape._replace(row_bytes=found.row_bytes)
+
     def reading_bytes(self, budget: Budget) -> float:
         """The peak of reading it whole; 0 if that is small or unknown."""
-        if not self._may_exceed(budget):
+        if not self._needs_survey(budget):
             return 0
         with suppress(InputError):
             found = self.survey
@@ -69,7 +114,7 @@ class UnreadLog:
                 if found.table.delimiter
                 else JSON_COPIES
             )
-            return found.rows * (60 + 2.5 * row_bytes_of(found.table)) + copies * found.largest
+            return found.rows * (60 + 2.5 * found.row_bytes) + copies * found.largest
         return 0
 
     @property

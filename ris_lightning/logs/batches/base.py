@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, rows_of, with_columns
+from ris_lightning.memory import Budget
 from ris_lightning.scores import Scores
 
 
@@ -59,6 +60,9 @@ class Sizes(NamedTuple):
 
 
 class Plan(Protocol):
+    @property
+    def budget(self) -> Budget: ...
+
     @property
     def stretch_bytes(self) -> int:
         """Of the text that is parsed at once."""

@@ -1,5 +1,6 @@
 """A log's rows as pieces that can each be read alone, with one set of columns and types."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,8 +12,16 @@ import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.errors import require, require_for_batches
+from ris_lightning.logs.batches.base import Plan
+from ris_lightning.logs.batches.groups import (
+    FOOTER_SHARE,
+    densest_row_bytes,
+    require_room_for_footer,
+    spans_of,
+    turn_to_read,
+)
 from ris_lightning.logs.batches.shapes import row_bytes_of
-from ris_lightning.logs.batches.spill import read_spilled, write_spilled
+from ris_lightning.logs.batches.spill import SHARED_FOLDER, read_spilled, write_spilled
 from ris_lightning.logs.batches.survey import (
     Survey,
     columnar_scan,
@@ -23,17 +32,20 @@ from ris_lightning.logs.batches.survey import (
 from ris_lightning.logs.file_names import partitions
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import naming_damage
+from ris_lightning.logs.formats.footers import RowGroup, is_parquet, row_groups
 from ris_lightning.logs.formats.stretches import has_a_row_a_line, text_tables, top_of
 from ris_lightning.logs.joining import require_same_columns, stacked, widened
 from ris_lightning.logs.library_layouts import note_foreign_columns
 from ris_lightning.logs.sources import FoundFile, note_skipped
 from ris_lightning.logs.table import Table, canonical
+from ris_lightning.memory import Budget
 from ris_lightning.origin import Note
 from ris_lightning.progress import working
 from ris_lightning.workers import Workers
 
 ROW = "__ris_row"  # from 0, through all the files
 LINE = "__ris_line"  # from 1, in its own file
+NESTING = re.compile(r"\.|_\d+(?=[._]|$)")  # where the name of a field or an item begins
 Schema = dict[str, pl.DataType]
 
 
@@ -43,12 +55,13 @@ class Piece(NamedTuple):
     start: int | None  # in a Parquet or Arrow file. None for a spilled file, which is read whole
     first_row: int = 0  # in the log
     folders: tuple[tuple[str, str | None], ...] = ()  # the columns that its folders stand for
+    is_in_large_group: bool = False
 
     def columns(self) -> list[pl.Series]:
         if self.start is None:
             return read_spilled(self.path).get_columns()
         content = Content(str(self.path), self.path)
-        with naming_damage(content):
+        with naming_damage(content), turn_to_read(self.is_in_large_group):
             scan = columnar_scan(content)
             assert scan is not None
             frame = scan.slice(self.start, self.rows).collect(engine="streaming")
@@ -75,6 +88,7 @@ class _File:
     name: str
     pieces: list[Piece] = field(default_factory=list)
     types: list[tuple[str, pl.DataType]] = field(default_factory=list)  # Null where all is blank
+    groups: list[RowGroup] = field(default_factory=list)  # a spilled piece is one
     notes: list[Note] = field(default_factory=list)
     delimiter: str | None = None
     is_text: bool = False
@@ -98,13 +112,25 @@ class _File:
             path = stem.with_name(f"{stem.name}-{len(self.pieces)}")
             self.add(table, Piece(path, len(table), None))
             write_spilled(pl.DataFrame([*table.columns, pl.Series(LINE, lines)]), path)
+            size = int(len(table) * row_bytes_of(table))
+            self.groups.append(RowGroup(len(table), size, size))
+        if self.is_text and self.delimiter is None:
+            self._drop_blank_parents()
         return self
+
+    def _drop_blank_parents(self) -> None:
+        """A key that is null all through one stretch may hold lists or objects in another."""
+        filled = {name for name, dtype in self.types if dtype != pl.Null}
+        names = {name for name, _ in self.types}
+        parents = {name[: at.start()] for name in names for at in NESTING.finditer(name)}
+        self.types = [own for own in self.types if own[0] in filled or own[0] not in parents]
 
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
     name: str
     rows: int
+    row_bytes: float  # where the rows are longest
     first_rows: Array  # of each file
     files: list[str]
     schema: Schema
@@ -116,7 +142,8 @@ class Catalog:
     def _frame(self, piece: Piece) -> pl.DataFrame:
         found = {canonical(column.name): column for column in piece.columns()}
         lines = found.pop(canonical(LINE))
-        if odd := sorted(found.keys() - set(map(canonical, self.schema))):
+        others = found.keys() - set(map(canonical, self.schema))
+        if odd := sorted(key for key in others if found[key].count()):
             require_same_columns(f"The start of {piece.path}", "the rest", odd)
         folders = {canonical(key): value for key, value in piece.folders}
         columns = []
@@ -151,18 +178,19 @@ def catalog_of(
     found: Survey,
     expected: Collection[str],
     encoding: str | None,
-    stretch_bytes: int,
+    plan: Plan,
     folder: Path,
     workers: Workers,
 ) -> tuple[Catalog, list[Piece]]:
-    """Text is parsed once, and a lazy frame is run once, into `folder`."""
+    """Text, a lazy frame and any large Arrow batch are read once, into `folder`."""
     skipped = list(found.skipped)
+    stretch_bytes = plan.stretch_bytes
     assert found.table is not None
     if isinstance(found.source, pl.LazyFrame):
         with working("Running the lazy frame", True):
             files = [_File(found.name).spill(_frames(found, stretch_bytes), folder / "frame")]
     else:
-        job = partial(_listed, expected, encoding, stretch_bytes, folder)
+        job = partial(_listed, expected, encoding, stretch_bytes, plan.budget, folder)
         items = [(at, str(file.path), file.path.absolute()) for at, file in enumerate(found.source)]
         files = list(workers.results("Opening the files", job, items, len(items)))
         _add_folders(files, found.source, {column.name for column in found.table.columns})
@@ -190,9 +218,9 @@ def catalog_of(
         like.note(f"{len(files):,} files are read as one log.")
     note_skipped(like, skipped)
     note_foreign_columns(like, expected)
-    return Catalog(
-        found.name, starts[-1], firsts[:-1], [f.name for f in files], schema, like
-    ), pieces
+    row_bytes = densest_row_bytes([group for file in files for group in file.groups])
+    names = [file.name for file in files]
+    return Catalog(found.name, starts[-1], row_bytes, firsts[:-1], names, schema, like), pieces
 
 
 def _frames(found: Survey, stretch_bytes: int) -> Iterator[Table]:
@@ -203,10 +231,17 @@ def _frames(found: Survey, stretch_bytes: int) -> Iterator[Table]:
             yield flat_table(found.name, frame)
 
 
+def _slices(name: str, span: pl.LazyFrame, stretch_bytes: int) -> Iterator[Table]:
+    frame = span.collect(engine="streaming")
+    rows = int(2 * stretch_bytes * len(frame) / max(frame.estimated_size(), 1)) + 1
+    return (flat_table(name, part) for part in frame.iter_slices(rows))
+
+
 def _listed(
     expected: Collection[str],
     encoding: str | None,
     stretch_bytes: int,
+    budget: Budget,
     folder: Path,
     item: tuple[int, str, Path],
 ) -> _File:
@@ -216,10 +251,19 @@ def _listed(
     )
     content = Content(name, path, encoding)
     with naming_damage(content):
+        require_room_for_footer(content, FOOTER_SHARE * budget.for_data(), budget)
         if (scan := columnar_scan(content)) is not None:
-            file = _File(name)
-            if rows := count_rows(scan):
-                file.add(widest_rows(name, scan), Piece(path, rows, 0))
+            file = _File(name, groups=row_groups(content, count_rows(scan)))
+            for start, rows, is_large in list(spans_of(name, file.groups, budget)):
+                span = scan.slice(start, rows)
+                with turn_to_read(is_large):
+                    if is_large and not is_parquet(content):
+                        # Any slice of an Arrow batch unpacks all of it, and keeps all of it alive.
+                        require(folder.is_dir(), f"A worker cannot read {folder}. {SHARED_FOLDER}")
+                        file.spill(_slices(name, span, stretch_bytes), folder / f"arrow-{place}")
+                    else:
+                        piece = Piece(path, rows, start, is_in_large_group=is_large)
+                        file.add(widest_rows(name, span), piece)
             return file
     require_for_batches(
         has_a_row_a_line(top_of(content), expected),

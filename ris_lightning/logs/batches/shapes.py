@@ -72,10 +72,15 @@ def row_bytes_of(table: Table) -> float:
     return sum(c.estimated_size() for c in table.columns) / len(table) + TEXT_CELL_BYTES * texts
 
 
+def rough_shape(table: Table, rows: int) -> Shape:
+    """Where the columns' parts are not known, each is taken for a feature."""
+    return Shape(rows, row_bytes_of(table), len(table.columns), 2)
+
+
 def shape_of_table(table: Table, layout: Layout, rows: int) -> Shape:
     """Of a log of so many rows, like those of the table."""
     if layout.stages():
-        return Shape(rows * len(layout.stages()), row_bytes_of(table), len(table.columns), 2)
+        return rough_shape(table, rows * len(layout.stages()))
     roles = Roles.of(table, layout)
     cells = {column.name: column for column in table.columns}
     features = sum(_width(cells[name]) for name in roles.obs)

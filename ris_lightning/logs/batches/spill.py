@@ -18,6 +18,7 @@ from ris_lightning.errors import InputError
 
 LARGE_TEMPORARY_FILES = "/var/tmp"  # /tmp is often held in memory
 MORE_ROOM = "Free some space, or set TMPDIR to a folder that has room for the whole log."
+SHARED_FOLDER = "Set TMPDIR to a folder that every worker can read and write at the same path."
 
 
 def _interrupt(_signal: int, _frame: FrameType | None) -> None:
@@ -55,6 +56,11 @@ def spill_folder() -> Iterator[Path]:
         finally:
             for _ in range(3):  # a cluster's worker may still be writing
                 shutil.rmtree(folder, ignore_errors=True)
+
+
+def owned(frame: pl.DataFrame) -> pl.DataFrame:
+    """Long text is a view, which would keep all that was read with it in memory."""
+    return pl.DataFrame.deserialize(frame.serialize())
 
 
 def write_spilled(frame: pl.DataFrame, path: Path) -> None:

@@ -10,22 +10,23 @@ import polars as pl
 from ris_lightning.episodes import with_origin
 from ris_lightning.features import Features
 from ris_lightning.keys import Draw
-from ris_lightning.logs.batches.base import Batch, BatchedLog, Block, Plan
+from ris_lightning.logs.batches.base import Batch, BatchedLog, Block, Plan, Shape
 from ris_lightning.logs.batches.blocks import EPISODE, RawBlock, buckets_of, runs_of, thinned
 from ris_lightning.logs.batches.catalog import ROW, Catalog, catalog_of
 from ris_lightning.logs.batches.examples import examples_in
 from ris_lightning.logs.batches.reader import BatchReader, Reader
 from ris_lightning.logs.batches.shapes import Roles, shape_of_table
+from ris_lightning.logs.batches.spill import SHARED_FOLDER, owned
 from ris_lightning.logs.batches.survey import Survey
 from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.reading import expected_names
+from ris_lightning.logs.table import Table, canonical
 from ris_lightning.progress import hushed
 from ris_lightning.workers import Workers
 
 ORDINARY_ROWS = 500  # of the sample, which every batch is read beside
 SHARED_FILES = "Every worker must see the log's files at the same paths as this machine does."
-SHARED_FOLDER = "Set TMPDIR to a folder that every worker can read and write at the same path."
 
 
 def stored_batches(
@@ -39,21 +40,18 @@ def stored_batches(
 ) -> BatchedLog:
     """`folder` takes any rows that must be spilled."""
     assert found.table is not None
-    roles = Roles.of(found.table, layout)
     is_sequential = not layout.one_step
-    if is_sequential and not roles.flags:
-        ColumnFinder(found.table).many("episode", layout.episode, required=True)
+    if not found.may_gain_columns:  # a missing column is named before any long work
+        _roles(found.table, layout)
     if isinstance(found.source, list):
         workers.require_visible([file.path.absolute() for file in found.source], SHARED_FILES)
     if is_sequential or found.table.lines is not None or isinstance(found.source, pl.LazyFrame):
         workers.require_visible([folder], SHARED_FOLDER)
 
     expected = expected_names(layout, targets)
-    catalog, pieces = catalog_of(
-        found, expected, layout.encoding, plan.stretch_bytes, folder, workers
-    )
-    roles = Roles.of(catalog.like, layout)
-    shape = shape_of_table(found.table, layout, catalog.rows)
+    catalog, pieces = catalog_of(found, expected, layout.encoding, plan, folder, workers)
+    roles = _roles(catalog.like, layout)
+    shape = _shape(_with_late_columns(found.table, catalog), layout, catalog)
     sizes = plan.sizes(shape)
     runs = runs_of(pieces, sizes.block)
     blocks: Sequence[RawBlock] = runs
@@ -75,7 +73,7 @@ def stored_batches(
 
     # The first rows may not have shown every level and action.
     with hushed():
-        shape = shape_of_table(catalog.table(_joined(sample, examples)), layout, catalog.rows)
+        shape = _shape(catalog.table(_joined(sample, examples)), layout, catalog)
     longest = int(examples[EPISODE].unique_counts().to_numpy().max(initial=1))
     usual_length = len(sample) / sample[EPISODE].n_unique() if len(sample) else longest
     shape = shape._replace(longest=longest, usual_length=usual_length)
@@ -91,6 +89,27 @@ def stored_batches(
     return BatchedLog(first, catalog.rows, len(blocks), all_blocks)
 
 
+def _roles(table: Table, layout: Layout) -> Roles:
+    roles = Roles.of(table, layout)
+    if not layout.one_step and not roles.flags:
+        ColumnFinder(table).many("episode", layout.episode, required=True)
+    return roles
+
+
+def _with_late_columns(table: Table, catalog: Catalog) -> Table:
+    """They are blank in the first rows."""
+    known = {canonical(column.name): column for column in table.columns}
+    columns = [
+        known.get(canonical(blank.name), blank.clear(len(table))) for blank in catalog.like.columns
+    ]
+    return replace(table, columns=columns)
+
+
+def _shape(table: Table, layout: Layout, catalog: Catalog) -> Shape:
+    shape = shape_of_table(table, layout, catalog.rows)
+    return shape._replace(row_bytes=max(shape.row_bytes, catalog.row_bytes))
+
+
 def _joined(*frames: pl.DataFrame) -> pl.DataFrame:
     return pl.concat(frames).unique(ROW).sort(ROW)
 
@@ -99,14 +118,8 @@ def _drawn(
     catalog: Catalog, roles: Roles, is_sequential: bool, share: float, seed: int, block: RawBlock
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     frame = block.frame(catalog)
-    return _owned(thinned(frame, share, Draw.SAMPLE, seed)), _owned(
-        examples_in(frame, roles, is_sequential)
-    )
-
-
-def _owned(frame: pl.DataFrame) -> pl.DataFrame:
-    """Long text is a view, which would keep all of its block in memory."""
-    return pl.DataFrame.deserialize(frame.serialize())
+    drawn = thinned(frame, share, Draw.SAMPLE, seed)
+    return owned(drawn), owned(examples_in(frame, roles, is_sequential))
 
 
 def _settled(
@@ -128,5 +141,5 @@ def _settled(
         sample = replace(sample, episodes=with_origin(sample.episodes, notes=tuple(table.notes)))
     ordinary = thinned(drawn, ORDINARY_ROWS / reader.catalog.rows, Draw.SAMPLE, seed)
     features = Features.learn(sample.episodes)
-    reference = _owned(_joined(ordinary, examples))
+    reference = owned(_joined(ordinary, examples))
     return BatchReader(reader, reference, features, episodes.action_labels, rows), sample

@@ -8,18 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from ris_lightning.arrays import Array
 from ris_lightning.errors import InputError
+from ris_lightning.logs.batches.groups import densest_row_bytes
+from ris_lightning.logs.batches.shapes import row_bytes_of
+from ris_lightning.logs.batches.spill import owned
 from ris_lightning.logs.file_names import may_be_prose, partition_columns, partitions
 from ris_lightning.logs.flattening import flattened
 from ris_lightning.logs.formats.columnar import scan_parquet
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import naming_damage
+from ris_lightning.logs.formats.footers import RowGroup, is_parquet, row_groups
 from ris_lightning.logs.formats.stretches import first_table, has_a_row_a_line, top_of
-from ris_lightning.logs.sources import FoundFile, find_files, has_columns, name_of, paths_of
+from ris_lightning.logs.sources import (
+    FoundFile,
+    files_in,
+    find_files,
+    has_columns,
+    name_of,
+    paths_of,
+)
 from ris_lightning.logs.table import NoRowsError, Table, canonical
 from ris_lightning.progress import hushed
 
 FIRST_CELLS = 200_000
+FIRST_BYTES = 4e6
 PLACES_TRIED = 4
 FILES_TRIED = 5
 FRAME = "the log"  # its name in messages
@@ -42,10 +55,22 @@ class Survey(NamedTuple):
     unpacked: float  # bytes
     largest: float  # of those, in one file
 
+    @property
+    def row_bytes(self) -> float:
+        """The footers of Parquet and Arrow also know of long text that the table missed."""
+        assert self.table is not None
+        stated = self.unpacked / max(self.rows, 1) if self.table.lines is None else 0
+        return max(row_bytes_of(self.table), stated)
+
+    @property
+    def may_gain_columns(self) -> bool:
+        """JSON lines have no header, so a key may first appear on any line."""
+        return self.table is not None and self.table.lines is not None and not self.table.delimiter
+
 
 def columnar_scan(content: Content) -> pl.LazyFrame | None:
     """None unless the file is Parquet or Arrow."""
-    if content.head.startswith(b"PAR1"):
+    if is_parquet(content):
         return scan_parquet(content)
     return pl.scan_ipc(content.held, glob=False) if content.head.startswith(b"ARROW1") else None
 
@@ -59,13 +84,14 @@ def first_rows(name: str, scan: pl.LazyFrame) -> Table:
     return flat_table(name, scan.head(rows).collect(engine="streaming"))
 
 
-def _spread_rows(name: str, scan: pl.LazyFrame, count: int) -> Table:
+def _spread_rows(name: str, scan: pl.LazyFrame, count: int, row_bytes: float) -> Table:
     """From several places, since a column may begin late, or its text may grow."""
-    rows = max(FIRST_CELLS // max(len(scan.collect_schema()), 1) // PLACES_TRIED, 25)
+    rows = min(FIRST_CELLS / max(len(scan.collect_schema()), 1), FIRST_BYTES / max(row_bytes, 1))
+    rows = max(int(rows / PLACES_TRIED), 25)
     if count <= PLACES_TRIED * rows:
         return flat_table(name, scan.collect())
     starts = np.linspace(0, count - rows, PLACES_TRIED).astype(int).tolist()
-    parts = [scan.slice(start, rows).collect(engine="streaming") for start in starts]
+    parts = [owned(scan.slice(start, rows).collect(engine="streaming")) for start in starts]
     return flat_table(name, pl.concat(parts))
 
 
@@ -85,10 +111,13 @@ def count_rows(scan: pl.LazyFrame) -> int:
 
 
 def glimpse(content: Content, expected: Collection[str]) -> Glimpse:
+    table: Table | None
     with naming_damage(content), hushed():
         if (scan := columnar_scan(content)) is not None:
             count = count_rows(scan)
-            return Glimpse(_spread_rows(content.name, scan, count), count, content.size)
+            groups = row_groups(content, count)
+            table = _spread_rows(content.name, scan, count, densest_row_bytes(groups))
+            return Glimpse(table, count, sum(group.in_memory for group in groups))
         if content.head.startswith(b"PK\x03\x04"):
             with content.open() as file, zipfile.ZipFile(file) as archive:
                 return Glimpse(None, 0, sum(member.file_size for member in archive.infolist()))
@@ -109,8 +138,30 @@ def stored_bytes(source: Any) -> float | None:
 
 
 def _bytes_in(path: Path) -> int:
-    files = [path] if path.is_file() else [each for each in path.rglob("*") if each.is_file()]
-    return sum(file.stat().st_size for file in files)
+    return sum(file.stat().st_size for file in files_in(path))
+
+
+def _places_tried(sizes: Array) -> Array:
+    """Each file is drawn in proportion to its size."""
+    shares = (np.arange(FILES_TRIED) + 0.5) / FILES_TRIED
+    return np.searchsorted(sizes.cumsum(), shares * sizes.sum())
+
+
+def surveyed_files(source: Any, expected: Collection[str], encoding: str | None) -> list[Content]:
+    """Those that `survey` would open."""
+    if isinstance(source, pl.LazyFrame):
+        return []
+    files = _without_prose(find_files(paths_of(source), []), expected, encoding, [])
+    places = _places_tried(np.array([_bytes_in(file.path) for file in files]))
+    paths = dict.fromkeys(files[at].path for at in places)
+    return [Content(str(path), path) for path in paths if path.is_file()]
+
+
+def stated_groups(content: Content) -> list[RowGroup]:
+    """Empty unless the file is Parquet or Arrow. No rows are read."""
+    with naming_damage(content):
+        scan = columnar_scan(content)
+        return [] if scan is None else row_groups(content, count_rows(scan))
 
 
 def survey(source: Any, expected: Collection[str], encoding: str | None) -> Survey:
@@ -121,10 +172,7 @@ def survey(source: Any, expected: Collection[str], encoding: str | None) -> Surv
     skipped: list[PurePath] = []
     files = _without_prose(find_files(paths, skipped), expected, encoding, skipped)
     sizes = np.array([_bytes_in(file.path) for file in files])
-    # Each is drawn in proportion to its size.
-    places = np.searchsorted(
-        sizes.cumsum(), (np.arange(FILES_TRIED) + 0.5) / FILES_TRIED * sizes.sum()
-    )
+    places = _places_tried(sizes)
     tried = {at: _tried(files[at], sizes[at], expected, encoding) for at in set(places.tolist())}
     rows, unpacked = (
         np.mean([np.array(tried[at][1:]) / sizes[at] for at in places], 0) * sizes.sum()

@@ -3,10 +3,15 @@
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 
 from large_logs import SIZES, assert_within, visits
 from ris_lightning import evaluate, read_log
+from ris_lightning.case_weights import CaseWeights
+from ris_lightning.models.refits.within import GroupMoments
 from small_worlds import check
 from studies.batched import in_batches
 
@@ -69,3 +74,103 @@ def test_copying_in_a_range_of_a_feature():
     found = in_batches(log, SIZES)
     assert "where obs_0 is 0." in check(found, "copying")["text"]
     assert_within(0.5, found.lift, evaluate(log).lift)
+
+
+def with_a_hidden_cause(rows=100_000, kind="number", seed=0, on_action=1.5, on_reward=1.5):
+    """`hidden` has a say in the isles alone, which are 3% of the rows."""
+    rng = np.random.default_rng(seed)
+    x, hidden = rng.normal(size=(2, rows))
+    in_isles = rng.random(rows) < 0.03
+    if kind == "text":
+        hidden = np.sign(hidden)
+    action = 1 * (rng.random(rows) < expit(x / 2 + on_action * hidden * in_isles))
+    return {
+        "obs_0": x,
+        "region": np.where(in_isles, "isles", "mainland"),
+        "hidden": np.where(hidden > 0, "vip", "guest") if kind == "text" else hidden,
+        "action": action,
+        "reward": rng.normal(x + action + on_reward * hidden * in_isles),
+        "plan": np.ones(rows, int),
+    }
+
+
+def unused_columns_in(table, sizes=SMALL_SAMPLE, fit=None, **columns):
+    columns = {"one_step": True, "target_action": "plan"} | columns
+    found = in_batches(read_log(table, **columns), sizes._replace(batch=20_000), fit=fit)
+    return found, check(found, "unused_columns")["text"]
+
+
+@pytest.mark.parametrize("kind", ["number", "text"])
+@pytest.mark.parametrize("fit", [None, "counts"])
+def test_a_hidden_cause_in_one_segment_lowers_that_segments_verdict(kind, fit):
+    table = with_a_hidden_cause(kind=kind)
+    if fit == "counts":
+        table["state"] = 1 * (table.pop("obs_0") > 0)
+    found, _ = unused_columns_in(table, SIZES._replace(sample=500), fit, by="region")
+    isles = found.segments["isles"]
+    assert isles.low > 1.2 and isles.verdict == "caution"
+    assert isles.warnings[0].startswith("The unused column(s) 'hidden' predict both the action")
+
+
+def test_a_slight_hidden_cause_is_found_even_if_the_target_is_the_fitted_logger():
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=200_000)
+    action = 1 * (rng.random(len(hidden)) < expit(hidden / 10))
+    table = {"hidden": hidden, "action": action, "reward": rng.normal(action * hidden / 5)}
+    table["target_prob"] = np.full(len(hidden), 0.5)
+    found, text = unused_columns_in(table, target_action=None)
+    assert found.verdict == "caution" and text.startswith("The unused column(s) 'hidden'")
+    assert "unused_columns" not in found.method["batches"]["sample_checks"]
+
+
+def test_so_is_a_slight_cause_of_unseen_rewards_in_a_trial():
+    rng = np.random.default_rng(0)
+    frailty = rng.normal(size=150_000)
+    action = rng.integers(2, size=len(frailty))
+    is_unseen = rng.random(len(action)) < expit(frailty / 8 - 1)
+    reward = np.where(is_unseen, np.nan, rng.normal(action - frailty / 12))
+    table = {"frailty": frailty, "action": action, "reward": reward, "plan": 1 + 0 * action}
+    found, text = unused_columns_in(table, blank_rewards="missing")
+    assert found.verdict == "caution" and "'frailty' predict both who is lost" in text
+
+
+@pytest.mark.parametrize("effects", [{"on_action": 0}, {"on_reward": 0}])
+def test_columns_that_are_no_common_cause_raise_no_alarm_in_any_segment(effects):
+    table = with_a_hidden_cause(**effects)
+    rng = np.random.default_rng(1)
+    x, action = table["obs_0"], table["action"]
+    table["score"] = x + rng.normal(size=len(x))
+    table["price"] = 3 * action + rng.normal(size=len(x))
+    table["chance"] = np.where(action, expit(x), expit(-x))
+    table["rare"] = np.where(rng.random(len(x)) < 1e-4, "yes", "no")
+    found, text = unused_columns_in(table, by="region")
+    assert text == "None predicts both the action and the return."
+    assert not [own for own in found.segments.values() if "unused" in "".join(own.warnings)]
+
+
+def test_nor_does_a_column_that_only_tells_clusters_apart():
+    rng = np.random.default_rng(0)
+    user = rng.integers(150, size=60_000)
+    habit, level, age = rng.normal(size=(3, 150))[:, user]
+    action = 1 * (rng.random(len(user)) < expit(habit))
+    table = {"user": user, "age": age, "action": action, "reward": rng.normal(level)}
+    _, text = unused_columns_in(table | {"plan": 1 + 0 * user}, cluster="user")
+    assert text == "None predicts both the action and the return."
+
+
+@given(st.integers(0, 1000), st.integers(1, 199))
+def test_the_sums_of_two_batches_give_the_least_squares_fit_of_both(seed, cut):
+    rng = np.random.default_rng(seed)
+    groups = rng.integers(5, size=200)
+    columns = np.vstack([groups == 1, rng.normal(size=(4, 200)).cumsum(axis=0)])
+    cases = CaseWeights(200, sampling=rng.lognormal(size=200))
+    first, second = (
+        GroupMoments.of(columns[:, rows], groups[rows], 6, cases.at(rows))
+        for rows in (slice(cut), slice(cut, None))
+    )
+    fit, products = (first + second).fit(3, slice(3, None))
+    design = np.c_[np.eye(5)[groups], columns[:3].T]
+    model = LinearRegression().fit(design, columns[3:].T, cases.values)
+    expected = columns[3:] - model.predict(design).T
+    assert fit.residuals(columns[3:], columns[:3], groups) == pytest.approx(expected, abs=1e-6)
+    assert products == pytest.approx(cases.times(expected) @ expected.T)

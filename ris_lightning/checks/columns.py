@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from ris_lightning.arrays import Array, dense_codes
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.base import CAUTION, Finding, failed, not_judged, passed
-from ris_lightning.labels import coded
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.selection.score_test import (
@@ -17,19 +16,23 @@ from ris_lightning.models.behavior.selection.score_test import (
     minus_log_p,
     outcome_residuals,
 )
+from ris_lightning.models.encodings import Encoding
 from ris_lightning.models.missing import Loss, fitted_decisions
-from ris_lightning.models.variables import MOST_LEVELS, Variables
+from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import WARNING_SIGNIFICANCE
-from ris_lightning.units import Units, sample_rows
+from ris_lightning.units import Units
 
 TESTED_CELLS = 2e7  # steps × columns
+# Of a column's deviation. With less left, it is all but fixed by the state and the action, as
+# another policy's probabilities are.
+FREE_DEVIATION = 0.3
 AFTERWARDS = re.compile(r"(?i)^(next|new)[_ .]?(obs|state)|_next$")
 
 
 def check_unused_columns(variables: Variables, fit: BehaviorFit | None) -> Iterator[Finding]:
     """`fit` is None if the behavior policy is given."""
     episodes = variables.episodes
-    names = _testable(variables)
+    names = testable_columns(variables)
     if not names:
         yield not_judged("The log has no unused columns to test.")
         return
@@ -39,41 +42,49 @@ def check_unused_columns(variables: Variables, fit: BehaviorFit | None) -> Itera
     most = _most_tested(episodes.steps)
     if len(names) > most:
         yield not_judged(f"Only the first {most} of the {len(names)} unused columns are tested.")
-    if found := list(_confounders(names[:most], fit, variables)):
-        yield failed(
-            CAUTION,
-            f"The unused column(s) {', '.join(map(repr, found[:5]))} predict both the action and "
-            f"the return. If one was known before the action, {_add_it(variables)}. If it "
-            "came afterwards, it is rightly left out, and you can drop it from the log.",
-        )
-    else:
-        yield passed("None predicts both the action and the return.")
+    yield check_confounders(list(_confounders(names[:most], fit, variables)), _is_staged(variables))
+
+
+def check_confounders(found: Sequence[str], is_staged: bool = False) -> Finding:
+    if not found:
+        return passed("None predicts both the action and the return.")
+    return failed(
+        CAUTION,
+        f"{_predict_both(found, 'the action', is_staged)} If it came afterwards, it is rightly "
+        "left out, and you can drop it from the log.",
+    )
 
 
 def check_causes_of_losses(variables: Variables, losses: Iterable[Loss]) -> Iterator[Finding]:
     """A column can decide who is lost even where it has no say in the action, as in a trial."""
-    names = _testable(variables)[: _most_tested(variables.episodes.steps)]
+    names = testable_columns(variables)[: _most_tested(variables.episodes.steps)]
     for loss in losses if names else ():
         decisions, fit = loss.decisions, loss.fit
         if decisions is None or fit is None:
             decisions, fit = fitted_decisions(variables, loss.rows, loss.lost)
         if found := list(_confounders(names, fit, decisions)):
-            yield failed(
-                CAUTION,
-                f"The unused column(s) {', '.join(map(repr, found[:5]))} predict both who is lost "
-                f"and the return. If one was known before the action, {_add_it(variables)}.",
-            )
+            yield causes_of_losses(found, _is_staged(variables))
             return
 
 
-def _add_it(variables: Variables) -> str:
-    origin = variables.episodes.origin
+def causes_of_losses(found: Sequence[str], is_staged: bool = False) -> Finding:
+    return failed(CAUTION, _predict_both(found, "who is lost", is_staged))
+
+
+def _predict_both(names: Sequence[str], what: str, is_staged: bool) -> str:
+    remedy = "name it in its --stage" if is_staged else "add it with --obs or --state"
     return (
-        "name it in its --stage" if origin and origin.is_staged else "add it with --obs or --state"
+        f"The unused column(s) {', '.join(map(repr, names[:5]))} predict both {what} and the "
+        f"return. If one was known before the action, {remedy}."
     )
 
 
-def _testable(variables: Variables) -> list[str]:
+def _is_staged(variables: Variables) -> bool:
+    origin = variables.episodes.origin
+    return origin is not None and origin.is_staged
+
+
+def testable_columns(variables: Variables) -> list[str]:
     origin = variables.episodes.origin
     if origin is None:
         return []
@@ -131,8 +142,7 @@ def _beyond_action(column: Array, cells: Array, basis: Array, weights: CaseWeigh
             left[rows] -= (
                 np.linalg.lstsq(weighted @ own.T, weighted @ left[rows], rcond=1e-9)[0] @ own
             )
-    # Another policy's probabilities are all but fixed by the state and the action.
-    is_free = weights.deviation(left) > 0.3 * weights.deviation(column)
+    is_free = weights.deviation(left) > FREE_DEVIATION * weights.deviation(column)
     return left if is_free else np.zeros_like(left)
 
 
@@ -146,16 +156,9 @@ def _robust_statistic(scores: Array, units: Units) -> float:
 
 
 def _as_numbers(values: Array) -> Array | None:
-    """(k, N) a number as it is, and text as dummies. None for a constant or an id."""
-    if values.dtype.kind in "biufmM":
-        numbers = values.astype(np.float64)
-        known = np.isfinite(numbers)
-        if not known.any() or np.ptp(numbers[known]) == 0:
-            return None
-        return np.where(known, numbers - numbers[known].mean(), 0)[None]
-    if len(set(values[sample_rows(len(values), 1000)].tolist())) > MOST_LEVELS:
+    """(k, N) a number, or text as dummies. None for a constant or an id."""
+    if (encoding := Encoding.of(values)) is None:
         return None
-    codes, labels = coded(values)
-    if not 1 < len(labels) <= MOST_LEVELS:
-        return None
-    return 1.0 * (codes == np.arange(1, len(labels))[:, None])
+    columns = encoding.apply(values)[int(encoding.levels is not None) :]
+    columns = columns[np.ptp(columns, axis=1) > 0]
+    return columns if len(columns) else None

@@ -164,11 +164,17 @@ class MemoryPlan:
     def _refuse(self, work: str, need: float) -> None:
         raise NotInBatchesError(str(self.budget.refusal(work, need, "Raise --max-memory.")))
 
-    def chunk_rows(self, sample: Episodes, refits: Mapping[str, list[Refit]], basis: Basis) -> int:
-        """How many of a batch's rows the models are applied to at once."""
+    def chunk_rows(
+        self, sample: Episodes, refits: Mapping[str, list[Refit]], basis: Basis, check_bytes: float
+    ) -> int:
+        """How many of a batch's rows the models are applied to at once.
+
+        The checks need `check_bytes` for each.
+        """
         shape = shape_of_episodes(sample)
         row_bytes = (
             500
+            + check_bytes
             + 40 * shape.features
             + max(sum(r.row_bytes for r in own) for own in refits.values())
         )

@@ -9,6 +9,7 @@ import numpy as np
 from ris_lightning.checks import models
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, Findings, Status, failed, passed
 from ris_lightning.checks.clusters import check_clusters
+from ris_lightning.checks.columns import causes_of_losses, check_confounders
 from ris_lightning.checks.copying import check_copying
 from ris_lightning.checks.estimate import check_events, check_range
 from ris_lightning.checks.fit import check_gain, check_shift
@@ -17,6 +18,7 @@ from ris_lightning.checks.sample import check_sample
 from ris_lightning.checks.weights import check_effective_episodes, check_mean_weight, check_tail
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.batches.census import Doubts
+from ris_lightning.evaluation.batches.confounders import ACTION, LOSS
 from ris_lightning.evaluation.batches.overlap import PooledOverlap
 from ris_lightning.evaluation.batches.pooling import Pooled
 from ris_lightning.models.behavior.selection.hints import Gain
@@ -103,6 +105,7 @@ class Judge:
         if name == "ris":
             found["fit"] = [*_marked(of_sample["fit"]), *self._further_terms(estimator, estimate)]
             found["sample"] = [self._sample(estimator, estimate)]
+        found["unused_columns"] = self._unused_columns(of_sample, name == "ris")
         return self._with(of_sample, found)
 
     def of_the_model(self, estimate: Uncertain, diagnostics: dict[str, float]) -> Findings:
@@ -113,7 +116,20 @@ class Judge:
             "events": [check_events(judged, pooled.tally.diagnoses["ris"].events.events)],
             "range": [check_range(estimate, pooled.sampling, None)],
         }
-        return self._with(pooled.pilot.findings["model"], found)
+        of_sample = pooled.pilot.findings["model"]
+        found["unused_columns"] = self._unused_columns(of_sample, is_fitted=True)
+        return self._with(of_sample, found)
+
+    def _unused_columns(self, of_sample: Findings, is_fitted: bool) -> list[Finding]:
+        """The sample's test has other forms, so what it found stands too."""
+        test, sums = self.pooled.recipe.confounder_test, self.pooled.tally.unused_columns
+        found = []
+        if test and is_fitted and (names := test.confounders(sums, ACTION)):
+            found.append(check_confounders(names))
+        if test and (names := test.confounders(sums, LOSS)):
+            found.append(causes_of_losses(names))
+        failures = of_sample.failures().get("unused_columns", [])
+        return found or _marked(failures) or of_sample["unused_columns"]
 
     def _with(self, of_sample: Findings, of_all: dict[str, list[Finding]]) -> Findings:
         """In the usual order. A part of the log may raise doubts that the sample did not."""

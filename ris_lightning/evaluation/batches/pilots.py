@@ -83,6 +83,12 @@ class Pilot:
         )
 
 
+class PilotedTarget(NamedTuple):
+    pilots: dict[str | None, Pilot]  # by metric; None is the reward
+    failed: dict[str, str]  # by metric
+    owner: str  # the first target with the same behavior fit
+
+
 def _method(found: Assessment, keys: Array) -> Method:
     evidence = found.candidates[0].evidence
     log = evidence.log

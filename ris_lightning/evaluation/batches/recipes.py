@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ris_lightning.arrays import Array
 from ris_lightning.estimators.sums import Sums
+from ris_lightning.evaluation.batches.confounders import ConfounderTest
 from ris_lightning.evaluation.batches.copying import CopiedGroups
 from ris_lightning.evaluation.batches.influences import Grouper
 from ris_lightning.evaluation.batches.pilots import Method
@@ -37,6 +38,7 @@ class Recipe:
     behavior: list[Refit]
     losses: dict[str, Refit]
     copied: CopiedGroups
+    confounder_test: ConfounderTest | None  # None if no unused column predicts the outcome
     baseline: StepValues
     boosted: Boosted | None
     q_error: float | None  # the share of the residuals that trees could explain, if they were tried

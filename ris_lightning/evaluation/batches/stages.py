@@ -1,22 +1,15 @@
-"""The stages for a log in batches: the sample, the refits, the estimates and their checks."""
+"""A log in batches: its sample is evaluated for each target, and then all rows are."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
-from ris_lightning.checks.slices import sliced_variables
 from ris_lightning.episodes import is_sequential, unseen_steps
-from ris_lightning.errors import InputError, NeedsAllRowsError, NotInBatchesError, require
-from ris_lightning.evaluation.batches.census import Census
-from ris_lightning.evaluation.batches.copying import CopiedGroups, Copier, CopySearch
+from ris_lightning.errors import InputError, NeedsAllRowsError, NotInBatchesError
+from ris_lightning.evaluation.batches.all_rows import UNSEEN_REWARDS, AllRows
 from ris_lightning.evaluation.batches.entries import entry_of
-from ris_lightning.evaluation.batches.estimating import estimated
-from ris_lightning.evaluation.batches.influences import Grouper, possible_clusters
-from ris_lightning.evaluation.batches.pilots import Pilot
-from ris_lightning.evaluation.batches.pooling import Pooled
-from ris_lightning.evaluation.batches.recipes import Question, Recipe
-from ris_lightning.evaluation.batches.refitting import Passes, Refitted, refitted
-from ris_lightning.evaluation.batches.values import Earner, Gatherer
+from ris_lightning.evaluation.batches.pilots import Pilot, PilotedTarget
+from ris_lightning.evaluation.batches.refitting import Passes
+from ris_lightning.evaluation.batches.screening import Screen
 from ris_lightning.evaluation.batches.views import Source, TargetError, View, Viewer, scored_earning
 from ris_lightning.evaluation.behavior import FittedBehavior
 from ris_lightning.evaluation.comparison import Entry
@@ -28,22 +21,11 @@ from ris_lightning.logs.batches.base import BatchedLog
 from ris_lightning.models.refits.base import Refit
 from ris_lightning.models.refits.basis import Basis
 from ris_lightning.models.refits.behavior import behavior_refits
-from ris_lightning.models.refits.boosting import Binning, Boosted, boosted
-from ris_lightning.models.refits.losses import UNSEEN, loss_refit
 from ris_lightning.policies.base import Policy
 from ris_lightning.progress import hushed, working
 from ris_lightning.scores import Amounts
 from ris_lightning.threads import one_thread
 from ris_lightning.workers import Workers
-
-UNSEEN_REWARDS = "In episodes of several steps, --blank-rewards missing or a blank under --censored"
-
-
-@dataclass(frozen=True, eq=False)
-class _Target:
-    pilots: dict[str | None, Pilot]  # by metric; None is the reward
-    failed: dict[str, str]  # by metric
-    owner: str  # the first target with the same behavior fit
 
 
 class BatchedEvaluation:
@@ -79,7 +61,7 @@ class BatchedEvaluation:
         self.parts = 1 + (len(segments.labels) if segments else 0)
         self.room = plan.room(self.parts * len(targets), log.rows)
         self.failed: dict[str, str] = {}
-        self.targets: dict[str, _Target] = {}
+        self.targets: dict[str, PilotedTarget] = {}
         self.behaviors: dict[str, list[Refit]] = {}  # by owner
 
     def _context(self) -> LogContext:
@@ -123,7 +105,7 @@ class BatchedEvaluation:
         targets = {**viewer.targets, name: settled(viewer.targets[name])}
         self.viewer = replace(viewer, targets=targets, behavior=settled(viewer.behavior))
 
-    def _pilot(self, name: str, owners: dict[FittedBehavior, str]) -> _Target:
+    def _pilot(self, name: str, owners: dict[FittedBehavior, str]) -> PilotedTarget:
         sample = self.log.sample
         view = View(self.viewer, sample)
         log = view.scored(name)
@@ -154,7 +136,7 @@ class BatchedEvaluation:
                     )
             except InputError as error:
                 failed[metric] = str(error)
-        return _Target(pilots, failed, owner)
+        return PilotedTarget(pilots, failed, owner)
 
     def _from_all_rows(self) -> dict[str, Entry]:
         owners = {target.owner for target in self.targets.values()}
@@ -162,66 +144,18 @@ class BatchedEvaluation:
         basis = self.viewer.basis
         assert basis is not None
         sample = self.log.sample
-        rows = self.plan.chunk_rows(sample.episodes, behaviors, basis)
-        passes = Passes(self.log, replace(self.viewer, rows=rows), self.workers)
-        questions = self.parts * sum(len(target.pilots) for target in self.targets.values())
-        groups = self.plan.groups(questions, has_clusters=self.origin.clusters is not None)
-        count = partial(Census.of, gamma=self.settings.gamma, most_clusters=groups)
-        of_losses = partial(
-            loss_refit,
-            variables=self.context.variables,
-            sample=View(self.viewer, sample),
-            basis=basis,
+        screen = Screen.of(self.context.variables, View(self.viewer, sample), self.room.numbers)
+        rows = self.plan.chunk_rows(sample.episodes, behaviors, basis, screen.row_bytes)
+        pooled = AllRows(
+            passes=Passes(self.log, replace(self.viewer, rows=rows), self.workers),
+            context=self.context,
+            targets=self.targets,
+            behaviors=behaviors,
+            screen=screen,
+            plan=self.plan,
             room=self.room,
-        )
-        gatherer = self._gatherer()
-        copying = self._copy_search()
-        fits = refitted(passes, behaviors, count, [gatherer, copying], of_losses)
-        by_earner, agreements = fits.gathered
-        boosters = {}
-        while by_earner and gatherer.binning is not None:
-            earner, residuals = by_earner.popitem()
-            with working("Boosting the Q function", True):
-                boosters[earner] = boosted(residuals, gatherer.binning)
-        census = fits.censuses[None]
-        if census.longest > 1 and census.hazards[UNSEEN].events:
-            raise NeedsAllRowsError(UNSEEN_REWARDS)
-        horizon = self.settings.horizon
-        require(
-            horizon is None or census.longest <= horizon,
-            f"--horizon is {horizon}, but the log has an episode of {census.longest:,} steps.",
-        )
-        census.earnings[None].bounds.sampling(self.context.units, self.settings.bounds)
-        grouper = Grouper(groups)
-        if census.clusters is not None and census.clusters.keys is not None:
-            grouper = Grouper(len(census.clusters.keys), census.clusters.keys)
-
-        copied = {copier: copying.found(counts) for copier, counts in agreements.items()}
-        recipes = self._recipes(fits, boosters, copied, grouper)
-        found = estimated(passes, recipes)
-        leads = (found[Question(name, None, None)] for name in self.targets)
-        suspects = (
-            tally.suspects and tally.suspects.likeliest(recipe.suspects) for recipe, tally in leads
-        )
-        if suspect := next(filter(None, suspects), None):
-            grouper = Grouper(self.plan.groups(questions, has_clusters=True), suspect=suspect)
-            again = {
-                q: replace(recipe, grouper=grouper, suspects={}) for q, (recipe, _) in found.items()
-            }
-            found = estimated(passes, again)
-
-        units = {q.segment: tally.influences.units() for q, (_, tally) in found.items()}
-        pooled = {
-            q: Pooled(
-                q,
-                self.targets[q.target].pilots[q.metric],
-                recipe,
-                fits.censuses[q.segment],
-                tally,
-                units[q.segment],
-            )
-            for q, (recipe, tally) in found.items()
-        }
+            questions=self.parts * sum(len(target.pilots) for target in self.targets.values()),
+        ).pooled()
         return {
             name: entry_of(
                 {q: own for q, own in pooled.items() if q.target == name},
@@ -230,77 +164,3 @@ class BatchedEvaluation:
             )
             for name, target in self.targets.items()
         }
-
-    def _gatherer(self) -> Gatherer:
-        fitted = {
-            Earner(name, metric): pilot.method.fitted_q
-            for name, target in self.targets.items()
-            for metric, pilot in target.pilots.items()
-            if pilot.method.fitted_q is not None and self.settings.q_fit is None
-        }
-        variables = self.context.variables
-        if not (fitted and variables.observed):
-            return Gatherer({}, None, 0, self.settings.gamma)
-        binning = Binning.of(variables)
-        rows = self.plan.boosted_rows(len(binning.variables), len(fitted))
-        return Gatherer(fitted, binning, rows / self.log.rows, self.settings.gamma)
-
-    def _copy_search(self) -> CopySearch:
-        """A policy may be slow to call, and unlike a column it seldom knows the logged action."""
-        pilots = {name: target.pilots[None] for name, target in self.targets.items()}
-        names = tuple(
-            name
-            for name, pilot in pilots.items()
-            if pilot.method.copies
-            or (pilot.may_copy and not isinstance(self.viewer.targets[name], Policy))
-        )
-        return CopySearch.of(names, self.context.variables, self.room.cells)
-
-    def _recipes(
-        self,
-        fits: Refitted,
-        boosters: Mapping[Earner, Boosted | None],
-        copied: Mapping[Copier, CopiedGroups],
-        grouper: Grouper,
-    ) -> dict[Question, Recipe]:
-        context = self.context
-        sliced = sliced_variables(context.variables)
-        suspects = possible_clusters(context.episodes)
-        recipes = {}
-        for name, target in self.targets.items():
-            asked = [(metric, None) for metric in target.pilots]
-            for metric, segment in (
-                *asked,
-                *((None, own) for own in fits.censuses if own is not None),
-            ):
-                census = fits.censuses[segment]
-                pilot = target.pilots[metric]
-                refits = {key: own for key, own in fits.refits.items() if key.segment == segment}
-                behavior = [own for key, own in refits.items() if key.owner == target.owner]
-                own = context if metric is None else context.metrics[metric]
-                earner = Earner(name, metric)
-                booster = boosters.get(earner)
-                q_error = booster.explained if booster else 0.0
-                recipes[Question(name, metric, segment)] = Recipe(
-                    method=pilot.method,
-                    settings=replace(self.settings, q_fit=None),
-                    behavior=behavior,
-                    losses={
-                        str(key.part): refit for key, refit in refits.items() if key.owner is None
-                    },
-                    copied=copied.get(Copier(name, segment), CopiedGroups({})),
-                    baseline=census.earnings[metric].by_step.values(self.settings.gamma),
-                    boosted=booster,
-                    q_error=q_error if earner in boosters else None,
-                    episodes=census.episodes,
-                    longest=census.longest,
-                    judged_steps=own.judged_steps_among(census.effective)
-                    if self.settings.gamma < 1
-                    else census.longest,
-                    stakes=own.stakes,
-                    sliced=sliced,
-                    grouper=grouper,
-                    suspects=suspects if (metric, segment) == (None, None) else {},
-                    projects=not pilot.absorbs_clusters,
-                )
-        return recipes

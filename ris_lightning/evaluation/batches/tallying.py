@@ -16,6 +16,7 @@ from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.sums import Sums
 from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.evaluation.action_shares import action_totals
+from ris_lightning.evaluation.batches.confounders import ACTION, LOSS, ScoreSums
 from ris_lightning.evaluation.batches.influences import Influences, Suspects
 from ris_lightning.evaluation.batches.models import ModelTally
 from ris_lightning.evaluation.batches.overlap import OverlapTally
@@ -29,6 +30,7 @@ from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.models.refits.losses import KINDS
 from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
+from ris_lightning.scores import is_whole
 from ris_lightning.tallies import Extremes, Tally
 from ris_lightning.units import Units
 
@@ -62,6 +64,7 @@ class QuestionTally(Tally):
     gains: dict[str, float]  # of the fit, over the "target" and any "behavior" policy
     distance: Extremes  # between the target's log-probabilities and any behavior policy's
     copied: dict[str, float]  # the weight of the steps at which the target copies, by their place
+    unused_columns: dict[str, ScoreSums]
     suspects: Suspects | None
     model: ModelTally | None
     doubts: dict[str, int]  # of the policies, with how many batches raised each
@@ -203,9 +206,28 @@ class _Pass:
             {name: float(cases.sum(log_probs["ris"] - own)) for name, own in given.items()},
             distance,
             {} if self.copies is None else self.copies.weights,
+            self._unused_columns(log_probs["ris"]),
             suspects,
             model,
             {own.doubt: 1 for own in (log.target, log.behavior) if own is not None and own.doubt},
+        )
+
+    def _unused_columns(self, log_prob: Array) -> dict[str, ScoreSums]:
+        recipe = self.recipe
+        if recipe.confounder_test is None:
+            return {}
+        residuals = {}
+        if not is_whole(self.log.behavior):
+            # The step ratios serve where a fit has too many actions to give residuals.
+            shortfalls = shortfalls_of(self._of_policies(log_prob), None)
+            of_fits = (self.applied(refit).residuals for refit in recipe.behavior)
+            residuals[ACTION] = np.vstack([*of_fits, shortfalls])
+        if recipe.losses:
+            residuals[LOSS] = np.vstack(
+                [self.applied(own).residuals for own in recipe.losses.values()]
+            )
+        return (
+            recipe.confounder_test.tally(self.view, self.episodes, residuals) if residuals else {}
         )
 
     def _further(self) -> Sums | None:

@@ -3,14 +3,14 @@
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
-from ris_lightning.episodes import Episodes, with_columns
+from ris_lightning.episodes import Episodes, with_columns, with_origin
 from ris_lightning.errors import InputError
 from ris_lightning.keys import Draw, parts_of
 from ris_lightning.logs.batches.base import Batch, Block
@@ -46,7 +46,7 @@ class Viewer:
     def views(self, block: Block, segments: set[Segment] | None = None) -> Iterator["View"]:
         """Of these segments, or else of the whole and of all."""
         for batch in block(self.share):
-            for segment, part in self.parts(batch, segments):
+            for segment, part in self.parts(_remembering(batch), segments):
                 offsets = part.episodes.offsets
                 count = -(-part.episodes.steps // self.rows)
                 cuts = np.unique(np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)))
@@ -63,6 +63,31 @@ class Viewer:
             for code in np.flatnonzero(np.bincount(codes)):
                 if wanted is None or labels[code] in wanted:
                     yield labels[code], batch.select(np.flatnonzero(codes == code))
+
+
+class _Remembered(Mapping[str, Array]):
+    def __init__(self, columns: Mapping[str, Array]) -> None:
+        self._columns = columns
+        self._read = cache(columns.__getitem__)
+
+    def __getitem__(self, name: str) -> Array:
+        return self._read(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+
+def _remembering(batch: Batch) -> Batch:
+    """Each chunk and segment would otherwise convert the whole of a column, for its own rows."""
+    origin = batch.episodes.origin
+    assert origin is not None
+    return replace(batch, episodes=with_origin(batch.episodes, columns=_Remembered(origin.columns)))
 
 
 class View:

@@ -42,6 +42,11 @@ class Applied(ABC):
     def log_prob(self) -> Array:
         """(N,) of what each step did."""
 
+    @property
+    @abstractmethod
+    def residuals(self) -> Array:
+        """(r, N) of what each step did. Nothing predicts them, if the fit is right."""
+
     @abstractmethod
     def tally(self) -> Any:
         """What `Refit.updated` needs."""

@@ -21,6 +21,7 @@ from ris_lightning.models.behavior.selection.counts import (
 )
 from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
 from ris_lightning.models.refits.base import Applied, Further, Refit, Steps
+from ris_lightning.models.refits.crosses import commonest_actions
 from ris_lightning.models.variables import Variables
 
 
@@ -98,6 +99,7 @@ class CountRefit(Refit):
     candidates: tuple[_Candidate, ...]
     grows: bool
     most_cells: int
+    common_actions: Array
     cells: Cells | None = None
     terms: tuple[str, ...] = ()  # that the whole log added
     is_settled: bool = False
@@ -107,7 +109,7 @@ class CountRefit(Refit):
     def of(cls, model: CountModel, variables: Variables, grows: bool, most: int) -> "CountRefit":
         splits = (Split.of(variable, MOST_BINS) for variable in variables.past)
         candidates = (_Candidate(s.variable.name, s, s.variable.handicap) for s in splits)
-        return cls(model, tuple(candidates), grows, most)
+        return cls(model, tuple(candidates), grows, most, commonest_actions(variables.episodes))
 
     @property
     def parameters(self) -> int:
@@ -189,6 +191,16 @@ class _Applied(Applied):
     def log_prob(self) -> Array:
         assert self.refit.cells is not None
         return self.refit.cells.log_prob[self._cells]
+
+    @property
+    def residuals(self) -> Array:
+        cells = self.refit.cells
+        assert cells is not None
+        actions = self.refit.common_actions[:, None]
+        keys = extended_keys(cells.contexts[self._cells] + 1, actions)
+        places = np.searchsorted(cells.keys, keys).clip(max=len(cells) - 1)
+        chances = np.exp(cells.log_prob[places]) * (cells.keys[places] == keys)
+        return (self.episodes.actions == actions) - chances
 
     def tally(self) -> _CountTally:
         plain = self._contexts(self.refit.model)

@@ -13,14 +13,14 @@ from ris_lightning.models.dropout import at_risk_of_a_cut, seen_cuts
 from ris_lightning.models.refits.base import Steps
 from ris_lightning.models.refits.basis import Basis
 from ris_lightning.models.refits.behavior import Scales
+from ris_lightning.models.refits.crosses import ActionCrosses
 from ris_lightning.models.refits.likelihoods import MovedLogits
 from ris_lightning.models.refits.newton import EPISODES_A_PARAMETER, NewtonRefit, Room
 from ris_lightning.models.refits.regression import Posed
-from ris_lightning.models.variables import MOST_LEVELS, Variable, Variables
+from ris_lightning.models.variables import Variable, Variables
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE
 
-MOST_CROSSED = 100  # products of an action and a feature
 CUTS = "cut"
 UNSEEN = "unseen"  # only for episodes of one step
 
@@ -60,24 +60,17 @@ class Hazards(Tally):
 class _Losses:
     kind: str
     hazards: Array  # by step
-    features: tuple[Variable, ...]
-    actions: Array | None  # the commonest, if they are labels
+    crosses: ActionCrosses
     thresholds: Array  # of the reward
     scales: Scales | None = None
 
     def columns(self, episodes: Episodes) -> Array:
         """(N, k) the action, the features and their products; and for cuts, the reward."""
-        acted = episodes.actions
-        if self.actions is not None:
-            acted = 1.0 * (acted[:, None] == self.actions)
-        seen = np.empty((episodes.steps, len(self.features)))
-        for place, variable in enumerate(self.features):
-            seen[:, place] = variable.standardised(variable.read(episodes))
-        crossed = (own[:, None] * seen[:, : MOST_CROSSED // acted.shape[1]] for own in acted.T)
+        seen, acted, crossed = self.crosses.parts(episodes)
         if self.kind != CUTS:
-            return np.hstack([acted, seen, *crossed])
-        earned = episodes.rewards[:, None]
-        return np.hstack([acted, earned, seen, earned > self.thresholds, *crossed])
+            return np.vstack([acted, seen, crossed]).T
+        earned = episodes.rewards
+        return np.vstack([acted, earned, seen, earned > self.thresholds[:, None], crossed]).T
 
     def __call__(self, steps: Steps) -> Posed:
         assert self.scales is not None
@@ -94,15 +87,12 @@ def loss_refit(
     kind: str, hazards: Hazards, variables: Variables, sample: Steps, basis: Basis, room: Room
 ) -> NewtonRefit:
     episodes = variables.episodes
-    actions = None
-    if episodes.discrete:
-        actions = np.argsort(-np.bincount(episodes.actions), kind="stable")[1:MOST_LEVELS]
     by_step = np.r_[ratio_or_zero(hazards.lost, hazards.at_risk), np.zeros(episodes.lengths.max())]
     edges = Variable("reward", episodes.rewards, attrgetter("rewards")).edges
     # The median first, then the quartiles and so on, since the last may be left out.
     places = np.arange(1, len(edges) + 1)
     thresholds = edges[np.argsort(-(places & -places), kind="stable")]
-    losses = _Losses(kind, by_step, tuple(variables.seen), actions, thresholds)
+    losses = _Losses(kind, by_step, ActionCrosses.of(episodes, variables.seen), thresholds)
     losses = replace(losses, scales=Scales.of(losses.columns(episodes)))
     # The end of an export cuts every late episode, which would leave none to stand in for them.
     skipped = basis.drift_width if kind == CUTS else 0

@@ -38,6 +38,11 @@ class Room(NamedTuple):
     cells: int  # of a table of counts
     rows: int  # in the log
 
+    @property
+    def numbers(self) -> int:
+        """So many floats take the memory of those cells."""
+        return 12 * self.cells
+
 
 class _Step(NamedTuple):
     """The last one that was taken."""

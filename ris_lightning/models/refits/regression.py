@@ -104,6 +104,10 @@ class AppliedRegression(Applied):
     def log_prob(self) -> Array:
         return self._at_every_step(self._point.log_prob)
 
+    @property
+    def residuals(self) -> Array:
+        return self._at_every_step(self._point.residuals)
+
     def tally(self) -> NewtonTally:
         weights = self.weights
         chances = self._informing_chances()

@@ -158,6 +158,15 @@ def test_nor_does_a_column_that_only_tells_clusters_apart():
     assert text == "None predicts both the action and the return."
 
 
+def test_counts_are_not_split_by_what_only_tells_clusters_apart():
+    rng = np.random.default_rng(0)
+    user = np.sort(rng.integers(400, size=60_000))
+    action = 1 * (rng.random(len(user)) < rng.random(400)[user])
+    table = {"user": user, "action": action, "reward": rng.normal(action), "plan": 1 + 0 * user}
+    log = read_log(table, one_step=True, cluster="user", target_action="plan")
+    assert in_batches(log, SMALL_SAMPLE).method["terms"] == evaluate(log).method["terms"] == []
+
+
 @given(st.integers(0, 1000), st.integers(1, 199))
 def test_the_sums_of_two_batches_give_the_least_squares_fit_of_both(seed, cut):
     rng = np.random.default_rng(seed)

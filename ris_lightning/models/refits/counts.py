@@ -22,6 +22,7 @@ from ris_lightning.models.behavior.selection.counts import (
 from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
 from ris_lightning.models.refits.base import Applied, Further, Refit, Steps
 from ris_lightning.models.refits.crosses import commonest_actions
+from ris_lightning.models.refits.design_effect import ResidualSums
 from ris_lightning.models.variables import Variables
 
 
@@ -72,6 +73,7 @@ class _CountTally:
     cells: list[Cells | None]
     most: int
     squared_weight: float
+    first_residual: ResidualSums
 
     def __post_init__(self) -> None:
         self.cells[:] = [own if own and len(own) <= self.most else None for own in self.cells]
@@ -84,7 +86,10 @@ class _CountTally:
     def __add__(self, other: "_CountTally") -> "_CountTally":
         pairs = zip(self.cells, other.cells, strict=True)
         cells = [a + b if a and b else None for a, b in pairs]
-        return _CountTally(cells, self.most, self.squared_weight + other.squared_weight)
+        squared_weight = self.squared_weight + other.squared_weight
+        return _CountTally(
+            cells, self.most, squared_weight, self.first_residual + other.first_residual
+        )
 
 
 class _Candidate(NamedTuple):
@@ -124,6 +129,7 @@ class CountRefit(Refit):
         assert plain is not None
         counted = replace(self, cells=plain, is_settled=True)
         design_effect = tally.squared_weight / plain.weights.sum()
+        design_effect *= tally.first_residual.design_effect
         merits = [
             _evidence(plain, cells, design_effect) - bonferroni_bar(len(split) * candidate.handicap)
             for cells, candidate in zip(split, self.candidates, strict=True)
@@ -166,6 +172,7 @@ class _Applied(Applied):
         self.refit = refit
         self.episodes = steps.episodes
         self.weights = steps.step_weights
+        self.cluster_groups = steps.cluster_groups
 
     def _contexts(self, model: CountModel) -> Array:
         episodes = self.episodes
@@ -209,7 +216,19 @@ class _Applied(Applied):
         )
         weights = self.weights.values, np.ones(len(plain))
         cells = [Cells.of(self._keys(own), own, *weights) for own in (plain, *split)]
-        return _CountTally(list(cells), self.refit.most_cells, float(weights[0] @ weights[0]))
+        squared_weight = float(weights[0] @ weights[0])
+        return _CountTally(
+            list(cells), self.refit.most_cells, squared_weight, self._first_residual(plain)
+        )
+
+    def _first_residual(self, contexts: Array) -> ResidualSums:
+        """The batch's own counts stand in for the log's, which are not known yet."""
+        if self.cluster_groups is None:
+            return ResidualSums(None, 0.0)
+        is_taken = np.isin(self.episodes.actions, self.refit.common_actions[:1])
+        codes = np.unique(contexts, return_inverse=True)[1]
+        residuals = self.weights.within_groups(codes, is_taken)
+        return ResidualSums.of(residuals, self.weights.values, self.cluster_groups)
 
     def moments(self, values: Array) -> Array:
         """The sum of each cell's values."""

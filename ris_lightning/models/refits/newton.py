@@ -130,7 +130,7 @@ class NewtonRefit(Refit):
         objective = tally.log_likelihood - self._precisions @ self.point**2 / 2
         if self.step is not None and not objective >= self.step.objective - 1:  # it overshot
             return replace(self, point=(self.point + self.step.start) / 2, is_settled=False)
-        design_effect = tally.design_effect
+        design_effect = tally.first_residual.design_effect
         episodes = min(episodes, tally.rows) / design_effect
         # A direction that few of the informed rows touch has more curvature than they show.
         damping = tally.rows / max(tally.informed_rows, 1) - 1

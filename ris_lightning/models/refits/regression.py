@@ -8,6 +8,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array, pieces
 from ris_lightning.models.refits.base import Applied, Steps
+from ris_lightning.models.refits.design_effect import ResidualSums
 from ris_lightning.models.refits.likelihoods import Likelihood, Point
 from ris_lightning.tallies import Tally
 
@@ -30,17 +31,7 @@ class NewtonTally(Tally):
     squared_scores: Array  # of all rows: the information's diagonal, if the fit is right
     rows: int
     informed_rows: int  # those behind the information
-    # Of the first residual, by group of clusters: the sums of the weights, and of it weighted.
-    by_group: Array | None
-    squares: float
-
-    @property
-    def design_effect(self) -> float:
-        if self.by_group is None or not self.squares:
-            return 1.0
-        sizes, sums = self.by_group
-        centred = sums - sizes * sums.sum() / sizes.sum()
-        return max(float(centred @ centred) / self.squares, 1.0)
+    first_residual: ResidualSums
 
 
 class ColumnLayout(NamedTuple):
@@ -117,10 +108,12 @@ class AppliedRegression(Applied):
             information = self.likelihood.information(
                 self.parameters, self.columns, weights / chances, informed
             )
-        first = weights * self._point.residuals[:1].sum(axis=0)
-        by_group = None
-        if (groups := self.steps.cluster_groups) is not None:
-            by_group = np.array([np.bincount(groups[self.rows], own) for own in (weights, first)])
+        groups = self.steps.cluster_groups
+        first_residual = ResidualSums.of(
+            self._point.residuals[:1].sum(axis=0),
+            weights,
+            None if groups is None else groups[self.rows],
+        )
         gradient = self.moments(np.ones((1, self.steps.episodes.steps)))[0]
         log_likelihood = float(weights @ self._point.log_prob)
         return NewtonTally(
@@ -130,8 +123,7 @@ class AppliedRegression(Applied):
             self._squared_scores(),
             len(weights),
             len(informed),
-            by_group,
-            float(first @ first),
+            first_residual,
         )
 
     def _informing_chances(self) -> Array:

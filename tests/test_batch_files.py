@@ -227,6 +227,12 @@ def test_long_ids_stay_apart_where_files_differ_in_their_type():
     assert_same_by_counts("part-*")
 
 
+@pytest.mark.parametrize("budget", ["2MB", "20GB"])
+def test_a_null_byte_is_refused_as_in_a_whole_log(ris, budget):
+    Path("log.csv").write_text(f"{offers(6000).write_csv()}\0")
+    ris("evaluate", "log.csv", *FLAGS[:-1], budget).refused("log.csv is neither text nor")
+
+
 def write_lines(path, table):
     """As loggers do, it leaves out the key of a blank."""
     rows = ({k: v for k, v in row.items() if v is not None} for row in table.iter_rows(named=True))

@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 from itertools import chain
 from typing import IO, NamedTuple
 
-from ris_lightning.errors import InputError, require
+from ris_lightning.errors import InputError
 from ris_lightning.logs.formats.content import STREAMS, Content, Trickle
 from ris_lightning.logs.formats.delimited import Header, read_lines, split_header
 from ris_lightning.logs.formats.detection import is_binary_format, is_json, naming_damage
@@ -15,6 +15,7 @@ from ris_lightning.logs.formats.text import (
     evident_encoding,
     guessed_encoding,
     note_guess,
+    require_text,
     with_plain_ends,
 )
 from ris_lightning.logs.table import NoRowsError, Table
@@ -117,9 +118,7 @@ def _stretches(content: Content, size: int, is_whole: bool) -> Iterator[_Stretch
                 left = (left + decoder.text(raw, lines)).rstrip("\x1a")
                 end = len(left)
             text = with_plain_ends(left[:end])
-            require(
-                "\0" not in text, f"{content.name} is not text. Name its encoding with --encoding."
-            )
+            require_text(content, text)
             if text.strip():
                 yield _Stretch(text, lines, decoder.guessed)
             lines += text.count("\n")

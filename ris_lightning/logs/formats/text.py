@@ -28,14 +28,18 @@ def require_known_encoding(encoding: str) -> None:
 def read_text(content: Content) -> tuple[str, str | None]:
     """The text, with plain line ends and no byte-order mark; and its code page, if guessed."""
     text, guessed = _decode(content)
+    require_text(content, text)
+    require(text and not text.isspace(), f"{content.name} is empty.")
+    return with_plain_ends(text.lstrip("\ufeff").rstrip("\x1a")), guessed
+
+
+def require_text(content: Content, text: str) -> None:
     name = content.name
     require(
         "\0" not in text or not content.encoding,
         f"{name} is not {content.encoding} text. Name its encoding with --encoding.",
     )
     require("\0" not in text, f"{name} is neither text nor a binary format that is read.")
-    require(text and not text.isspace(), f"{name} is empty.")
-    return with_plain_ends(text.lstrip("\ufeff").rstrip("\x1a")), guessed
 
 
 def with_plain_ends(text: str) -> str:

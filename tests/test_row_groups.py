@@ -73,10 +73,12 @@ def test_the_rest_of_a_long_footer_is_taken_to_be_like_its_start(tmp_path, monke
         assert totals[0] == pytest.approx(totals[1], 0.01)
 
 
-def test_a_footer_that_is_too_large_for_the_budget_is_refused(ris):
+@pytest.mark.parametrize("path", ["log.parquet", "log.arrow"])
+def test_a_footer_that_is_too_large_for_the_budget_is_refused(ris, path):
+    offers(15_000).write_ipc("log.arrow", record_batch_size=1)
     offers(12_000).write_parquet("log.parquet", row_group_size=1)
-    done = ris("evaluate", "log.parquet", *FLAGS, "50MB")
-    done.refused("many row groups and columns, log.parquet needs about", "larger row groups")
+    done = ris("evaluate", path, *FLAGS, "50MB")
+    done.refused(f"many row groups and columns, {path} needs about", "larger row groups")
 
 
 def test_large_arrow_batches_among_small_ones_keep_their_rows_and_places(monkeypatch):

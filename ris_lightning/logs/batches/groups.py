@@ -52,8 +52,7 @@ def require_room_for_groups(
     if held > max(room, SMALL_GROUP_BYTES):
         work = f"With its largest row group in one piece, {name}"
         remedy = "Raise --max-memory, or save it in smaller row groups or with fewer columns."
-        need = PROGRAM_BYTES + 1.05 * held / GROUP_SHARE  # so that it is enough once rounded
-        raise NotInBatchesError(str(budget.refusal(work, need, remedy)))
+        raise _refusal(work, held / GROUP_SHARE, remedy, budget)
 
 
 def require_room_for_footer(content: Content, room: float, budget: Budget) -> None:
@@ -61,8 +60,12 @@ def require_room_for_footer(content: Content, room: float, budget: Budget) -> No
     if held > max(room, SMALL_GROUP_BYTES):
         work = f"With so many row groups and columns, {content.name}"
         remedy = "Raise --max-memory, or save it in larger row groups or with fewer columns."
-        need = PROGRAM_BYTES + 1.05 * held / FOOTER_SHARE
-        raise NotInBatchesError(str(budget.refusal(work, need, remedy)))
+        raise _refusal(work, held / FOOTER_SHARE, remedy, budget)
+
+
+def _refusal(work: str, for_data: float, remedy: str, budget: Budget) -> NotInBatchesError:
+    need = 1.05 * (PROGRAM_BYTES + for_data)  # so that it is enough once rounded
+    return NotInBatchesError(str(budget.refusal(work, need, remedy)))
 
 
 def densest_row_bytes(groups: Sequence[RowGroup]) -> float:

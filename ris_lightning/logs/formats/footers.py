@@ -12,7 +12,7 @@ ROW_GROUPS, COLUMNS, ROW_COUNT, METADATA, TYPE, UNCOMPRESSED, COMPRESSED = 4, 1,
 RECORD_BATCHES, HEADER, LENGTH, NODES, BUFFERS, COMPRESSION = 3, 2, 0, 1, 2, 3
 BYTE_ARRAY = 6  # Parquet's type for text
 CHUNK_BYTES = 700  # that Polars adds to each column of each group that it has read
-FOOTER_COPIES = 6  # that Polars holds while it reads any row of a Parquet file
+FOOTER_COPIES = 6  # that Polars holds while it reads any row
 MOST_PARSED_BYTES = 2**21  # of a Parquet footer, which take about a second
 MISREADINGS = LookupError, TypeError, ValueError, OSError, RecursionError, struct.error
 
@@ -48,13 +48,16 @@ def row_groups(content: Content, rows: int) -> list[RowGroup]:
 
 
 def held_for_footer(content: Content) -> int:
-    """Bytes. Parquet's footer describes each column of each group, and is read as a whole."""
-    if not is_parquet(content) or content.size < 8:
-        return 0
-    with content.open() as file:
-        file.seek(-8, 2)
-        size, magic = struct.unpack("<I4s", file.read(8))
-    return FOOTER_COPIES * int(size) if magic == b"PAR1" and size < content.size else 0
+    """The bytes that Polars takes to describe each column of each group. 0 if that is unknown."""
+    size = 0
+    with content.open() as file, suppress(*MISREADINGS):
+        if is_parquet(content):
+            file.seek(-8, 2)
+            stated, magic = struct.unpack("<I4s", file.read(8))
+            size = stated if magic == b"PAR1" else 0
+        elif content.head.startswith(b"ARROW1"):
+            size = sum(head for _, head, _ in _arrow_blocks(file))
+    return FOOTER_COPIES * size if 0 < size < content.size else 0
 
 
 def _footer(file: IO[bytes], magic: bytes) -> bytes:
@@ -145,10 +148,14 @@ class _Thrift:
         return (zigzag >> 1) ^ -(zigzag & 1)
 
 
+def _arrow_blocks(file: IO[bytes]) -> Iterator[tuple[int, ...]]:
+    """Where each batch starts, and the sizes of its head and its body."""
+    return _FlatTable.at_offset(_footer(file, b"ARROW1"), 0).structs(RECORD_BATCHES, "<qi4xq")
+
+
 def _of_arrow(file: IO[bytes]) -> Iterator[RowGroup]:
     """Polars fetches a whole batch, and unpacks all of it."""
-    footer = _FlatTable.at_offset(_footer(file, b"ARROW1"), 0)
-    for start, head, body in footer.structs(RECORD_BATCHES, "<qi4xq"):
+    for start, head, body in _arrow_blocks(file):
         file.seek(start)
         message = file.read(head).removeprefix(b"\xff\xff\xff\xff")
         root = _FlatTable.at_offset(message, 4)

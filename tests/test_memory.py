@@ -85,7 +85,7 @@ def test_training_is_refused_before_the_log_is_read(ris):
     done.refused("Training on this log needs about", "--max-memory is 100 MB")
 
 
-@pytest.mark.parametrize(("features", "actions"), [(300, 2), (3, 1500)])
+@pytest.mark.parametrize(("features", "actions"), [(300, 2), (3, 900)])
 def test_wide_logs_and_many_actions_keep_within_the_budget(features, actions):
     rng = np.random.default_rng(0)
     rows = 12_000

@@ -1,4 +1,4 @@
-"""Keys and random draws for a log that is never held whole, and so has no `Units`.
+"""Random draws for a log that is never held whole, and so has no `Units`.
 
 Each draw is a hash of a unit's key, so every batch and every worker makes the same one.
 """
@@ -6,10 +6,8 @@ Each draw is a hash of a unit's key, so every batch and every worker makes the s
 from enum import IntEnum
 
 import numpy as np
-import polars as pl
 
 from ris_lightning.arrays import Array, derive_seed
-from ris_lightning.episodes import Episodes, labels_of
 
 
 class Draw(IntEnum):
@@ -23,14 +21,6 @@ class Draw(IntEnum):
     BOOSTING = 36
     BOOSTING_FOLD = 37
     THINNING = 38
-
-
-def state_keys(episodes: Episodes) -> Array:
-    """(N,) the same for one state in every batch."""
-    codes, labels = episodes.states, episodes.state_labels
-    if codes is None or labels is None:
-        return np.zeros(episodes.steps, np.int64) if codes is None else codes
-    return pl.Series(labels_of(codes, labels)).hash().to_numpy().view(np.int64)[codes]
 
 
 def uniforms_of(keys: Array, draw: Draw, seed: int = 0) -> Array:

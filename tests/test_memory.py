@@ -1,6 +1,7 @@
 """Work keeps within its budget, or is refused at once with what it would need."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import polars as pl
@@ -10,6 +11,8 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.commands import peak_memory
 from large_logs import offers, visits, write_days
 from ris_lightning import evaluate, fit_behavior, memory, read_log
+from ris_lightning.checks.clusters import groupings_of
+from ris_lightning.evaluation.batches.influences import column_keys, possible_clusters
 from support import RIS
 
 FLAGS = "--one-step", "--target-action", "plan", "--max-memory", "10MB"
@@ -109,3 +112,16 @@ def test_a_rule_that_ranks_the_rows_is_refused_in_batches():
 def test_text_that_is_too_large_to_read_whole_goes_in_batches():
     visits(16_000).write_ndjson("log.jsonl")
     assert evaluate("log.jsonl", max_memory="200MB").method["batches"]
+
+
+def test_one_long_cell_of_an_unused_column_does_not_lengthen_the_others():
+    table = offers(5000).with_columns(note=pl.int_range(pl.len()).cast(str))
+    table = table.with_columns(table["note"].scatter(7, "x" * 20_000))
+    log = read_log(table, one_step=True, target_action="plan")
+    tracemalloc.start()
+    try:
+        possible_clusters(log), column_keys(log, "note"), list(groupings_of(log))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 5000 * 20_000 / 10

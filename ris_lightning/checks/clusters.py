@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from ris_lightning.arrays import Array, dense_codes
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.base import CAUTION, Finding, failed, passed
 from ris_lightning.episodes import Episodes
+from ris_lightning.models.cells import as_series
 from ris_lightning.thresholds import BEYOND_CHANCE, MIN_SAMPLE, NOTABLE_INFLATION
 
 
@@ -47,7 +47,7 @@ def groupings_of(episodes: Episodes) -> Iterator[Grouping]:
         values = origin.column(name)
         if values.dtype.kind == "f" and (np.isnan(values).any() or (values % 1).any()):
             continue
-        column = pl.Series(values.astype(str) if values.dtype == object else values)
+        column = as_series(values)
         codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
         own = codes[episodes.offsets[:-1]]
         if (np.repeat(own, episodes.lengths) == codes).all():

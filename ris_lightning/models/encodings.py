@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array
+from ris_lightning.models.cells import as_series
 from ris_lightning.models.variables import MOST_LEVELS
 from ris_lightning.units import sample_rows
 
@@ -28,7 +29,7 @@ class Encoding(NamedTuple):
             return cls(float(known.mean()), float(known.std()))
         if len(set(values[sample_rows(len(values), 1000)].tolist())) > MOST_LEVELS:
             return None
-        levels = tuple(_texts(values).unique().sort())
+        levels = tuple(as_series(values).unique().sort())
         return cls(levels=levels) if len(levels) <= MOST_LEVELS else None
 
     @property
@@ -40,7 +41,7 @@ class Encoding(NamedTuple):
         if self.levels is None:
             numbers = (_numbers(values) - self.mean) / self.deviation
             return np.where(np.isfinite(numbers), numbers, 0)[None]
-        codes = _texts(values).cast(pl.Enum(self.levels), strict=False).to_physical()
+        codes = as_series(values).cast(pl.Enum(self.levels), strict=False).to_physical()
         return 1.0 * (
             codes.fill_null(len(self.levels)).to_numpy() == np.arange(self.width)[:, None]
         )
@@ -49,7 +50,3 @@ class Encoding(NamedTuple):
 def _numbers(values: Array) -> Array:
     numbers = values.astype(np.float64)
     return np.where(np.isnat(values), np.nan, numbers) if values.dtype.kind in "mM" else numbers
-
-
-def _texts(values: Array) -> pl.Series:
-    return pl.Series([str(value) for value in values.tolist()], dtype=pl.String)

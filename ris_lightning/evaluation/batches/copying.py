@@ -17,7 +17,8 @@ from ris_lightning.checks.copying import Agreement, Grouping, agreeing_steps, gr
 from ris_lightning.episodes import Episodes
 from ris_lightning.evaluation.batches.views import Segment, View
 from ris_lightning.features import extended_keys
-from ris_lightning.keys import Draw, parts_of, state_keys
+from ris_lightning.keys import Draw, parts_of
+from ris_lightning.models.cells import state_keys
 from ris_lightning.models.variables import Variables
 
 BITS = 64  # of the sketch that counts a cell's clusters, which may span batches

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks.clusters import excess_variance, most_inflating
 from ris_lightning.episodes import Episodes
 from ris_lightning.evaluation.batches.views import View
 from ris_lightning.keys import Draw, parts_of
+from ris_lightning.models.cells import as_series
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE, ROUNDING
 from ris_lightning.units import Units
@@ -109,7 +109,7 @@ def column_keys(episodes: Episodes, name: str) -> Array:
     values = episodes.origin.column(name)[episodes.offsets[:-1]]
     if values.dtype.kind in "biuf":
         return np.nan_to_num(values).astype(np.int64)
-    return pl.Series(values.astype(str) if values.dtype == object else values).hash().to_numpy()
+    return as_series(values).hash().to_numpy()
 
 
 def possible_clusters(episodes: Episodes) -> dict[str, bool]:
@@ -125,7 +125,7 @@ def possible_clusters(episodes: Episodes) -> dict[str, bool]:
         values = origin.column(name)
         if values.dtype.kind == "f" and (np.isnan(values).any() or (values % 1).any()):
             continue
-        cells = pl.Series(values.astype(str) if values.dtype == object else values)
+        cells = as_series(values)
         firsts = cells.gather(np.repeat(episodes.offsets[:-1], episodes.lengths))
         if cells.n_unique() >= 2 * MIN_SAMPLE and cells.eq_missing(firsts).all():
             found[name] = values.dtype.kind in "iuf"

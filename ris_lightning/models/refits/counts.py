@@ -11,7 +11,6 @@ from ris_lightning.arrays import Array, safe_log
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import require_for_batches
 from ris_lightning.features import extended_keys, history_keys
-from ris_lightning.keys import state_keys
 from ris_lightning.models.behavior.counts import CountModel
 from ris_lightning.models.behavior.selection.counts import (
     FEWEST_STEPS_A_CELL,
@@ -20,6 +19,7 @@ from ris_lightning.models.behavior.selection.counts import (
     Split,
 )
 from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
+from ris_lightning.models.cells import state_keys
 from ris_lightning.models.refits.base import Applied, Further, Refit, Steps
 from ris_lightning.models.refits.crosses import commonest_actions
 from ris_lightning.models.refits.design_effect import ResidualSums

@@ -1,15 +1,19 @@
 """Faults that are too slight or too local for a sample to show, and that all rows do show."""
 
+import pickle
+
+import cloudpickle
 import numpy as np
 import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
+from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
 
 from large_logs import SIZES, assert_within, visits
-from ris_lightning import evaluate, read_log
+from ris_lightning import evaluate, read_log, workers
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.models.refits.within import GroupMoments
 from small_worlds import check
@@ -123,6 +127,32 @@ def test_a_slight_hidden_cause_is_found_even_if_the_target_is_the_fitted_logger(
     assert "unused_columns" not in found.method["batches"]["sample_checks"]
 
 
+@pytest.mark.parametrize("beside", ["dose", "steps", "weight", "cluster", "metric"])
+def test_so_is_one_beside_other_features(beside):
+    rng = np.random.default_rng(0)
+    x, hidden, noise = rng.normal(size=(3, 60_000))
+    action = 1 * (rng.random(len(x)) < expit(x / 2 + hidden / 6))
+    table = {"obs_0": x, "hidden": hidden, "action": action, "reward": x + noise + hidden / 12}
+    table["target_prob"] = np.full(len(x), 0.5)
+    columns = {"target_action": None}
+    if beside == "dose":
+        table["action"] = rng.normal(hidden / 12)
+        table["target_prob"] = norm.pdf(table["action"], 0.1)
+    elif beside == "steps":
+        table["episode"] = np.arange(len(x)) // 3
+        columns["one_step"] = False
+    elif beside == "metric":
+        table["cost"], table["reward"] = table["reward"], rng.normal(x)
+        columns["metric"] = "cost"
+    else:
+        table["own"] = rng.integers(1, 5000, len(x))
+        columns[beside] = "own"
+    found, _ = unused_columns_in(table, SIZES._replace(sample=500), **columns)
+    warnings = (found.metrics["cost"] if beside == "metric" else found).warnings
+    assert "The unused column(s) 'hidden'" in [text[:29] for text in warnings]
+    assert beside != "metric" or found.verdict == "ok"
+
+
 def test_so_is_a_slight_cause_of_unseen_rewards_in_a_trial():
     rng = np.random.default_rng(0)
     frailty = rng.normal(size=150_000)
@@ -156,6 +186,22 @@ def test_nor_does_a_column_that_only_tells_clusters_apart():
     table = {"user": user, "age": age, "action": action, "reward": rng.normal(level)}
     _, text = unused_columns_in(table | {"plan": 1 + 0 * user}, cluster="user")
     assert text == "None predicts both the action and the return."
+
+
+def test_both_searches_survive_the_trip_to_a_worker(monkeypatch):
+    def on_a_worker(job, item):
+        job, item = pickle.loads(cloudpickle.dumps((job, item)))
+        return pickle.loads(pickle.dumps(job(item)))
+
+    table = visits(6000).with_columns(
+        rule=pl.when(pl.col("state") == "new").then("action").otherwise(1),
+        cost=pl.col("cost") + pl.col("reward"),
+    )
+    log = read_log(table.drop("target_prob"), target_action="rule", cluster="user")
+    local = in_batches(log, SMALL_SAMPLE)
+    assert "'cost'" in local.warnings[0] and "copies" in local.warnings[1]
+    monkeypatch.setattr(workers, "_quietly", on_a_worker)
+    assert in_batches(log, SMALL_SAMPLE).to_json() == local.to_json()
 
 
 def test_counts_are_not_split_by_what_only_tells_clusters_apart():

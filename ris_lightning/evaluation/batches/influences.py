@@ -65,7 +65,8 @@ class Influences(Tally):
         """
         sizes, *columns = self.by_group.values()
         with np.errstate(over="ignore", invalid="ignore"):
-            groups = (self._centring @ np.array([sizes, *columns]))[:, sizes > 0]
+            # Column by column, so that one which has overflowed spoils no other.
+            groups = (np.array(columns) + self._centring[:, :1] * sizes)[:, sizes > 0]
             if not are_clusters:
                 groups = _with_gram(groups, self._centred_gram)
         return dict(zip(list(self.by_group)[1:], groups / sizes.sum(), strict=True))
@@ -89,7 +90,7 @@ class Influences(Tally):
 
 def _with_gram(groups: Array, gram: Array) -> Array:
     """(k, groups) moved a little, so that their products are those of `gram`."""
-    kept = np.isfinite(np.diag(gram)) & (np.diag(gram) > 0)
+    kept = np.isfinite(np.diag(gram)) & (np.diag(gram) > 0) & np.isfinite(groups).all(axis=1)
     sizes = np.sqrt(np.diag(gram)[kept])
     scaled = groups[kept] / sizes[:, None]
     wanted = gram[np.ix_(kept, kept)] / np.outer(sizes, sizes)

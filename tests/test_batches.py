@@ -75,6 +75,19 @@ def test_a_normal_fit_does_too():
     assert abs(default.value - 0.3) < 3 * error_of(default)
 
 
+def test_a_dose_far_from_what_the_samples_fit_extrapolates_to_keeps_a_fair_weight():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=40_000)
+    x[[11_111, 22_222, 33_333]] = 300
+    usual = x.clip(max=4) / 2
+    dose = rng.normal(usual, 1)
+    table = {"obs_0": x, "action": dose, "reward": rng.normal(dose)}
+    log = read_log(table | {"target_prob": norm.pdf(dose, 0.3 + usual, 0.8)}, one_step=True)
+    found = in_batches(log, SIZES._replace(sample=1000), q_fit="none")
+    assert found.diagnostics["ris"].ess > 30_000
+    assert abs(found.recommended.value - 0.3) < 3 * error_of(found.recommended) < 0.05
+
+
 def test_a_drift_that_the_sample_cannot_see_is_fitted_on_all_rows():
     table = offers(100_000, drift=0.3).with_columns(pl.col("reward") + 2 * pl.col("day"))
     found = batched(write_days(table), OFFERS, sizes=SIZES._replace(sample=600))

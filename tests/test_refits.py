@@ -4,14 +4,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import cho_solve
 from scipy.optimize import approx_fprime
 from scipy.stats import chisquare
 
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.estimators.diagnostics import diagnose
+from ris_lightning.evaluation.batches.influences import Influences
 from ris_lightning.evaluation.batches.weight_tallies import WeightTally
 from ris_lightning.keys import Draw, parts_of
 from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal
+from ris_lightning.models.refits.newton import _factored
 
 
 @given(st.integers(0, 1000), st.integers(1, 5))
@@ -27,7 +30,7 @@ def test_tallies_of_any_batches_give_the_whole_logs_diagnostics(seed, count):
         assert getattr(found, name) == pytest.approx(getattr(expected, name))
 
 
-@pytest.mark.parametrize("kind", ["logits", "normal"])
+@pytest.mark.parametrize("kind", ["logits", "normal", "floored"])
 def test_scores_are_the_likelihoods_slopes_and_the_information_is_their_covariance(kind):
     rng = np.random.default_rng(0)
     rows = 50_000
@@ -37,7 +40,9 @@ def test_scores_are_the_likelihoods_slopes_and_the_information_is_their_covarian
         taken = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
         likelihood = MovedLogits(logits, taken, rng.normal(size=(rows, 3, 1)))
     else:
-        likelihood = MovedNormal(rng.normal(size=(rows, 2)), np.zeros(rows))
+        normals = rng.normal(size=(rows, 2))
+        floor = np.full(rows, -9.0) if kind == "floored" else None
+        likelihood = MovedNormal(normals, -np.square(normals).sum(axis=1) / 2, floor)
     size = 2 * likelihood.outputs + likelihood.directions
 
     def scores(parameters):
@@ -51,6 +56,22 @@ def test_scores_are_the_likelihoods_slopes_and_the_information_is_their_covarian
         np.zeros(size), columns, np.full(rows, 1 / rows), slice(None)
     )
     assert np.cov(scores(np.zeros(size))) == pytest.approx(information, abs=0.15)
+
+
+def test_an_information_that_rounding_left_indefinite_still_gives_newtons_step():
+    information = np.array([[1, 1 + 1e-5, 0], [1 + 1e-5, 1, 0], [0, 0, 4]])
+    step = cho_solve(_factored(information), np.array([2.0, 2.0, 4.0]))
+    assert step == pytest.approx([1, 1, 1], 1e-3)
+
+
+def test_an_estimator_that_overflows_spoils_no_others_influences():
+    rng = np.random.default_rng(0)
+    values = np.array([np.ones(50), rng.normal(size=50), np.r_[np.inf, np.zeros(49)]])
+    with np.errstate(invalid="ignore"):
+        gram = values @ values.T
+    influences = Influences(dict(zip((None, "fair", "wild"), values, strict=True)), gram)
+    found = influences.on_the_means(are_clusters=False)["fair"]
+    assert found == pytest.approx((values[1] - values[1].mean()) / 50)
 
 
 def test_draws_from_keys_are_even_and_independent():

@@ -35,6 +35,7 @@ from ris_lightning.models.refits.regression import Posed
 from ris_lightning.models.variables import Variable, Variables
 from ris_lightning.policies.clone import LOG_LIMIT
 from ris_lightning.scores import Choices, Scores
+from ris_lightning.thresholds import MOST_SHARE
 
 MOST_REFITTED_ACTIONS = 200
 MOST_OUTLYING = 10  # a column is scaled so that the sample has no value beyond this
@@ -45,14 +46,15 @@ class Scales(NamedTuple):
 
     mean: Array
     size: Array
+    deviation: Array
 
     @classmethod
     def of(cls, columns: Array) -> "Scales":
         if not len(columns):
-            return cls(np.zeros(columns.shape[1]), np.ones(columns.shape[1]))
+            return cls(np.zeros(columns.shape[1]), *np.ones((2, columns.shape[1])))
         mean, deviation = column_scales(columns)
         reach = np.maximum(columns.max(axis=0) - mean, mean - columns.min(axis=0))
-        return cls(mean, np.maximum(deviation, reach / MOST_OUTLYING))
+        return cls(mean, np.maximum(deviation, reach / MOST_OUTLYING), deviation)
 
     def apply(self, columns: Array) -> Array:
         """(n, k) to (k, n)"""
@@ -123,17 +125,32 @@ class _Regression:
             parts.append(design.spread_features)
         return np.hstack(parts) if len(parts) > 1 else parts[0]
 
+    def _doubts(self, scaled: Array) -> Array:
+        """(n,) the share of each step's density that is not left to the sample's fit.
+
+        That fit can be wildly off where the sample had few such rows, which leverage measures.
+        """
+        assert self.scales is not None
+        deviations = np.abs(scaled) * (self.scales.size / self.scales.deviation)[:, None]
+        furthest = deviations.max(axis=0, initial=0).clip(max=self.sample_steps)
+        leverages = furthest**2 / self.sample_steps
+        return (leverages**2).clip(1 / self.sample_steps, MOST_SHARE)
+
     def __call__(self, steps: Steps) -> Posed:
         assert self.scales is not None
         design, rows = self._design(steps)
-        own = self.scales.apply(self._own_columns(design, steps.episodes)[rows])
-        if self.grows:
-            own = own.clip(-MOST_OUTLYING, MOST_OUTLYING)
+        scaled = self.scales.apply(self._own_columns(design, steps.episodes)[rows])
+        own = scaled.clip(-MOST_OUTLYING, MOST_OUTLYING) if self.grows else scaled
         outputs, _, log_density, scores = self.predictor(with_exclusions(design, self.exclusions))
         families = sum(block.values[0].size for block in design.blocks)
         row_bytes = 24 * len(own) + FAMILY_CELL_BYTES * families + 40 * design.outputs
         if log_density is not None and scores is not None:
-            moved = MovedNormal(scores[rows], (log_density - design.log_scale)[rows])
+            log_density, log_floor = (log_density - design.log_scale)[rows], None
+            if self.grows:
+                doubts = self._doubts(scaled)
+                log_density += np.log1p(-doubts)
+                log_floor = np.log(doubts) + _broad_log_density(design)[rows]
+            moved = MovedNormal(scores[rows], log_density, log_floor)
             return Posed(rows, moved, own, row_bytes)
         logits = log_softmax(outputs, axis=1)
         # An action that the sample never had beside some feature may yet occur there.
@@ -151,6 +168,11 @@ class _Regression:
         return Posed(
             rows, MovedLogits(logits, design.targets, np.dstack(directions)), own, row_bytes
         )
+
+
+def _broad_log_density(design: Design) -> Array:
+    """(N,) of the actions, under a standard Cauchy distribution for each standardised amount."""
+    return -np.log(np.pi * (1 + design.targets**2)).sum(axis=1) - design.log_scale
 
 
 def _whether_given(steps: Steps) -> Posed:

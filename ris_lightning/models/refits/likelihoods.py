@@ -89,12 +89,22 @@ class MovedLogits(Likelihood):
         return model.hessian(chances, weights[rows])
 
 
+class _Normal(NamedTuple):
+    scores: Array  # (d, n) once moved
+    log_prob: Array
+    shares: Array | float  # of each step's density, that are not the floor's
+
+
 class MovedNormal(Likelihood):
-    """The (n, d) normal scores of the actions get a mean, and the logarithm of a deviation."""
+    """The (n, d) normal scores of the actions get a mean, and the logarithm of a deviation.
+
+    Any (n,) `log_floor` is added to the density, and a step that it explains does not move the fit.
+    """
 
     directions = 0
 
-    def __init__(self, scores: Array, log_density: Array) -> None:
+    def __init__(self, scores: Array, log_density: Array, log_floor: Array | None = None) -> None:
+        self.log_floor = log_floor
         self.scores = np.ascontiguousarray(scores.T)
         self.log_density = log_density
         self.outputs = 2 * len(self.scores)
@@ -104,19 +114,27 @@ class MovedNormal(Likelihood):
         means, log_stds = np.split(moves.astype(np.float64), 2)
         return means, log_stds.clip(-30, 30)
 
+    def _of_normals(self, means: Array, log_stds: Array, rows: Array | slice) -> _Normal:
+        scores = self.scores[:, rows]
+        moved = (scores - means) * np.exp(-log_stds)
+        own = self.log_density[rows] + ((scores**2 - moved**2) / 2 - log_stds).sum(axis=0)
+        if self.log_floor is None:
+            return _Normal(moved, own, 1.0)
+        log_prob = np.logaddexp(own, self.log_floor[rows])
+        return _Normal(moved, log_prob, np.exp(own - log_prob))
+
     def at(self, parameters: Array, columns: Array) -> Point:
         means, log_stds = self._moves(parameters, columns)
-        precisions = np.exp(-log_stds)
-        moved = (self.scores - means) * precisions
-        gain = ((self.scores**2 - moved**2) / 2 - log_stds).sum(axis=0)
-        residuals = np.vstack([moved * precisions, moved**2 - 1])
-        return Point(self.log_density + gain, residuals, np.empty((0, len(gain))))
+        moved, log_prob, shares = self._of_normals(means, log_stds, slice(None))
+        residuals = np.vstack([moved * np.exp(-log_stds), moved**2 - 1]) * shares
+        return Point(log_prob, residuals, np.empty((0, len(log_prob))))
 
     def information(
         self, parameters: Array, columns: Array, weights: Array, rows: Array | slice
     ) -> Array:
         columns = columns[:, rows]
-        log_stds = self._moves(parameters, columns)[1]
-        of_means = [weighted_gram(columns, weights[rows] * np.exp(-2 * own)) for own in log_stds]
-        of_spreads = [weighted_gram(columns, 2 * weights[rows])] * len(log_stds)
+        means, log_stds = self._moves(parameters, columns)
+        weights = weights[rows] * self._of_normals(means, log_stds, rows).shares
+        of_means = [weighted_gram(columns, weights * np.exp(-2 * own)) for own in log_stds]
+        of_spreads = [weighted_gram(columns, 2 * weights)] * len(log_stds)
         return block_diag(*of_means, *of_spreads)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -187,7 +188,7 @@ class NewtonRefit(Refit):
         information[np.diag_indices(len(used))] += ridge + self._precisions[used]
         found = np.zeros(vectors.shape)
         if len(used):
-            factor = cho_factor(information, check_finite=False)
+            factor = _factored(information)
             found[..., used] = cho_solve(factor, vectors[..., used].T, check_finite=False).T
         return found
 
@@ -202,3 +203,12 @@ class NewtonRefit(Refit):
     def last_step(self, scores: Array) -> Array:
         """What one more pass would add to the parameters, from the sum of the steps' scores."""
         return self.coefficients(scores - self._precisions * self.point)
+
+
+def _factored(information: Array) -> tuple[Array, bool]:
+    """Rounding can leave it indefinite, and its diagonal is then raised as little as will do."""
+    diagonal = np.diag(np.diag(information))
+    for share in (0, *np.logspace(-5, 0, 6)):
+        with suppress(np.linalg.LinAlgError):
+            return cho_factor(information + share * diagonal, check_finite=False)
+    return np.sqrt(diagonal), False

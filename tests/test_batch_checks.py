@@ -1,6 +1,7 @@
 """Faults that are too slight or too local for a sample to show, and that all rows do show."""
 
 import pickle
+import re
 
 import cloudpickle
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.special import expit
 from scipy.stats import norm
 from sklearn.linear_model import LinearRegression
 
-from large_logs import SIZES, assert_within, visits
+from large_logs import SIZES, assert_within, error_of, visits
 from ris_lightning import evaluate, read_log, workers
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.models.refits.within import GroupMoments
@@ -186,6 +187,24 @@ def test_nor_does_a_column_that_only_tells_clusters_apart():
     table = {"user": user, "age": age, "action": action, "reward": rng.normal(level)}
     _, text = unused_columns_in(table | {"plan": 1 + 0 * user}, cluster="user")
     assert text == "None predicts both the action and the return."
+
+
+@pytest.mark.parametrize(("on_action", "on_reward"), [(1, 1), (0, 1), (1, 0)])
+def test_a_code_whose_levels_seldom_recur_in_the_sample(on_action, on_reward):
+    rng = np.random.default_rng(0)
+    shop = rng.integers(1500, size=60_000)
+    habit = rng.normal(0, 0.6, 1500)[shop]
+    action = 1 * (rng.random(len(shop)) < expit(on_action * habit))
+    table = {"shop": shop, "action": action, "reward": rng.normal(action + on_reward * habit)}
+    log = read_log(table | {"plan": 1 + 0 * shop}, one_step=True, obs="shop", target_action="plan")
+    found = in_batches(log, SMALL_SAMPLE)
+    if on_action and on_reward:
+        said = re.search(r"shop by level.* by ([\d.]+) standard errors", found.warnings[0])
+        bias = found.lift.value - (1 - action.mean())
+        assert found.verdict == "caution"
+        assert float(said[1]) == pytest.approx(bias / error_of(found.recommended), 0.4)
+    else:
+        assert found.verdict == "ok"
 
 
 def test_both_searches_survive_the_trip_to_a_worker(monkeypatch):

@@ -12,6 +12,7 @@ from ris_lightning.evaluation.batches.confounders import ConfounderTest
 from ris_lightning.evaluation.batches.copying import CopiedGroups, Copier, CopySearch
 from ris_lightning.evaluation.batches.estimating import estimated
 from ris_lightning.evaluation.batches.influences import Grouper, possible_clusters
+from ris_lightning.evaluation.batches.levels import levelled_variables
 from ris_lightning.evaluation.batches.pilots import PilotedTarget
 from ris_lightning.evaluation.batches.pooling import Pooled
 from ris_lightning.evaluation.batches.recipes import Question, Recipe
@@ -24,7 +25,7 @@ from ris_lightning.evaluation.sizing import MemoryPlan
 from ris_lightning.models.refits.base import Refit
 from ris_lightning.models.refits.boosting import Binning, Boosted, boosted
 from ris_lightning.models.refits.losses import UNSEEN, loss_refit
-from ris_lightning.models.refits.newton import Room
+from ris_lightning.models.refits.newton import NewtonRefit, Room
 from ris_lightning.models.refits.within import GroupMoments
 from ris_lightning.policies.base import Policy
 from ris_lightning.progress import working
@@ -153,6 +154,7 @@ class AllRows:
     def _recipes(self, learnt: _Learnt, grouper: Grouper) -> Iterator[tuple[Question, Recipe]]:
         settings = self.context.settings
         sliced = sliced_variables(self.context.variables)
+        levelled = levelled_variables(self.context.variables)
         suspects = possible_clusters(self.context.episodes)
         for question in self._questions(learnt):
             name, metric, segment = question
@@ -170,10 +172,12 @@ class AllRows:
             judged_steps = census.longest
             if settings.gamma < 1:
                 judged_steps = context.judged_steps_among(census.effective)
+            behavior = [own for key, own in refits.items() if key.owner == target.owner]
+            is_regression = isinstance(behavior[0], NewtonRefit)
             recipe = Recipe(
                 method=pilot.method,
                 settings=replace(settings, q_fit=None),
-                behavior=[own for key, own in refits.items() if key.owner == target.owner],
+                behavior=behavior,
                 losses={str(key.part): own for key, own in refits.items() if key.owner is None},
                 copied=learnt.copied.get(Copier(name, segment), CopiedGroups({})),
                 confounder_test=test,
@@ -185,6 +189,7 @@ class AllRows:
                 judged_steps=judged_steps,
                 stakes=context.stakes,
                 sliced=sliced,
+                levelled=levelled if is_regression and segment is None else [],
                 grouper=grouper,
                 suspects=suspects if (metric, segment) == (None, None) else {},
                 projects=not pilot.absorbs_clusters,

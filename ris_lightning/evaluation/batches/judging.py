@@ -104,6 +104,7 @@ class Judge:
             found["logged_probabilities"] = [check_gain(self.gain_over("behavior"), 0, name)]
         if name == "ris":
             found["fit"] = [*_marked(of_sample["fit"]), *self._further_terms(estimator, estimate)]
+            found["fit"] += self._levels(estimator, estimate)
             found["sample"] = [self._sample(estimator, estimate)]
         found["unused_columns"] = self._unused_columns(of_sample, name == "ris")
         return self._with(of_sample, found)
@@ -181,6 +182,16 @@ class Judge:
         if terms:
             shift = pooled.further_shift(estimator, estimate.value) / self._error(estimate)
             yield check_shift(terms, shift, has_grown=pooled.recipe.settings.fit is None)
+
+    def _levels(self, estimator: str, estimate: Uncertain) -> Iterator[Finding]:
+        """Only a bias that the interval has not allowed for."""
+        pooled = self.pooled
+        if pooled.tally.levels is None:
+            return
+        allowance = pooled.allowance(estimator, estimate.influence)
+        for term, total in pooled.tally.levels.biases(pooled.recipe.levelled):
+            if (bias := abs(total) / pooled.census.weight) > allowance:
+                yield check_shift([term], bias / self._error(estimate), has_grown=True)
 
     def _sample(self, estimator: str, estimate: Uncertain) -> Finding:
         pooled = self.pooled

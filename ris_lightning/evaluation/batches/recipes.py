@@ -47,6 +47,7 @@ class Recipe:
     judged_steps: int
     stakes: Array
     sliced: Sequence[Variable]
+    levelled: Sequence[Variable]
     grouper: Grouper
     suspects: Mapping[str, bool]
     projects: bool  # whether what the behavior fit explains is taken out of the influences

@@ -18,6 +18,7 @@ from ris_lightning.estimators.weights import episode_log_weights
 from ris_lightning.evaluation.action_shares import action_totals
 from ris_lightning.evaluation.batches.confounders import ACTION, LOSS, ScoreSums
 from ris_lightning.evaluation.batches.influences import Influences, Suspects
+from ris_lightning.evaluation.batches.levels import LevelSums
 from ris_lightning.evaluation.batches.models import ModelTally
 from ris_lightning.evaluation.batches.overlap import OverlapTally
 from ris_lightning.evaluation.batches.recipes import Expansion, Question, Recipe
@@ -65,6 +66,7 @@ class QuestionTally(Tally):
     distance: Extremes  # between the target's log-probabilities and any behavior policy's
     copied: dict[str, float]  # the weight of the steps at which the target copies, by their place
     unused_columns: dict[str, ScoreSums]
+    levels: LevelSums | None
     suspects: Suspects | None
     model: ModelTally | None
     doubts: dict[str, int]  # of the policies, with how many batches raised each
@@ -207,6 +209,7 @@ class _Pass:
             distance,
             {} if self.copies is None else self.copies.weights,
             self._unused_columns(log_probs["ris"]),
+            self._levels(log_probs["ris"]) if recipe.levelled else None,
             suspects,
             model,
             {own.doubt: 1 for own in (log.target, log.behavior) if own is not None and own.doubt},
@@ -229,6 +232,19 @@ class _Pass:
         return (
             recipe.confounder_test.tally(self.view, self.episodes, residuals) if residuals else {}
         )
+
+    def _levels(self, log_prob: Array) -> LevelSums:
+        valued = self.outcomes.episodes
+        valued = self._with_baseline() if valued.q is None else valued
+        assert valued.q is not None and valued.v is not None
+        gamma = self.recipe.settings.gamma
+        following = np.roll(valued.v * (valued.times > 0), -1)
+        residuals = (valued.rewards - valued.q + gamma * following) * gamma**valued.times
+        log_ratios = self._of_policies(log_prob)
+        ratios, kept = (
+            1 - shortfalls_of(own, None) for own in (log_ratios, self._with_losses(log_ratios))
+        )
+        return LevelSums.of(self.recipe.levelled, self.view, ratios, kept * residuals)
 
     def _further(self) -> Sums | None:
         refits = self.recipe.behavior

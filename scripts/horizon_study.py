@@ -1,60 +1,8 @@
-"""Measure the answers that models give where the weights collapse: see docs/results.md."""
+"""The same as `study.py horizons`."""
 
-import argparse
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any
+import sys
 
-import numpy as np
-
-from ris_lightning import evaluate
-from ris_lightning.experiments.runner import Plan, run_trials
-from ris_lightning.reporting.numbers import number
-from ris_lightning.reporting.terminal import table_text
-from studies.control import control_cases
-from studies.long_horizons import Case, discrete_cases
-from study import INTERVAL_HEADER, column, interval_row, kept
-
-GROUPS = {"discrete": discrete_cases, "control": control_cases}
-
-
-def trial(cases: dict[str, Case], seed: int) -> dict[str, Any]:
-    """The behavior policy is hidden."""
-    reports = {}
-    for name, (task, episodes, gamma, horizon) in cases.items():
-        log = replace(task.collect(episodes, seed), behavior_logp=None)
-        reports[name] = kept(evaluate(log, task.target, gamma=gamma, seed=seed, horizon=horizon))
-    return reports
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("group", choices=GROUPS)
-    parser.add_argument("--trials", type=int, default=100, help="of each case (default: 100)")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
-    parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="holds the trials")
-    options = parser.parse_args()
-    cases, label = GROUPS[options.group](), f"horizons-{options.group}"
-    plan = Plan(options.out / label, options.trials, options.seed)
-    results = run_trials(partial(trial, cases), plan, {"experiment": label}, label)
-    if results.failed:
-        return 1
-    rows = []
-    for name, case in cases.items():
-        reports = [result[name] for result in results.finished.values()]
-        truth = case.task.truth(case.gamma).value
-        errors = column(reports, "recommended", "value") - truth
-        logged = column(reports, "logged_return")
-        rows.append([
-            *interval_row(name, reports, truth),
-            f"{np.mean(errors**2) / truth**2:.1e}",
-            number(logged.mean()),
-            str((np.abs(errors) < np.abs(logged - truth)).sum()),
-        ])  # fmt: skip
-    print(table_text([*INTERVAL_HEADER, "MSE / truth^2", "logged mean", "closer"], rows, 2))
-    return 0
-
+from study import main
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    sys.exit(main(["horizons", *sys.argv[1:]]))

@@ -1,175 +1,50 @@
-"""Measure the recommended estimate and its interval against true values: see docs/results.md."""
+"""Run one of the studies behind docs/results.md, or all of them."""
 
-import argparse
-from collections import Counter
-from dataclasses import asdict, replace
-from functools import partial
-from pathlib import Path
-from typing import Any
+import importlib
+import sys
 
-import numpy as np
-
-from ris_lightning import Report, evaluate
-from ris_lightning.arrays import Array
-from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.errors import InputError
-from ris_lightning.experiments.runner import Plan, run_trials
-from ris_lightning.experiments.tables import paired_ratio
 from ris_lightning.progress import notice
-from ris_lightning.reporting.numbers import number, with_interval
-from ris_lightning.reporting.terminal import table_text
-from studies.sepsis import sepsis_tasks
 
-Reports = list[dict[str, Any]]
-PLAIN = ("is", "wis", "pdis", "wpdis")
-INTERVAL_HEADER = (
-    "case", "recommended", "truth", "mean", "RMSE", "coverage", "ok/caution/unreliable",
-    "ok but missed", "width",
-)  # fmt: skip
-
-
-def kept(report: Report) -> dict[str, Any]:
-    """Unlike the JSON form, this keeps an overflow as infinity."""
-    return {key: value for key, value in asdict(report).items() if not key.startswith("_")}
-
-
-def accuracy_trial(task: Task, episodes: int, seed: int) -> dict[str, Any]:
-    """The time limit is given, as `ris train` gives it."""
-    import torch
-
-    torch.set_num_threads(1)
-    log = task.collect(episodes, seed)
-    blind = replace(log, behavior_logp=None)
-    known = evaluate(log, task.target, task.behavior, q_fit="none", resamples=0)
-    return {
-        "hidden": kept(evaluate(blind, task.target, seed=seed, horizon=task.horizon)),
-        "known": kept(known),
-    }
+STUDIES = {
+    "worlds": "coverage on kinds of log that are drawn at random",
+    "analysts": "the same with weights, losses, stages, segments and metrics",
+    "batches": "the same for logs that are taken in batches",
+    "peers": "the error on public benchmarks, beside DoubleML's",
+    "verdicts": "coverage on listed kinds of log",
+    "decisions": "lifts, comparisons and rankings",
+    "accuracy": "the error on a preset, beside ordinary importance sampling's",
+    "coverage": "the intervals on a preset",
+    "sparse": "the model of counts on ICU-Sepsis",
+    "systems": "learnt dynamics on noisy systems",
+    "horizons": "long horizons in control tasks and small MDPs",
+    "battery": "a search for silent faults, by invariances or by features in pairs",
+}
+ON_A_PRESET = ("accuracy", "coverage", "sparse")  # these share a file, which reads the name
 
 
-def coverage_trial(task: Task, episodes: int, seed: int) -> dict[str, Any]:
-    """The target is a column of the log, as `ris collect` writes it."""
-    log = task.collect(episodes, seed)
-    hidden = evaluate(replace(log, behavior_logp=None), seed=seed)
-    return {"hidden": kept(hidden), "known": kept(evaluate(log, seed=seed))}
+def usage() -> str:
+    listed = "\n".join(f"  {name:<11}{about}" for name, about in STUDIES.items())
+    return f"usage: study.py STUDY [options]\n\n{__doc__} Each has its own --help.\n\n{listed}"
 
 
-def sparse_trial(path: Path, episodes: int, seed: int) -> dict[str, Any]:
-    reports = {}
-    for name, task in sepsis_tasks(path).items():
-        log = replace(task.collect(episodes, seed), behavior_logp=None)
-        reports[f"{name}, as a column"] = kept(evaluate(log, seed=seed))
-        reports[f"{name}, as a table"] = kept(evaluate(log, task.target, seed=seed))
-    return reports
-
-
-def column(reports: Reports, *path: str) -> Array:
-    values: list[Any] = reports
-    for key in path:
-        values = [value[key] for value in values]
-    return np.array(values)
-
-
-def interval_row(name: str, reports: Reports, truth: float) -> list[str]:
-    value, low, high = (column(reports, "recommended", key) for key in ("value", "low", "high"))
-    missed, verdicts = ~((low <= truth) & (truth <= high)), column(reports, "verdict")
-    chosen = Counter(
-        f"{r['recommended']['weights']} {r['recommended']['estimator']}" for r in reports
-    )
-    return [
-        name,
-        ", ".join(f"{choice} x{count}" for choice, count in chosen.most_common()),
-        *map(number, (truth, value.mean(), np.sqrt(np.mean((value - truth) ** 2)))),
-        f"{1 - missed.mean():.1%}",
-        "/".join(str((verdicts == verdict).sum()) for verdict in ("ok", "caution", "unreliable")),
-        str((missed & (verdicts == "ok")).sum()),
-        number(np.mean(high - low), 3),
-    ]
-
-
-def accuracy_text(hidden: Reports, known: Reports, truth: float) -> str:
-    def errors(reports: Reports, *path: str) -> Array:
-        return np.nan_to_num((column(reports, *path) - truth) ** 2, nan=np.inf, posinf=np.inf)
-
-    ois = {name: errors(known, "estimates", "ois", name, "value") for name in PLAIN}
-    best = min(PLAIN, key=lambda name: ois[name].mean())
-    recommended, logged = errors(hidden, "recommended", "value"), errors(hidden, "logged_return")
-    pairs = {
-        **{
-            f"anchored {n}, behavior known / OIS {n}": (
-                errors(known, "estimates", "ris", n, "value"),
-                ois[n],
-            )
-            for n in ("is", "pdis")
-        },
-        f"recommended, behavior hidden / OIS {best}": (recommended, ois[best]),
-        f"RIS wdr, behavior hidden / OIS {best}": (
-            errors(hidden, "estimates", "ris", "wdr", "value"),
-            ois[best],
-        ),
-        "recommended, behavior hidden / logged mean": (recommended, logged),
-    }
-    rows = [
-        [
-            name,
-            *(number(np.sqrt(e.mean()), 3) for e in pair),
-            with_interval(paired_ratio(*pair)._asdict(), 2),
-        ]
-        for name, pair in pairs.items()
-    ]
-    closer = f"Closer than the logged mean ({column(hidden, 'logged_return').mean():.4g})"
-    table = table_text(["comparison", "RMSE", "against", "MSE ratio [95%]"], rows)
-    return f"{table}\n{closer} in {(recommended < logged).sum()} of {len(hidden)} trials."
-
-
-def width_text(known: Reports) -> str:
-    ris, ois = (
-        np.mean(
-            column(known, "estimates", w, "is", "high") - column(known, "estimates", w, "is", "low")
-        )
-        for w in ("ris", "ois")
-    )
-    return f"Mean width of the is interval: RIS {ris:.3g}, OIS {ois:.3g}, ratio {ris / ois:.2f}."
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
-    parser.add_argument("study", choices=("accuracy", "coverage", "sparse"), help="which table")
-    parser.add_argument("env", help="a preset or, for sparse, ICU-Sepsis's arrays")
-    parser.add_argument("--trials", type=int, default=100, help="independent repeats")
-    parser.add_argument("--episodes", type=int, default=400, help="in each trial")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed")
-    parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="holds the trials")
-    options = parser.parse_args()
-    if options.study == "sparse":
-        tasks = sepsis_tasks(Path(options.env))
-        trial = partial(sparse_trial, Path(options.env), options.episodes)
+def main(arguments: list[str]) -> int:
+    name = next((argument for argument in arguments if argument in STUDIES), None)
+    if name is None:
+        wants_help = "--help" in arguments or "-h" in arguments
+        print(usage(), file=sys.stdout if wants_help else sys.stderr)
+        return 0 if wants_help else 2
+    if name in ON_A_PRESET:
+        name = "presets"
     else:
-        tasks = dict.fromkeys(("hidden", "known"), make_task(options.env))
-        run = accuracy_trial if options.study == "accuracy" else coverage_trial
-        trial = partial(run, tasks["known"], options.episodes)
-    name = f"{options.study}-{Path(options.env).stem}-{options.episodes}"
-    plan = Plan(options.out / name, options.trials, options.seed)
-    results = run_trials(trial, plan, {"experiment": name}, name)
-    if results.failed:
-        return 1
-    reports = {case: [r[case] for r in results.finished.values()] for case in results.finished[0]}
-    truths = {case: tasks[case.partition(",")[0]].truth().value for case in reports}
-    shown = ["hidden"] if options.study == "accuracy" else list(reports)
-    rows = [interval_row(case, reports[case], truths[case]) for case in shown]
-    print(table_text(INTERVAL_HEADER, rows, 2))
-    if options.study == "accuracy":
-        print(accuracy_text(reports["hidden"], reports["known"], truths["known"]))
-    elif options.study == "coverage":
-        print(width_text(reports["known"]))
-    return 0
+        place = arguments.index(name)
+        arguments = arguments[:place] + arguments[place + 1 :]
+    try:
+        return importlib.import_module(f"studies.commands.{name}").main(arguments)
+    except (InputError, OSError) as error:
+        notice(f"study.py: error: {error}")
+        return 2
 
 
 if __name__ == "__main__":
-    try:
-        raise SystemExit(main())
-    except (InputError, OSError) as error:
-        notice(f"study.py: error: {error}")
-        raise SystemExit(2) from None
+    sys.exit(main(sys.argv[1:]))

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from batteries.simulation import simulate
-from batteries.worlds import World
 from ris_lightning import read_log
+from studies.batteries.simulation import simulate
+from studies.batteries.worlds import World
 
 
 def check(report, name):

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from batteries.simulation import simulate
 from ris_lightning import evaluate, read_log
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
@@ -12,6 +11,7 @@ from ris_lightning.evaluation.stages import assess
 from ris_lightning.policies.scoring import score
 from ris_lightning.training.data import TrainingData
 from small_worlds import bandit, by_user, chain
+from studies.batteries.simulation import simulate
 
 
 @pytest.mark.parametrize("features", [True, False])

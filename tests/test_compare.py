@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 import pytest
 
-from decision_study import no_effects, tabular
 from ris_lightning import compare, evaluate, read_log
 from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.evaluation import context
+from studies.rivals import no_effects, tabular
 from support import RIS, ROOT, assert_same_numbers
 
 OFFERS = "--episode customer --step week --state segment --action offer --reward profit"

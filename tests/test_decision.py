@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decision_study import one_step
 from ris_lightning import evaluate
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.episodes import offsets_of
 from ris_lightning.estimators.distribution import return_distribution
 from ris_lightning.estimators.sensitivity import Sensitivity
+from studies.rivals import one_step
 
 
 @pytest.fixture(scope="module")

@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-from batteries.worlds import exact_value
 from ris_lightning import evaluate, read_log
 from ris_lightning.models.dropout import dropout_of
 from ris_lightning.models.variables import Variables
 from ris_lightning.origin import Ending
 from ris_lightning.units import Units
 from small_worlds import chain, covers, logged
+from studies.batteries.worlds import exact_value
 
 CUTS_BY_STATE = np.broadcast_to(np.array([0.2, 0.02])[:, None], (2, 2, 2))
 

@@ -1,16 +1,16 @@
-"""Features in pairs against exact values. `scripts/battery.py pairs` tries more and larger logs."""
+"""Features in pairs against exact values. `study.py battery pairs` tries more and larger logs."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from batteries import pairs
-from batteries.outcomes import MOST_ERRORS, Outcome, failures, generator
-from batteries.random_worlds import draw_world, made_deterministic
-from batteries.simulation import simulate
-from batteries.world_features import FEATURES, TRAP
-from batteries.worlds import exact_value, visits
+from studies.batteries import pairs
+from studies.batteries.outcomes import MOST_ERRORS, Outcome, failures, generator
+from studies.batteries.random_worlds import draw_world, made_deterministic
+from studies.batteries.simulation import simulate
+from studies.batteries.world_features import FEATURES, TRAP
+from studies.batteries.worlds import exact_value, visits
 
 SEED = 0
 
@@ -18,7 +18,7 @@ SEED = 0
 def test_every_pair_is_ok_and_near_the_truth():
     """In one test, since the allowance for false alarms is shared among the pairs."""
     failed = failures(each for case in pairs.CASES for each in pairs.run(case, SEED, quick=True))
-    assert not failed, "\n".join(f"battery.py pairs --quick {each}" for each in failed)
+    assert not failed, "\n".join(f"study.py battery pairs --quick {each}" for each in failed)
 
 
 @pytest.mark.parametrize("case", pairs.CASES)

@@ -1,4 +1,4 @@
-"""What must not matter to an answer does not. `scripts/battery.py invariances` tries more logs."""
+"""What must not matter to an answer does not. `study.py battery invariances` tries more logs."""
 
 from dataclasses import replace
 from itertools import count, islice
@@ -6,11 +6,11 @@ from itertools import count, islice
 import numpy as np
 import pytest
 
-from batteries import invariances
-from batteries.outcomes import failures, generator
-from batteries.random_logs import draw_log
-from batteries.transformations import TRANSFORMATIONS
-from batteries.writing import WRITERS
+from studies.batteries import invariances
+from studies.batteries.outcomes import failures, generator
+from studies.batteries.random_logs import draw_log
+from studies.batteries.transformations import TRANSFORMATIONS
+from studies.batteries.writing import WRITERS
 
 LOGS = 12
 # These take several evaluations a log, or seldom depend on what the log holds.
@@ -27,7 +27,7 @@ def test_the_answer_stays(case):
     suited = list(islice(filter(None, runs), FEWER_LOGS.get(case, LOGS)))
     failed = failures(outcome for outcomes in suited for outcome in outcomes)
     assert suited
-    assert not failed, "\n".join(f"battery.py invariances --quick {each}" for each in failed)
+    assert not failed, "\n".join(f"study.py battery invariances --quick {each}" for each in failed)
 
 
 def test_the_answer_stays_where_a_network_is_trained():

@@ -16,9 +16,9 @@ from ris_lightning.models.behavior.mixture import MixtureModel
 from ris_lightning.models.behavior.selection.search import select_plain
 from ris_lightning.models.variables import Variables
 from ris_lightning.units import Units
+from studies.commands.verdicts import as_a_user_has_it
 from studies.scenarios import SCENARIOS
 from support import random_log
-from verdict_study import as_a_user_has_it
 
 GROWN = (
     "a product", "a rule on two features", "a code stored as a number", "a wave", "three actions",

@@ -12,8 +12,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 
 from ris_lightning import evaluate, fit_behavior, read_log
+from studies.commands.verdicts import as_a_user_has_it, outcomes, trial
 from studies.scenarios import SCENARIOS
-from verdict_study import as_a_user_has_it, outcomes, trial
 
 
 def log_of(name, seed=1):

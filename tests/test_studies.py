@@ -1,16 +1,24 @@
 """The scripts behind the figures in the docs."""
 
+import shlex
+import subprocess
+import sys
 from dataclasses import replace
+
+import pytest
 
 import study
 from ris_lightning import evaluate
 from ris_lightning.envs.tasks import make_task
+from studies.commands.presets import accuracy_trial
+from studies.reports import interval_row
+from support import ROOT
 
 
 def test_the_accuracy_study_scores_what_a_user_would_get():
     task = make_task("lds")
     expected = evaluate(replace(task.collect(40, 7), behavior_logp=None), task.target, seed=7)
-    hidden = study.accuracy_trial(task, 40, 7)["hidden"]
+    hidden = accuracy_trial(task, 40, 7)["hidden"]
     assert hidden["recommended"] == vars(expected.recommended)
     assert (hidden["verdict"], list(hidden["diagnostics"])) == (expected.verdict, ["ris"])
 
@@ -21,4 +29,28 @@ def test_a_study_counts_the_misses_that_were_called_ok():
         return {"recommended": best, "verdict": verdict, "warnings": []}
 
     reports = [report(0, "ok"), report(5, "ok"), report(5, "caution"), report(float("nan"), "ok")]
-    assert study.interval_row("case", reports, truth=1)[5:8] == ["25.0%", "3/1/0", "2"]
+    assert interval_row("case", reports, truth=1)[5:8] == ["25.0%", "3/1/0", "2"]
+
+
+@pytest.mark.parametrize("name", study.STUDIES)
+def test_each_study_has_its_help(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        study.main([name, "--help"])
+    usage = capsys.readouterr().out.split("\n\n")[0]
+    assert usage.startswith("usage: study.py") and name in usage
+
+
+@pytest.mark.parametrize(
+    ("command", "folder"),
+    [
+        ("study.py --episodes 20 coverage singlepath", "coverage-singlepath-20"),
+        ("decision_study.py --no-effects", "winners"),
+        ("horizon_study.py discrete", "horizons-discrete"),
+        ("verdict_study.py --only 'clicks at 0.5%'", "."),
+    ],
+)
+def test_the_released_scripts_take_their_old_arguments(command, folder, tmp_path):
+    script, *arguments = [*shlex.split(command), "--trials", "1", "--seed", "1", "--out", "out"]
+    printed = subprocess.check_output([sys.executable, ROOT / "scripts" / script, *arguments])
+    assert b"%" in printed
+    assert (tmp_path / "out" / folder / "trials/000000.json").is_file()

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from studies.commands.systems import summary_row
 from studies.systems.drawn import NOISE_SHAPES, NOISE_SIZES, draw_system
 from studies.systems.named import named_cases
-from system_study import summary_row
 
 
 def test_drawn_systems_vary_and_keep_to_their_traits():

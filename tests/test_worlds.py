@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from analyst_study import sampled
 from ris_lightning import read_log
+from studies.commands.worlds import trial
+from studies.worlds.complications import sampled
 from studies.worlds.drawing import draw_world
+from studies.worlds.scoring import rows
 from studies.worlds.stages import StagedWorld
 from studies.worlds.traits import DOSES, draw_traits
-from world_study import rows, trial
 
 
 def first_seed(wanted):

@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from batteries import invariances, pairs
-from batteries.outcomes import Outcome, failures
 from ris_lightning.experiments.runner import Plan, run_trials
 from ris_lightning.reporting.terminal import table_text
+from studies.batteries import invariances, pairs
+from studies.batteries.outcomes import Outcome, failures
 
 BATTERIES = {"invariances": invariances, "pairs": pairs}
 TRIALS = {"invariances": 120, "pairs": 6}
@@ -35,8 +35,8 @@ def table(outcomes: list[Outcome], failed: list[Outcome], by: str) -> str:
     return table_text([by, "logs", "missed", "failed"], rows)
 
 
-def parse() -> tuple[argparse.Namespace, list[str]]:
-    parser = argparse.ArgumentParser(description=__doc__)
+def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    parser = argparse.ArgumentParser("study.py battery", description=__doc__)
     parser.add_argument("battery", choices=BATTERIES)
     parser.add_argument("--trials", type=int, help=f"each runs every case (default: {TRIALS})")
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
@@ -45,7 +45,7 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     parser.add_argument("--replay", type=int, metavar="SEED", help="run a failure's trial again")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     parser.add_argument("--out", type=Path, help="(default: runs/batteries/BATTERY-SEED)")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     cases = BATTERIES[options.battery].CASES
     if options.only:
         cases = [case for case in cases if {case, *case.split(" + ")} & set(options.only)]
@@ -54,8 +54,8 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     return options, cases
 
 
-def main() -> int:
-    options, cases = parse()
+def main(arguments: list[str]) -> int:
+    options, cases = parse(arguments)
     name = options.battery
     job = partial(trial, name, cases, options.quick)
     if options.replay is not None:
@@ -73,7 +73,3 @@ def main() -> int:
     print(table(outcomes, failed, "claim" if name == "pairs" else "case"), end="\n\n")
     print(*failed, f"{len(failed):,} of {len(outcomes):,} claims failed. {results}", sep="\n")
     return int(bool(failed or results.failed))
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

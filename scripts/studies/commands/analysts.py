@@ -1,12 +1,10 @@
-"""Measure weights, losses, stages, segments and metrics on random worlds: see docs/results.md."""
+"""Measure weights, losses, stages, segments and metrics on random worlds."""
 
-import argparse
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,65 +13,19 @@ from scipy.special import expit
 
 from ris_lightning import Report, evaluate, read_log
 from ris_lightning.arrays import Array
-from ris_lightning.experiments.runner import Plan, run_trials
+from ris_lightning.experiments.runner import run_trials
 from ris_lightning.reporting.terminal import table_text
+from studies.options import plan_of, study_parser
+from studies.worlds.complications import costs_of, lose, sampled, segments_of
 from studies.worlds.drawing import draw_world
 from studies.worlds.stages import StagedWorld
 from studies.worlds.world import World
 
-Table = dict[str, Array]
 Answer = dict[str, Any]
 
 LOSSES = "missing rewards", "dropout"
 ALONE = [[name] for name in ("stages", "weights", *LOSSES)]
 KINDS = [[], *ALONE, *([a, b] for [a], [b] in combinations(ALONE, 2) if (a, b) != LOSSES)]
-
-
-def lose(world: World, table: Table, loss: str, rng: Generator) -> tuple[Table, dict[str, Any]]:
-    """Who is lost depends on what drives the reward, on the action, and on their product."""
-    steps = world.traits.steps
-    risk = (world.risk / world.risk.std())[table["person"]].clip(-3, 3)
-    acted = np.tanh(table["action"]) if world.traits.has_doses else table["action"] % 2
-    slopes = rng.normal(0, [0.6, 0.5, 0.4])
-    logits = slopes @ [risk, acted, risk * acted] + np.log(rng.uniform(0.1, 0.6) / steps)
-    lost = rng.random(len(risk)) < expit(logits)
-    if loss == "missing rewards" or rng.random() < 0.5:  # or else they leave after the reward
-        table = table | {name: np.where(lost, np.nan, table[name]) for name in ("reward", "cost")}
-    if loss == "missing rewards":
-        return table, {"blank_rewards": "missing"}
-    by_step = lost.reshape(steps, -1)
-    kept = (by_step.cumsum(axis=0) - by_step == 0).ravel()
-    table = {name: own[kept] for name, own in (table | {"left": lost}).items()}
-    return table, {"censored": "left"}
-
-
-def sampled(table: Table, episodes: Array, causes: list[Array], rng: Generator) -> Table:
-    """Each episode is kept by a chance that follows some of its causes, and gets the inverse."""
-    signs = np.array([np.sign(np.nan_to_num(own - np.nanmean(own))) for own in causes])
-    slopes = rng.normal(0, 1, len(causes)) * (rng.random(len(causes)) < 0.7)
-    chances = 0.05 + 0.95 * expit(slopes @ signs + rng.normal(0.5, 0.5, signs.shape[1]))
-    kept = (rng.random(len(chances)) < chances)[episodes]
-    return {name: own[kept] for name, own in (table | {"w": 1 / chances[episodes]}).items()}
-
-
-def costs_of(world: World, rng: Generator) -> World:
-    """The same people and policies, with counts that have their own causes."""
-    signals = world.population.signals
-    own = signals @ rng.normal(0, signals.shape[1] ** -0.5, signals.shape[1])
-    return replace(
-        world,
-        traits=world.traits._replace(reward="counts"),
-        risk=(rng.normal(0, 0.5) * world.risk + own).clip(-5, 5),
-        effects=0 * world.effects + rng.normal(0, 0.5, world.effects.shape[1]),
-    )
-
-
-def segments_of(world: World, rng: Generator) -> Array:
-    """Each person's, from two to eight ranges of one signal."""
-    signals = world.population.signals
-    signal = signals[:, rng.integers(signals.shape[1])]
-    edges = np.quantile(signal, np.linspace(0, 1, rng.integers(3, 10))[1:-1])
-    return np.searchsorted(edges, signal)
 
 
 def _answer(kind: str, verdict: str, found: Any, lift: Any, truths: list[float]) -> Answer:
@@ -188,15 +140,11 @@ def rows(results: list[dict[str, Any]]) -> Iterator[list[str]]:
         yield [kind, str(len(own)), f"{len(ok) / len(own):.1%}", *covered]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(arguments: list[str]) -> int:
+    parser = study_parser("analysts", __doc__, trials=1000)
     parser.add_argument("--no-effects", action="store_true", help="no action changes any reward")
     parser.add_argument("--both-losses", action="store_true", help="every log has both kinds")
-    parser.add_argument("--trials", type=int, default=1000, help="worlds (default: 1000)")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
-    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
-    parser.add_argument("--out", type=Path, help="holds the trials")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     name = "analysts"
     kinds = KINDS
     if options.no_effects:
@@ -205,8 +153,7 @@ def main() -> int:
     if options.both_losses:
         name += "-both-losses"
         kinds = [list(LOSSES)]
-    out = options.out or Path("runs/studies") / name
-    plan = Plan(out, options.trials, options.seed, options.workers)
+    plan = plan_of(options, name)
     run = partial(trial, kinds, not options.no_effects)
     found = run_trials(run, plan, {"study": name}, "Evaluating random worlds")
     results = list(found.finished.values())
@@ -216,7 +163,3 @@ def main() -> int:
         share = np.mean([result["decided"] for result in results])
         print(f"\n{share:.1%} of the reports call some segment better or worse.")
     return int(bool(found.failed))
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

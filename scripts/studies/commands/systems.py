@@ -1,22 +1,21 @@
-"""Measure learnt dynamics on noisy systems, drawn at random or named: see docs/results.md."""
+"""Measure learnt dynamics on noisy systems, drawn at random or named."""
 
-import argparse
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from time import process_time
 from typing import Any
 
 import numpy as np
 
 from ris_lightning import evaluate
-from ris_lightning.experiments.runner import Plan, run_trials
+from ris_lightning.experiments.runner import run_trials
 from ris_lightning.reporting.numbers import number
 from ris_lightning.reporting.terminal import table_text
 from studies.long_horizons import Case
+from studies.options import plan_of, study_parser
+from studies.reports import kept
 from studies.systems.drawn import DrawnSystem, draw_system
 from studies.systems.named import named_cases
-from study import kept
 
 Trial = dict[str, Any]
 
@@ -79,19 +78,15 @@ def groups_of(group: str, results: list[Trial]) -> dict[str, list[Trial]]:
     return {"all": results, **by_trait}
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(arguments: list[str]) -> int:
+    parser = study_parser("systems", __doc__, trials=60, seed=1)  # seed 0 served for tuning
     parser.add_argument("group", choices=("drawn", "named"))
-    parser.add_argument("--trials", type=int, default=60, help="how many (default: 60)")
-    parser.add_argument("--seed", type=int, default=1, help="0 was used for tuning (default: 1)")
     parser.add_argument("--steps", type=int, default=20_000, help="in a drawn system's log")
-    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
-    parser.add_argument("--out", type=Path, default=Path("runs/studies"), help="holds the trials")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     is_drawn = options.group == "drawn"
     label = f"systems-drawn-{options.steps}" if is_drawn else "systems-named"
     trial = partial(drawn_trial, options.steps) if is_drawn else named_trial
-    plan = Plan(options.out / label, options.trials, options.seed, options.workers)
+    plan = plan_of(options, label)
     results = run_trials(trial, plan, {"experiment": label}, label)
     groups = groups_of(options.group, list(results.finished.values()))
     header = [
@@ -107,7 +102,3 @@ def main() -> int:
     ]
     print(table_text(header, [summary_row(name, own) for name, own in groups.items()]))
     return int(bool(results.failed))
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

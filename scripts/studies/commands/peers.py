@@ -1,4 +1,4 @@
-"""Measure the error on public benchmarks, beside DoubleML's: see docs/results.md."""
+"""Measure the error on public benchmarks, beside DoubleML's."""
 
 import argparse
 import time
@@ -84,13 +84,13 @@ def digits_row(seed: int, trials: int, greedy: bool) -> list[str]:
     return [name, "ris_lightning", "", _rmse(errors), f"{seconds / trials:.2f}"]
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser("study.py peers", description=__doc__)
     parser.add_argument("--acic", type=Path, help="the folder of x.csv and zymu_1.csv")
     parser.add_argument("--ihdp", type=Path, help="the folder of ihdp_npci_1.csv")
     parser.add_argument("--digits", type=int, default=0, metavar="TRIALS", help="needs no files")
     parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     found: list[list[str]] = []
     with threadpool_limits(1), hushed():
         if options.acic:
@@ -103,7 +103,3 @@ def main() -> int:
         parser.error("give --acic, --ihdp or --digits")
     print(table_text(["data", "method", "effect's RMSE", "values' RMSE", "seconds"], found, 2))
     return 0
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from batteries.row_meanings import in_stages
-from batteries.worlds import World, phase, sees_last_action, sees_step
 from ris_lightning import read_log
 from ris_lightning.arrays import Array
+from studies.batteries.row_meanings import in_stages
+from studies.batteries.worlds import World, phase, sees_last_action, sees_step
 
 Columns = dict[str, Array]
 

@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 import polars as pl
 
-from batteries.logs import Columns, Log, Rule
 from ris_lightning import Episodes, read_log
 from ris_lightning.arrays import Array
+from studies.batteries.logs import Columns, Log, Rule
 
 ROLES = {"user": "cluster"}  # every other column that is no feature is named after its role
 

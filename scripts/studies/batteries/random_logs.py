@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit
 
-from batteries.logs import Columns, Log, Rule
-from batteries.simulation import pick
 from ris_lightning.arrays import Array
+from studies.batteries.logs import Columns, Log, Rule
+from studies.batteries.simulation import pick
 
 LEVELS = {"state": 4, "region": 3, "shop": 60}
 CONTEXTS = [

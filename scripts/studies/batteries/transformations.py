@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from batteries.logs import Log
-from batteries.writing import WRITERS
 from ris_lightning.arrays import Array
+from studies.batteries.logs import Log
+from studies.batteries.writing import WRITERS
 
 # Names that also appear in the product's own terms and roles.
 LOADED_NAMES = [

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from batteries.world_features import FEATURES, SINK, TRAP, normalised
-from batteries.worlds import World, phase, visits
 from ris_lightning.arrays import Array
+from studies.batteries.world_features import FEATURES, SINK, TRAP, normalised
+from studies.batteries.worlds import World, phase, visits
 
 MOST_CUT = 0.4  # of the episodes
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from batteries.outcomes import standard_error
 from ris_lightning import Report
+from studies.batteries.outcomes import standard_error
 
 Claim = tuple[str, bool, str, float]  # its text, whether it held, what was seen, its allowance
 

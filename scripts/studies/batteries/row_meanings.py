@@ -7,8 +7,8 @@ import polars as pl
 from numpy.random import Generator
 from scipy.special import expit
 
-from batteries.logs import Columns
-from batteries.worlds import World
+from studies.batteries.logs import Columns
+from studies.batteries.worlds import World
 
 
 def as_logged(world: World, rows: Columns, rng: Generator) -> Columns:

@@ -11,17 +11,23 @@ import numpy as np
 import polars as pl
 from numpy.random import Generator
 
-from batteries.agreement import ROUNDING, Claim, close, same, same_values
-from batteries.logs import Log
-from batteries.outcomes import MISSED_INTERVALS, MOST_ERRORS, Outcome, generator, standard_error
-from batteries.random_logs import draw_log
-from batteries.transformations import TRANSFORMATIONS, Transformation
-from batteries.writing import WRITERS, as_function, episodes_of, table_of, target_of
 from ris_lightning import Report, compare, evaluate, read_log
 from ris_lightning.logs.batches.base import Sizes
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.unread import UnreadLog
 from studies.batched import in_batches
+from studies.batteries.agreement import ROUNDING, Claim, close, same, same_values
+from studies.batteries.logs import Log
+from studies.batteries.outcomes import (
+    MISSED_INTERVALS,
+    MOST_ERRORS,
+    Outcome,
+    generator,
+    standard_error,
+)
+from studies.batteries.random_logs import draw_log
+from studies.batteries.transformations import TRANSFORMATIONS, Transformation
+from studies.batteries.writing import WRITERS, as_function, episodes_of, table_of, target_of
 
 SLOW_SHARE = 0.25  # of the cases are run on a log that trains a network
 SCALES = {"in batches": 10}  # a real budget gives a sample of thousands, and not of hundreds

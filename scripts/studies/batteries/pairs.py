@@ -6,15 +6,21 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from batteries.outcomes import MISSED_INTERVALS, MOST_ERRORS, Outcome, generator, standard_error
-from batteries.random_worlds import draw_world, made_deterministic
-from batteries.row_meanings import as_logged
-from batteries.simulation import simulate
-from batteries.target_forms import FORMS, call_without_target
-from batteries.world_features import CLASHES, FEATURES
-from batteries.worlds import World, exact_value, sees_last_action, sees_step, visits
 from ris_lightning import Report, evaluate
 from ris_lightning.thresholds import SHORT_EPISODE
+from studies.batteries.outcomes import (
+    MISSED_INTERVALS,
+    MOST_ERRORS,
+    Outcome,
+    generator,
+    standard_error,
+)
+from studies.batteries.random_worlds import draw_world, made_deterministic
+from studies.batteries.row_meanings import as_logged
+from studies.batteries.simulation import simulate
+from studies.batteries.target_forms import FORMS, call_without_target
+from studies.batteries.world_features import CLASHES, FEATURES
+from studies.batteries.worlds import World, exact_value, sees_last_action, sees_step, visits
 
 CASES = [" + ".join(pair) for pair in combinations(FEATURES, 2) if pair not in CLASHES]
 STEPS = 100_000

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from batteries.worlds import World
 from ris_lightning.arrays import Array
+from studies.batteries.worlds import World
 
 SINK = -2
 TRAP = -1

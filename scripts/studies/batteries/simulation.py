@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from batteries.worlds import World, phase
 from ris_lightning.arrays import Array
+from studies.batteries.worlds import World, phase
 
 CLUSTERS = 300
 REWARD_NOISE = 0.5

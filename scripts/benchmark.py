@@ -1,6 +1,7 @@
 """Measure each job against its baseline in one run, and check that the answers agree."""
 
 import argparse
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -30,15 +31,16 @@ GROUPS = (
     "compare",
     "startup",
     "main",
+    "robots",
     "large",
 )
 
 
-def main() -> None:
+def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--scope-python", help="the Python of an environment with scope-rl==0.2.1")
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
@@ -53,6 +55,7 @@ def main() -> None:
             "startup": partial(commands.startup_rows, scratch),
             "large": partial(large_logs.rows, scratch),
             "main": partial(commands.main_job_rows, scratch),
+            "robots": partial(commands.robot_rows, scratch),
         }
         for group in options.only:
             if group == "estimators" and not options.scope_python:
@@ -65,4 +68,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -28,9 +28,9 @@ def run(*command: Any, **options: Any) -> subprocess.CompletedProcess[str]:
     return subprocess.run(command, check=True, capture_output=True, text=True, **options)
 
 
-def peak_memory(*command: Any) -> tuple[float, str]:
+def peak_memory(*command: Any, **options: Any) -> tuple[float, str]:
     """In MB, with what the command printed."""
-    done = run(sys.executable, "-c", PEAK_MEMORY, *command)
+    done = run(sys.executable, "-c", PEAK_MEMORY, *command, **options)
     return int(done.stderr.split()[-1]) / (
         2**20 if sys.platform == "darwin" else 2**10
     ), done.stdout
@@ -106,3 +106,17 @@ def main_job_rows(scratch: Path) -> Iterator[Row]:
     empty_cache = {**os.environ, "RIS_CACHE_DIR": str(scratch / "cache")}
     seconds, _ = timed(partial(run, *RIS, "train", "--env", "hopper", cwd=scratch, env=empty_cache))
     yield Row("the main job, empty cache, against a minute", seconds, 60, "s", 1, False)
+
+
+def robot_rows(scratch: Path) -> Iterator[Row]:
+    """The paper's own pairs, whose answers need learnt dynamics."""
+    costs = {}
+    for env in ("hopper", "hopper_paper", "halfcheetah_paper"):
+        empty_cache = {**os.environ, "RIS_CACHE_DIR": str(scratch / f"cache-{env}")}
+        job = partial(peak_memory, *RIS, "train", "--env", env, cwd=scratch, env=empty_cache)
+        seconds, (memory, _) = timed(job)
+        costs[env] = seconds, memory
+    main_seconds, main_memory = costs.pop("hopper")
+    for env, (seconds, memory) in costs.items():
+        yield Row(f"train on {env}, against the main job", seconds, main_seconds, "s", None, False)
+        yield Row("  its peak memory", memory, main_memory, "MB", None, False)

@@ -7,6 +7,7 @@ from ris_lightning.errors import InputError
 from ris_lightning.progress import notice
 
 STUDIES = {
+    "all": "every study and benchmark that has not been run on this code",
     "worlds": "coverage on kinds of log that are drawn at random",
     "analysts": "the same with weights, losses, stages, segments and metrics",
     "batches": "the same for logs that are taken in batches",

@@ -15,8 +15,8 @@ from support import ROOT, random_log
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUNNABLE = (
-    "README.md", "docs/own-logs.md", "docs/decisions.md", "docs/training.md",
-    "docs/walkthrough-classifier.md", "docs/walkthrough-agents.md", "docs/large-logs.md",
+    "README.md", "docs/clone.md", "docs/bandit.md", "docs/dropout.md", "docs/agents.md",
+    "docs/large-logs.md", "docs/own-logs.md", "docs/decisions.md", "docs/training.md",
 )  # fmt: skip
 
 

@@ -179,6 +179,46 @@ def test_v_is_the_targets_mean_of_q(actions, seed, ruled_out):
     assert (options.chances[options.shares > 0] > 0).all()
 
 
+def standard_doses(doses):
+    zeros = np.zeros(len(doses))
+    log_std = np.zeros(doses.shape[1])
+    return Normals(
+        log_prob=zeros, mean=0 * doses, log_std=log_std, latent=doses, log_jacobian=zeros
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_draws_of_several_doses_are_independent(seed):
+    doses = np.zeros((20_000, 3))
+    log = one_step(doses, doses, doses[:, 0])
+    draws = options_of(log, standard_doses(doses), Units.of(log, seed)).actions[:, 1:]
+    assert np.cov(draws.reshape(-1, 3).T) == pytest.approx(np.eye(3), abs=0.01)
+
+
+def test_the_draws_of_a_counted_dose_add_little_to_the_noise_of_its_copies():
+    doses = np.linspace(-2, 2, 400)
+    table = {"action": doses, "reward": doses, "copies": np.full(400, 1000)}
+    log = read_log(table, one_step=True, count="copies")
+    options = options_of(log, standard_doses(log.actions), Units.of(log))
+    v = options.values(options.actions[..., 0])[:, 1]
+    assert 1000 * np.mean(v**2) < 0.05
+
+
+def test_the_noise_of_the_draws_averages_out_over_batches():
+    rng = np.random.default_rng(0)
+
+    def batch(size):
+        doses = rng.normal(size=(size, 1))
+        log = one_step(rng.normal(size=(size, 1)), doses, doses[:, 0])
+        return TargetedEpisodes(log, standard_doses(doses))
+
+    sample = batch(500)
+    model = stacked(sample.episodes)
+    fit = model.cross_fitted(options_of(sample.episodes, sample.target, model.units)).fits[0]
+    first, second = (fit.predict(batch(1000))[:, 1] for _ in range(2))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.1
+
+
 def test_v_of_a_dose_is_the_targets_mean_of_q():
     rng = np.random.default_rng(0)
     x, doses = rng.normal(size=(2, 3000, 2))

@@ -6,12 +6,13 @@ The baseline is taken out first, so that Q follows a constant in the rewards exa
 the reward serves every step. What follows each step is then regressed in turn, from the last.
 """
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array
+from ris_lightning.arrays import Array, derive_seed
 from ris_lightning.episodes import is_sequential, rows_by_time
 from ris_lightning.models.base import CrossFitted, Fitted
 from ris_lightning.models.values.base import TargetedEpisodes
@@ -48,7 +49,9 @@ class _FittedStack(Fitted[TargetedEpisodes]):
     def predict(self, episodes: TargetedEpisodes) -> Array:
         log = episodes.episodes
         cases = self.inputs.cases_in(log)
-        options = options_of(log, episodes.target, Units(log.offsets, seed=self.seed))
+        # Each batch of a log needs draws of its own, or their noise would not average out.
+        seed = derive_seed(self.seed, zlib.crc32(log.actions.tobytes()))
+        options = options_of(log, episodes.target, Units.of(log, seed))
         of_rewards = self.rewards.values(cases, options, np.arange(log.steps))
         values = of_rewards + self.baseline.predict(log)[:, None]
         for time, rows in enumerate(rows_by_time(log) if self.futures else ()):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ris_lightning import Episodes
+from ris_lightning import Episodes, read_log
 from ris_lightning.checks.models import check_calibration, check_replay, check_second_opinion
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.models.values.dynamics.calibration import HeldOutDraws
@@ -97,6 +97,37 @@ def test_a_right_model_is_not_corrected_and_its_error_shrinks_with_the_log():
 def test_fitted_q_finds_the_exact_value(gamma):
     opinion = fitted_q(Reweighting(transitions(), gamma), Steering(), yardstick=10)
     assert abs(opinion.value - exact_value(gamma)) < 3 * opinion.standard_error < 1
+
+
+class Mortal(WrittenSystem):
+    """Each step pays 1, and ends its episode with a chance of 0.2."""
+
+    def luck(self, rng, count):
+        return np.c_[rng.normal(size=count), rng.random(count)]
+
+    def draw(self, member, situations, inputs, luck):
+        ended = (luck[:, 1] < 0.2) & (inputs[:, -1] == 0)
+        return Outcome(np.ones(len(luck)), ended, luck[:, :1], np.zeros(len(luck), dtype=bool))
+
+
+def test_cuts_do_not_make_endings_seem_commoner():
+    rng = np.random.default_rng(0)
+    episode, step = np.indices((5_000, STEPS))
+    is_last = step == STEPS - 1
+    done = (rng.random(step.shape) < 0.2) & ~is_last
+    stops = done | (rng.random(step.shape) < 0.3)
+    is_logged = stops.cumsum(axis=1) == stops
+    table = {"episode": episode, "done": done, "truncated": is_last, "reward": 1.0 + 0 * step}
+    table |= {name: rng.normal(size=step.shape) for name in ("obs_0", "action")}
+    episodes = read_log({name: column[is_logged] for name, column in table.items()})
+    log = Transitions(episodes, horizon_of(episodes), Units.of(episodes))
+    reweighting = Reweighting(log, 1.0)
+    system = Mortal(log, 1.0)
+    visits = roll_out(system, Steering(), 1.0).visits
+    calibration = HeldOutDraws(system, reweighting).calibrate(visits)
+    assert abs(calibration.correction) < 3 * calibration.standard_error < 0.6
+    opinion = fitted_q(reweighting, Steering(), yardstick=10)
+    assert abs(opinion.value - (1 - 0.8**STEPS) / 0.2) < 3 * opinion.standard_error < 0.6
 
 
 def test_fitted_qs_standard_error_is_its_spread_over_logs():

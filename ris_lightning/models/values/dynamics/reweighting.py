@@ -12,8 +12,10 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import rows_of
+from ris_lightning.models.dropout import dropout_of
 from ris_lightning.models.values.dynamics.basis import RIDGE, Basis, Ridge
 from ris_lightning.models.values.dynamics.transitions import Transitions
+from ris_lightning.models.variables import Variables
 
 REWEIGHTED_STEPS = 200_000
 
@@ -27,6 +29,14 @@ class Weighted(NamedTuple):
     prices: Array | None  # (rows, size) of the features of what follows, unless they are final
 
 
+def _stand_ins(log: Transitions) -> Array:
+    """(N,) how many steps each stands for. Only steps that went on are ever cut, so without these
+    the rest would seem to end too often."""
+    dropout = dropout_of(Variables(log.episodes, log.units))
+    log_factors = np.zeros(log.episodes.steps) if dropout is None else dropout.log_factors
+    return np.exp(log_factors).astype(np.float32)
+
+
 class Reweighting:
     def __init__(self, log: Transitions, gamma: float) -> None:
         self.log = log
@@ -35,7 +45,8 @@ class Reweighting:
         self.rows = rows_of(log.episodes, np.unique(log.units.sample(REWEIGHTED_STEPS)))
         weights = log.units.step_weights.values
         onward = self.rows[(log.continued | log.ended)[self.rows]]
-        self.onward = Ridge(self.basis.logged, onward, weights)
+        self._stand_ins = _stand_ins(log)
+        self.onward = Ridge(self.basis.logged, onward, weights * self._stand_ins)
         final = self.rows[log.final[self.rows]]
         self.final = Ridge(self.basis.logged, final, weights) if len(final) else None
         # By step, the chance that its reward is that of a final step.
@@ -55,7 +66,8 @@ class Reweighting:
         priced = occupancy.T @ (self.discounts[:, None] * values[1:])
         of_features = self.onward.solve(priced).astype(np.float32)
         for rows, features in self.onward.pieces():
-            yield Weighted(rows, features, features @ of_rewards, features @ of_features)
+            scaled = features * self._stand_ins[rows, None]
+            yield Weighted(rows, features, scaled @ of_rewards, scaled @ of_features)
         if self.final is not None:
             of_rewards = self.final.solve(self.stopping @ occupancy)
             for rows, features in self.final.pieces():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ris_lightning import compare, evaluate, read_log
-from ris_lightning.reporting.numbers import with_interval
+from ris_lightning.reporting.numbers import number, percent, with_interval
 from test_breakdowns import shop
 from test_compare import Page
 
@@ -31,6 +31,27 @@ HOSTILE = "<script>[red]\x1b[2J{{ x }}"
 )
 def test_rounding(estimate, text):
     assert with_interval(dict(zip(("value", "low", "high"), estimate, strict=True))) == text
+
+
+@pytest.mark.parametrize(
+    ("share", "text"),
+    [
+        (-1e-17, "0%"), (1e-7, "<0.01%"), (0.004, "0.4%"), (0.5, "50%"), (0.996, "99.6%"),
+        (0.9999, ">99.9%"), (1 - 1e-15, "100%"),
+    ],
+)  # fmt: skip
+def test_only_none_and_all_look_like_them(share, text):
+    assert percent(share) == text
+
+
+def test_a_number_that_rounds_to_0_or_to_a_power_of_ten_is_written_plainly():
+    assert [number(-0.0), number(9999.7), number(99.7, 2)] == ["0", "10,000", "100"]
+
+
+def test_a_targets_name_cannot_add_a_row_to_a_table():
+    table = shop()
+    targets = {"a\nforged": np.ones(len(table), int), "b": np.zeros(len(table), int)}
+    assert "\nforged" not in str(compare(table, targets))
 
 
 @given(st.floats(-1e4, 1e4), st.floats(1e-3, 1e3), st.integers(-30, 30))

@@ -24,7 +24,8 @@ class Axis:
     def __init__(self, values: Iterable[float | None]) -> None:
         known = [v for v in values if v is not None and abs(v) < DRAWABLE] or [0.0]
         room = 0.06 * (max(known) - min(known)) or 0.06 * abs(known[0]) or 1.0
-        self.low, self.high = min(known) - room, max(known) + room
+        self.low = min(known) - room
+        self.high = max(known) + room
         ticks = MaxNLocator(4).tick_values(self.low, self.high)
         digits = min(12, 4 + max(0, int(math.log10(max(abs(self.low), room) / room))))
         self.ticks = [(self.at(t), number(t, digits)) for t in ticks if self.low <= t <= self.high]
@@ -48,7 +49,8 @@ def overlap(log_ratios: Array) -> str | None:
         return None
     figure, (panel,) = panels(1, 1, SIZE)
     reach = max(float(np.abs(finite).max()), 0.1)
-    edges, ratios = np.linspace(-reach, reach, 42), 10 ** (finite - finite.max())
+    edges = np.linspace(-reach, reach, 42)
+    ratios = 10 ** (finite - finite.max())
     shares = {
         "the log": np.full(len(finite), 1 / len(log_ratios)),
         "the target": ratios / ratios.sum(),
@@ -59,9 +61,8 @@ def overlap(log_ratios: Array) -> str | None:
     if reach < 0.3:
         panel.set_xticks(np.log10([0.8, 1, 1.25]))
     elif reach < 1.3:
-        panel.set_xticks(
-            [t for t in np.log10(ROUND_RATIOS[:: 1 + (reach > 0.6)]) if abs(t) <= reach]
-        )
+        ticks = np.log10(ROUND_RATIOS[::2] if reach > 0.6 else ROUND_RATIOS)
+        panel.set_xticks(ticks[np.abs(ticks) <= reach])
     else:
         panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     panel.xaxis.set_major_formatter(lambda x, _: f"{10**x:.3g}" if abs(x) < 99 else f"1e{x:.0f}")

@@ -54,22 +54,24 @@ class Comparison(Result):
 
     def to_frame(self) -> pl.DataFrame:
         """A row for each target, from best to worst."""
-        rows: list[dict[str, Any]] = [
-            {
-                "target": name,
-                **{key: getattr(report.recommended, key) for key in ("value", "low", "high")},
-                "lift": report.lift.value,
-                "lift_low": report.lift.low,
-                "lift_high": report.lift.high,
-                "decision": report.decision,
-                "verdict": report.verdict,
-                "could_be_best": name in self.could_be_best,
-            }
-            for name in self.ranking or self.targets
-            for report in [self.targets[name]]
-        ]
+        rows = [self._row(name) for name in self.ranking or self.targets]
         rows += [{"target": name, "could_be_best": False} for name in self.failed]
         return pl.DataFrame(rows, infer_schema_length=None).fill_nan(None)
+
+    def _row(self, name: str) -> dict[str, Any]:
+        report = self.targets[name]
+        return {
+            "target": name,
+            "value": report.recommended.value,
+            "low": report.recommended.low,
+            "high": report.recommended.high,
+            "lift": report.lift.value,
+            "lift_low": report.lift.low,
+            "lift_high": report.lift.high,
+            "decision": report.decision,
+            "verdict": report.verdict,
+            "could_be_best": name in self.could_be_best,
+        }
 
     def _page(self, command: str | None, whole: bool) -> str:
         from ris_lightning.reporting.page import comparison_page  # matplotlib is slow to load

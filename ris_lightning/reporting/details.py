@@ -14,6 +14,8 @@ class WeightProfile(NamedTuple):
 
 
 class Balance(NamedTuple):
+    """A feature's standardised mean difference, before and after weighting."""
+
     name: str
     before: float
     after: float
@@ -21,9 +23,9 @@ class Balance(NamedTuple):
 
 @dataclass(frozen=True)
 class Details:
-    """What the page shows, and the JSON leaves out."""
+    """Of the weights that were judged best."""
 
-    weights: str = ""  # the best of the weights, which the rest is about
+    weights: str = ""  # their name
     log_ratios: Array = field(default_factory=lambda: np.zeros(0))  # a sample of the steps'
     balance: list[Balance] = field(default_factory=list)
     keywords: str = ""  # that repeat the evaluation

@@ -13,12 +13,14 @@ LARGEST_WRITTEN_OUT = 1e12
 def number(value: float | None, digits: int = 4) -> str:
     if value is None or not math.isfinite(value):
         return "-"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+    text = f"{value:z.{digits}g}"
+    return f"{value:,.0f}" if 10**digits <= abs(float(text)) and abs(value) < 1e9 else text
 
 
 def rounded_like(value: float | None, estimate: Mapping[str, Any], digits: int = 4) -> str:
     """To one or two digits of the estimate's margin of error, or else to so many `digits`."""
-    low, high = estimate["low"], estimate["high"]
+    low = estimate["low"]
+    high = estimate["high"]
     if value is None or low is None or high is None or not math.isfinite(value + high - low):
         return number(value, digits)
     size = max(abs(low), abs(high), abs(value))
@@ -43,4 +45,9 @@ def percent(share: float | None) -> str:
     """A share that is neither none nor all does not look like either."""
     if share is None:
         return "-"
-    return f"{share:.0%}" if 0.01 <= share <= 0.99 or share in (0, 1) else f"{100 * share:.3g}%"
+    share = round(share, MOST_DECIMALS)  # a sum of shares is seldom exactly 0 or 1
+    if 0.01 <= share <= 0.99 or share in (0, 1):
+        return f"{share:z.0%}"
+    if 0.999 < share < 1:
+        return ">99.9%"
+    return "<0.01%" if 0 < share < 0.0001 else f"{100 * share:.3g}%"

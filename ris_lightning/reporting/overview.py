@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ris_lightning.labels import NUMBER
 from ris_lightning.reporting.numbers import percent, rounded_like, with_interval
 
-Content = dict[str, Any]  # a report, or a part of one, in its JSON form
+Content = dict[str, Any]  # a report, a comparison or a part of one, in its JSON form
 
 MOST_ACTIONS = 8
 TRUST = {
@@ -139,11 +139,11 @@ def figures(part: Content) -> list[str]:
 
 
 def warnings_of_parts(parts: Content, report: Content) -> list[str]:
-    """Each is said once, and not at all if the whole log has it."""
+    """The first that each has and the whole log lacks. Parts that share one are named together."""
     names: dict[str, list[str]] = {}
     for name, part in parts.items():
-        for text in [own for own in part["warnings"] if own not in report["warnings"]][:1]:
-            names.setdefault(text, []).append(name)
+        if new := [text for text in part["warnings"] if text not in report["warnings"]]:
+            names.setdefault(new[0], []).append(name)
     return [f"{', '.join(own)}: {text}" for text, own in names.items()]
 
 

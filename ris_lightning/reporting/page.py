@@ -66,7 +66,10 @@ def report_page(report: DetailedReport, command: str | None, whole: bool) -> str
 
 
 def comparison_page(
-    comparison: words.Content, reports: dict[str, DetailedReport], command: str | None, whole: bool
+    comparison: overview.Content,
+    reports: dict[str, DetailedReport],
+    command: str | None,
+    whole: bool,
 ) -> str:
     names = comparison["ranking"] or reports
     views = {name: _view(reports[name]) for name in names}

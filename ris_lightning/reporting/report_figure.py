@@ -44,10 +44,9 @@ def report_figure(report: Report) -> Figure:
 
 def _draw_estimates(panel: Any, report: Report, colours: dict[str, str]) -> None:
     names = list(report.estimates["ris"])
+    gap = min(0.22, 0.8 / len(colours))  # between the lines of one estimator
     for index, (weights, colour) in enumerate(colours.items()):
-        places = np.arange(len(names)) + min(0.22, 0.8 / len(colours)) * (
-            index - (len(colours) - 1) / 2
-        )
+        places = np.arange(len(names)) + gap * (index - (len(colours) - 1) / 2)
         listed = [(e.value, e.low, e.high) for e in report.estimates[weights].values()]
         values, lows, highs = np.clip(listed, -DRAWABLE, DRAWABLE).T
         panel.hlines(places, lows, highs, color=colour)

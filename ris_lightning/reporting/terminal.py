@@ -5,7 +5,6 @@ import shlex
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -15,8 +14,15 @@ from rich.text import Text
 from ris_lightning.progress import printable
 from ris_lightning.reporting import overview, words
 from ris_lightning.reporting.numbers import number, with_interval
+from ris_lightning.reporting.overview import Content
 
 WIDTH = 96
+DIAGNOSTICS = {
+    "ess": "effective episodes",
+    "pareto_k": "Pareto k",
+    "log_mean_weight": "log mean weight",
+    "mean_step_ratio": "mean step ratio",
+}
 STOPPING_RULES = {
     "val_nll": "least validation NLL",
     "mean_weight": "mean weight nearest 1",
@@ -63,7 +69,7 @@ def _paragraphs(*texts: str) -> str:
     return printable("\n".join(_wrapped(text) for text in texts if text))
 
 
-def _conclusion(report: dict[str, Any]) -> str:
+def _conclusion(report: Content) -> str:
     """The answer, what the target does differently, and the answers to any further questions."""
     logged, target = overview.values(report)
     reward = overview.reward_of(report)
@@ -88,11 +94,11 @@ def _conclusion(report: dict[str, Any]) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _target_modes(reports: words.Content) -> list[str]:
+def _target_modes(reports: Content) -> list[str]:
     """A remark that holds for only some of the targets names them."""
     names: dict[str, list[str]] = {}
     for name, report in reports.items():
-        names.setdefault(words.target_mode(report["method"]), []).append(printable(name))
+        names.setdefault(words.target_mode(report["method"]), []).append(name)
     return [
         f"For {', '.join(own)}: {mode}" if len(names) > 1 else mode
         for mode, own in names.items()
@@ -102,11 +108,14 @@ def _target_modes(reports: words.Content) -> list[str]:
 
 def _labelled_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Its first column is users' text."""
-    header, *rows = ([printable(row[0]).replace("\n", " "), *row[1:]] for row in (header, *rows))
-    return table_text(header, rows) if rows else ""
+
+    def on_one_line(row: Sequence[str]) -> list[str]:
+        return [printable(row[0]).replace("\n", " "), *row[1:]]
+
+    return table_text(on_one_line(header), map(on_one_line, rows)) if rows else ""
 
 
-def _breakdowns(report: dict[str, Any]) -> Iterator[str]:
+def _breakdowns(report: Content) -> Iterator[str]:
     figures = ["logged policy", "target", "change"]
     if segments := report.get("segments"):
         header = [overview.segment_title(report), "episodes", *figures, "decision", "verdict"]
@@ -123,7 +132,7 @@ def _breakdowns(report: dict[str, Any]) -> Iterator[str]:
         yield _paragraphs(*(f"- {text}" for text in overview.warnings_of_parts(metrics, report)))
 
 
-def _recommendation(report: dict[str, Any]) -> str:
+def _recommendation(report: Content) -> str:
     best = report["recommended"]
     source = "model" if best["weights"] == "model" else f"{best['weights']} weights"
     return _paragraphs(
@@ -132,38 +141,40 @@ def _recommendation(report: dict[str, Any]) -> str:
     )
 
 
-def _truth(report: dict[str, Any]) -> str:
+def _truth(report: Content) -> str:
     if report.get("truth") is None:
         return ""
     error = f" +/- {number(report['truth_se'], 2)}" if report["truth_se"] else " (exact)"
     return f"True value: {number(report['truth'])}{error}"
 
 
-def report_text(report: dict[str, Any]) -> str:
-    names, estimates = list(report["diagnostics"]), report["estimates"]
-    rows = [[e, *(with_interval(estimates[w][e]) for w in names)] for e in estimates[names[0]]]
-    titles = {
-        "ess": "effective episodes",
-        "pareto_k": "Pareto k",
-        "log_mean_weight": "log mean weight",
-        "mean_step_ratio": "mean step ratio",
-    }
+def _estimates_table(report: Content) -> str:
+    """A column for each kind of weights, with their diagnostics below their estimates."""
+    names = list(report["diagnostics"])
+    estimates = report["estimates"]
+    rows = [
+        [estimator, *(with_interval(estimates[name][estimator]) for name in names)]
+        for estimator in estimates[names[0]]
+    ]
     rows.append([""])
-    for key, title in titles.items():
-        values = (report["diagnostics"][w][key] for w in names)
-        rows.append([title, *(number(v and round(v, 3)) for v in values)])
-    rows.append(["verdict", *(report["verdicts"][w] for w in names)])
+    for key, title in DIAGNOSTICS.items():
+        values = (report["diagnostics"][name][key] for name in names)
+        rows.append([title, *(number(None if v is None else round(v, 3)) for v in values)])
+    rows.append(["verdict", *(report["verdicts"][name] for name in names)])
+    return table_text(["estimator", *names], rows)
+
+
+def report_text(report: Content) -> str:
     models = [
         f"{words.ESTIMATORS[name]} ({name}): {with_interval(found)}"
-        for name, found in estimates.get("model", {}).items()
+        for name, found in report["estimates"].get("model", {}).items()
     ]
-    table = table_text(["estimator", *names], rows)
     method = f"{_paragraphs(words.method(report))}\n{_recommendation(report)}"
-    parts = _conclusion(report), method, table, _paragraphs(*models)
+    parts = _conclusion(report), method, _estimates_table(report), _paragraphs(*models)
     return "\n\n".join(filter(None, parts))
 
 
-def training_text(report: dict[str, Any]) -> str:
+def training_text(report: Content) -> str:
     """The short table that ends a training run."""
     stops = report["stopping_rules"].values()
     titles = {stop["weights"]: f"trained, step {stop['step']}" for stop in stops}
@@ -189,7 +200,7 @@ def training_text(report: dict[str, Any]) -> str:
     )
 
 
-def clone_text(clone: dict[str, Any], has_target: bool) -> str:
+def clone_text(clone: Content, has_target: bool) -> str:
     closeness = ""  # a step that version 0.2 kept has neither figure
     if "accuracy/val" in clone:
         share = f"{clone['accuracy/val']:.1%}"
@@ -210,37 +221,46 @@ def clone_text(clone: dict[str, Any], has_target: bool) -> str:
     return _paragraphs(*lines, "" if has_target else WITH_A_TARGET)
 
 
-def comparison_text(comparison: dict[str, Any]) -> str:
-    reports, rows, notes = comparison["targets"], [], [words.VERDICT_MEANING]
-    if len(reports) > 1:
-        notes.insert(0, words.EACH_ALONE)
-    for name in comparison["ranking"] or reports:
-        report = reports[name]
+def comparison_text(comparison: Content) -> str:
+    reports = comparison["targets"]
+    first = next(iter(reports.values()))
+    differences = [
+        [f"{each['first']} less {each['second']}", with_interval(each, 3)]
+        for each in comparison["differences"]
+        if each["low"] is not None
+    ]
+    parts = [
+        _paragraphs(words.winner(comparison), overview.direction(first)),
+        _ranking(comparison),
+        _paragraphs(*_notes_on_ranking(comparison), *_target_modes(reports)),
+        _labelled_table(["difference", "95% interval"], differences),
+    ]
+    for name, report in reports.items():
+        if report.get("segments") or report.get("metrics"):
+            parts += [_paragraphs(f"The target {name}:"), *_breakdowns(report)]
+    return "\n\n".join(filter(None, parts))
+
+
+def _ranking(comparison: Content) -> str:
+    rows = []
+    for name in comparison["ranking"] or comparison["targets"]:
+        report = comparison["targets"][name]
         figures = [with_interval(report["recommended"]), with_interval(report["lift"], 3)]
         if report["verdict"] == "unreliable":
-            figures = ["cannot be evaluated", ""]
+            figures = [overview.UNKNOWN, ""]
         best = "yes" if name in comparison["could_be_best"] else ""
-        rows.append([printable(name), *figures, report["decision"], report["verdict"], best])
-        notes += [f"- {name}: {text}" for text in report["warnings"] if report["verdict"] != "ok"]
-    for name, reason in comparison["failed"].items():
-        rows.append([printable(name), "cannot be evaluated"])
-        notes.append(f"- {name}: {reason}")
-    modes = _target_modes(reports)
-    gaps = [
-        [printable(f"{gap['first']} less {gap['second']}"), with_interval(gap, 3)]
-        for gap in comparison["differences"]
-        if gap["low"] is not None
-    ]
-    parts = (
-        _paragraphs(words.winner(comparison), overview.direction(next(iter(reports.values())))),
-        table_text(["target", "value", "lift", "decision", "verdict", "could be best"], rows),
-        _paragraphs(*notes, *modes),
-        table_text(["difference", "95% interval"], gaps) if gaps else "",
-        *(
-            text
-            for name, report in reports.items()
-            if report.get("segments") or report.get("metrics")
-            for text in (_paragraphs(f"The target {name}:"), *_breakdowns(report))
-        ),
-    )
-    return "\n\n".join(filter(None, parts))
+        rows.append([name, *figures, report["decision"], report["verdict"], best])
+    rows += [[name, overview.UNKNOWN] for name in comparison["failed"]]
+    header = ["target", "value", "lift", "decision", "verdict", "could be best"]
+    return _labelled_table(header, rows)
+
+
+def _notes_on_ranking(comparison: Content) -> Iterator[str]:
+    reports = comparison["targets"]
+    if len(reports) > 1:
+        yield words.EACH_ALONE
+    yield words.VERDICT_MEANING
+    for name in comparison["ranking"] or reports:
+        if reports[name]["verdict"] != "ok":
+            yield from (f"- {name}: {text}" for text in reports[name]["warnings"])
+    yield from (f"- {name}: {reason}" for name, reason in comparison["failed"].items())

@@ -1,12 +1,8 @@
 """A report's findings in plain sentences, for the terminal and the page alike."""
 
-from typing import Any
-
 from ris_lightning.estimators.sensitivity import LARGEST_GAMMA
 from ris_lightning.reporting.numbers import rounded_like
-from ris_lightning.reporting.overview import NO_INTERVALS, change
-
-Content = dict[str, Any]  # a report or a comparison, in its JSON form
+from ris_lightning.reporting.overview import NO_INTERVALS, Content, change
 
 EACH_ALONE = "Each row judges its target as if no other had been tried."
 VERDICT_MEANING = "The verdict says how far to trust the estimate, not how good the policy is."
@@ -48,15 +44,11 @@ def hidden_cause(report: Content) -> str:
     found = report["sensitivity"]
     if (gamma := found["gamma"]) is None:
         return ""
-    when = (
-        " at every step, always in the worst direction"
-        if report["steps"] > report["episodes"]
-        else ""
-    )
+    is_sequential = report["steps"] > report["episodes"]
+    when = " at every step, always in the worst direction" if is_sequential else ""
     what = "odds" if report["method"]["actions"] == "discrete" else "density"
-    size = (
-        f"over {gamma:.0f}" if gamma >= LARGEST_GAMMA else f"{gamma:.{2 if gamma > 1.05 else 3}f}"
-    )
+    decimals = 2 if gamma > 1.05 else 3
+    size = f"over {gamma:.0f}" if gamma >= LARGEST_GAMMA else f"{gamma:.{decimals}f}"
     text = (
         f"To undo this decision, a cause that the log lacks would have to change the {what} of "
         f"the logged actions by a factor of {size}{when}."
@@ -70,20 +62,20 @@ def hidden_cause(report: Content) -> str:
 
 
 def spread(report: Content) -> str:
-    quantiles, tails = report["returns"]["quantiles"], report["returns"]["cvar"]
+    quantiles = report["returns"]["quantiles"]
+    tails = report["returns"]["cvar"]
     if "0.5" not in quantiles:
         return ""
     best = report["recommended"]
     text = f"The target's median return is {rounded_like(quantiles['0.5'], best)}."
+    if not tails:
+        return text
+    level = min(tails, key=float)
     minimize = report["method"].get("minimize")
-    for level in list(tails)[:1]:
-        edge = quantiles.get(f"{1 - float(level):g}" if minimize else level)
-        bound = f"{rounded_like(edge, best)} or {'more' if minimize else 'less'}, and "
-        text += (
-            f" Its worst {float(level):.0%} of episodes have {'' if edge is None else bound}"
-            f"{rounded_like(tails[level], best)} on average."
-        )
-    return text
+    text += f" Its worst {float(level):.0%} of episodes have "
+    if (edge := quantiles.get(f"{1 - float(level):g}" if minimize else level)) is not None:
+        text += f"{rounded_like(edge, best)} or {'more' if minimize else 'less'}, and "
+    return f"{text}{rounded_like(tails[level], best)} on average."
 
 
 def method(report: Content) -> str:
@@ -120,10 +112,9 @@ def winner(comparison: Content) -> str:
     reports = comparison["targets"]
     if reports[first]["method"]["intervals"] == "none":
         return f"The target {first} ranks first. {NO_INTERVALS}"
-    unjudged = len(comparison["failed"]) + sum(
-        r["verdict"] == "unreliable" for r in reports.values()
-    )
-    among = " of those that can be evaluated" if unjudged else ""
+    judged = sum(report["verdict"] != "unreliable" for report in reports.values())
+    are_all_judged = judged == len(reports) and not comparison["failed"]
+    among = "" if are_all_judged else " of those that can be evaluated"
     text = f"The best target{among} is {first}."
     if rivals:
         text = (
@@ -135,5 +126,4 @@ def winner(comparison: Content) -> str:
     text += f" {claim} than the logged policy: it {change(best['lift'], reports[first])}"
     if best["lift"] == reports[first]["lift"]:
         return f"{text}."
-    judged = len(reports) + len(comparison["failed"]) - unjudged
     return f"{text}, allowing for its having been picked from {judged}."

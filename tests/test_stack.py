@@ -99,6 +99,13 @@ def test_a_target_that_is_only_a_column_gets_a_baseline_of_the_state():
     assert report.estimates["ris"]["wis"].value > 1.2
 
 
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_values_follow_the_unit_of_the_rewards(unit):
+    log, _ = confounded(RISKS["three factors"], size=400)
+    found = values_of(replace(log, rewards=unit * log.rewards), always(log))
+    assert found / unit == pytest.approx(values_of(log, always(log)), abs=1e-3)
+
+
 def test_no_learner_sees_the_rewards_of_its_own_fold():
     log, _ = confounded(RISKS["a box"], size=800)
     inside = Units.of(log).folds()[3]

@@ -60,7 +60,9 @@ def _combined(blocks: list[Array], coefficients: Array) -> Array:
     parts = np.split(coefficients, np.cumsum([len(block) for block in blocks[:-1]]))
     total = np.zeros(blocks[0].shape[1])
     for part, block in zip(parts, blocks, strict=True):
-        total += part.astype(block.dtype) @ block
+        # A block may be in single precision, which cannot hold rewards of every size.
+        scale = 2.0 ** np.frexp(np.abs(part).max(initial=0))[1]
+        total += scale * ((part / scale).astype(block.dtype) @ block).astype(np.float64)
     return total
 
 

@@ -20,7 +20,8 @@ from ris_lightning.models.variables import Variables
 from ris_lightning.units import FOLDS, Units
 
 RIDGES = Ridge(curved=False), Ridge(curved=True)
-LEARNERS = *RIDGES, Trees()  # the cheapest first
+# The cheapest first. Those after the ridges are tried only if the ridges leave something to find.
+LEARNERS = *RIDGES, Trees()
 FEWEST_STEPS = 100  # for any but the first
 PILOT_STEPS = 16_000  # a larger log has two folds, and tries its learners on a sample
 MOST_STEPS = 100_000  # that they are fitted to, in all folds together
@@ -77,8 +78,28 @@ class _Split(NamedTuple):
         return self.weights.times(self.cases.outcomes - mix.apply(predictions, None))
 
 
+def _worthwhile(pilot: _Split) -> dict[int, Fitted[Cases]]:
+    """The first fold's fits that add to its mix, by their places in LEARNERS. There are none if
+    the pilot is too small to tell."""
+    outcomes = pilot.cases.outcomes[pilot.folds == 0]
+    if len(pilot.rows) < FEWEST_STEPS or len(outcomes) < 2 or np.ptp(pilot.cases.outcomes) == 0:
+        return {}
+    fits = pilot.fitted(RIDGES, 0)
+    if has_steps_or_corners(pilot.cases, pilot.residuals(fits, 0)):
+        fits += pilot.fitted(LEARNERS[len(RIDGES) :], 0)
+    predictions = pilot.predicted(fits, 0)
+    weights = pilot.weights.at(pilot.folds == 0)
+    tolerated = (1 + LEAST_GAIN) * mixed_error(predictions, outcomes, weights)
+    kept = list(range(len(fits)))
+    for place in reversed(range(1, len(fits))):  # the costliest goes first, and the cheapest stays
+        without = [other for other in kept if other != place]
+        if mixed_error(predictions[:, without], outcomes, weights) <= tolerated:
+            kept = without
+    return {place: fits[place] for place in kept}
+
+
 class FoldedLearners:
-    """`own` replaces our learners."""
+    """Each fold's fits, and what they predict out of fold. A user's `own` replaces our learners."""
 
     def __init__(self, cases: Cases, variables: Variables, own: Model[Cases] | None = None) -> None:
         self.cases = cases
@@ -91,7 +112,13 @@ class FoldedLearners:
         self.folds = units.folds(2 if is_large else FOLDS)
         self.split = self._sample(MOST_STEPS if own is None else max(len(cases), MOST_STEPS))
         self.fits: list[list[Fitted[Cases]]] = []
-        learners = [own] if own is not None else self._worthwhile(is_large)
+        learners = [LEARNERS[0] if own is None else own]
+        if own is None:
+            pilot = self._sample(PILOT_STEPS) if is_large else self.split
+            if kept := _worthwhile(pilot):
+                learners = [LEARNERS[place] for place in kept]
+                if pilot is self.split:  # the first fold is then fitted already
+                    self.fits.append(list(kept.values()))
         for fold in range(len(self.fits), len(self.folds)):
             self.fits.append(self.split.fitted(learners, fold))
         self.out_of_fold = np.empty((len(self.split.rows), len(learners)))
@@ -112,27 +139,6 @@ class FoldedLearners:
         known = self.known[rows]
         weights = self.units.step_weights.of_copies(rows[known]).effectively()
         return _Split(rows[known], cases.select(known), np.repeat(folds, lengths)[known], weights)
-
-    def _worthwhile(self, is_large: bool) -> list[Model[Cases]]:
-        """The first fold is a pilot. A learner that adds nothing there is not fitted again."""
-        pilot = self._sample(PILOT_STEPS) if is_large else self.split
-        outcomes = pilot.cases.outcomes[pilot.folds == 0]
-        if len(pilot.rows) < FEWEST_STEPS or len(outcomes) < 2 or np.ptp(pilot.cases.outcomes) == 0:
-            return [LEARNERS[0]]
-        fits = pilot.fitted(RIDGES, 0)
-        if has_steps_or_corners(pilot.cases, pilot.residuals(fits, 0)):
-            fits += pilot.fitted([Trees()], 0)
-        predictions = pilot.predicted(fits, 0)
-        weights = pilot.weights.at(pilot.folds == 0)
-        kept = list(range(len(fits)))
-        tolerated = (1 + LEAST_GAIN) * mixed_error(predictions, outcomes, weights)
-        for place in kept[:0:-1]:
-            without = [other for other in kept if other != place]
-            if mixed_error(predictions[:, without], outcomes, weights) <= tolerated:
-                kept = without
-        if not is_large:
-            self.fits.append([fits[place] for place in kept])
-        return [LEARNERS[place] for place in kept]
 
     def stacks(self, options: Options) -> Iterator[Stack]:
         """Each fold's mix is fitted to what was predicted for the other folds."""

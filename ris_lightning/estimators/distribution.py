@@ -19,9 +19,8 @@ def return_distribution(
     """
     if minimize:
         order = np.arange(len(returns))[::-1]
-        turned = -returns[order], log_weights[order], copies.at(order)
-        mirrored = return_distribution(*turned)["cvar"]
-        upper_tails = {level: 0.0 - mean for level, mean in mirrored.items()}
+        mirrored = return_distribution(-returns[order], log_weights[order], copies.at(order))
+        upper_tails = {level: 0.0 - mean for level, mean in mirrored["cvar"].items()}  # never −0
         return return_distribution(returns, log_weights, copies) | {"cvar": upper_tails}
     of_a_copy = np.exp(log_weights - log_weights.max())
     of_a_copy /= copies.sum(of_a_copy)
@@ -29,7 +28,7 @@ def return_distribution(
     below = weights.cumsum()
 
     def tail(level: float) -> tuple[slice, Array]:
-        """The episodes in the lowest `level`, or beyond it if fewer, and their weights."""
+        """The episodes on the shorter side of this quantile, and their weights within it."""
         edge = min(int(np.searchsorted(below, level)), len(below) - 1)
         rows = slice(edge + 1) if level <= 0.5 else slice(edge, None)
         inside = (level - (below[rows] - weights[rows])).clip(0, weights[rows])

@@ -51,8 +51,8 @@ def resample_refitting(outcomes: Outcomes, refit: Refit, units: Units, resamples
 class Refits(NamedTuple):
     """The resamples, and what refitting does to their weights. Neither depends on the target."""
 
-    counts: Array
-    factors: list[Array]
+    counts: Array  # (resamples, m)
+    factors: list[Array]  # as `sums_of` takes them
 
     @classmethod
     def of(

@@ -62,7 +62,8 @@ class Sensitivity:
         high = math.log(LARGEST_GAMMA - 1)
         for _ in range(14):  # bisection, to three digits of Γ − 1
             middle = (low + high) / 2
-            if abs(self.shifts(1 + math.exp(middle))[by > 0]) >= abs(by):
+            down, up = self.shifts(1 + math.exp(middle))
+            if abs(up if by > 0 else down) >= abs(by):
                 high = middle
             else:
                 low = middle

@@ -24,7 +24,8 @@ def chosen_q_fit(
         if episodes.q is not None:
             return "columns"
         if not possible:
-            return _baseline(episodes, judged_steps, not (names_fit or isinstance(target, Amounts)))
+            may_stack = not (names_fit or isinstance(target, Amounts))
+            return _baseline(episodes, judged_steps, may_stack)
         if countable(episodes):
             return "counts"
         return "stack" if episodes.lengths.max() <= SHORT_EPISODE else "mlp"

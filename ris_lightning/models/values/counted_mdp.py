@@ -14,6 +14,13 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.models.values.horizon import Fate, Horizon
 
 
+def example_rows(codes: Array) -> Array:
+    """A row that has each code. The codes must count from 0 and skip none."""
+    rows = np.zeros(int(codes.max(initial=-1)) + 1, dtype=np.int64)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
 class CodedSteps:
     """A log's steps as cells, fates and moves. `states` (N,) must count from 0 and skip none."""
 
@@ -22,21 +29,18 @@ class CodedSteps:
         self.states = states
         self.horizon = horizon
         self.state_count = int(states.max()) + 1
-        self.cells = cells = pair_codes(states, episodes.actions)
-        self.cell_count = int(cells.max()) + 1
-        example = np.zeros(self.cell_count, dtype=np.int64)
-        example[cells] = np.arange(episodes.steps)
-        self.example = example  # a row of each cell
-        self.state_of = states[example]
-        self.action_of = episodes.actions[example]
+        self.cells = pair_codes(states, episodes.actions)
+        self.example = example_rows(self.cells)
+        self.cell_count = len(self.example)
+        self.state_of = states[self.example]
+        self.action_of = episodes.actions[self.example]
         self.fates = horizon.fates(episodes)
         # A move is a cell and the state that followed it.
         self.moved = rows = np.flatnonzero(self.fates == Fate.WENT_ON)
-        self.moves = pair_codes(cells[rows], states[rows + 1]) if len(rows) else rows
-        example = np.zeros(int(self.moves.max(initial=-1)) + 1, dtype=np.int64)
-        example[self.moves] = rows
-        self.source = cells[example]
-        self.following = states[example + 1]
+        self.moves = pair_codes(self.cells[rows], states[rows + 1]) if len(rows) else rows
+        of_moves = rows[example_rows(self.moves)]
+        self.source = self.cells[of_moves]
+        self.following = states[of_moves + 1]
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker predicts from the cells, and needs none of the steps."""
@@ -56,7 +60,8 @@ class CodedSteps:
 
 
 class CountedMDP:
-    """
+    """Each cell's mean rewards, its chance of an ending, and the chances of its moves.
+
     weights       (N,) the times that each step counts; by default, once
     stand_ins     (N,) how many steps each move stands for, where some like it were cut
     pool_rewards  whether a cell has one mean reward whatever follows, as in the paper
@@ -113,11 +118,11 @@ class CountedMDP:
             means[fate] = np.where(seen[fate], means[fate], guess)
         return means
 
-    def moved(self, cells: Array) -> Array:
+    def arrivals(self, cells: Array) -> Array:
         """(states,) where this much of each cell goes, if it goes on."""
         size = int(self.state_of.max()) + 1
-        arrivals = np.bincount(self.following, cells[self.source] * self.chance, size)
-        return arrivals + np.bincount(self.state_of, cells * self.stays)
+        moved = np.bincount(self.following, cells[self.source] * self.chance, size)
+        return moved + np.bincount(self.state_of, cells * self.stays)
 
     def onward(self, later: Array) -> Array:
         """(cells,) the value of going on, given each next state's discounted value."""
@@ -126,11 +131,9 @@ class CountedMDP:
 
     def surviving(self, onward: Array, going_on: float) -> Array:
         """(cells,) the value of not being ended by the system, given the clock's chance."""
-        return (
-            onward
-            if going_on == 1
-            else going_on * onward + (1 - going_on) * self.rewards[Fate.STOPPED]
-        )
+        if going_on == 1:
+            return onward
+        return going_on * onward + (1 - going_on) * self.rewards[Fate.STOPPED]
 
     def action_values(self, surviving: Array) -> Array:
         return surviving + self.ending * (self.rewards[Fate.ENDED] - surviving)

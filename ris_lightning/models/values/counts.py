@@ -12,7 +12,7 @@ from ris_lightning.episodes import offsets_of, states_of
 from ris_lightning.labels import places_in
 from ris_lightning.models.base import Fitted, Model
 from ris_lightning.models.values.base import TargetedEpisodes
-from ris_lightning.models.values.counted_mdp import CodedSteps, CountedMDP
+from ris_lightning.models.values.counted_mdp import CodedSteps, CountedMDP, example_rows
 from ris_lightning.models.values.horizon import Fate, Horizon
 from ris_lightning.scores import Choices
 
@@ -28,8 +28,7 @@ class _CodedLog:
         self.actions = target.labels
         states = self.states.places(states_of(episodes), episodes.state_labels)
         self.steps = steps = CodedSteps(episodes, states, horizon)
-        examples = np.zeros(steps.state_count, dtype=np.int64)
-        examples[steps.state_of] = steps.example
+        examples = steps.example[example_rows(steps.state_of)]
         self._chances = target.probabilities(examples)[steps.state_of, steps.action_of]
         # For a target that looks at more than the state: by step, states and their mean chances.
         self._by_step: list[tuple[Array, Array]] = []
@@ -52,8 +51,7 @@ def _mean_chances(chances: Array, times: Array, states: Array) -> Iterator[tuple
     groups = pair_codes(times, states)
     sizes = np.bincount(groups)
     means = np.column_stack([np.bincount(groups, column) / sizes for column in chances.T])
-    example = np.zeros(len(sizes), dtype=np.int64)
-    example[groups] = np.arange(len(groups))
+    example = example_rows(groups)
     ends = np.bincount(times[example]).cumsum()[:-1]
     yield from zip(np.split(states[example], ends), np.split(means, ends), strict=True)
 
@@ -78,7 +76,7 @@ class _TabularQ(Fitted[TargetedEpisodes]):
         assert isinstance(target, Choices)
         states = self.coded.states.places(states_of(log), log.state_labels)
         columns = places_in(self.coded.actions, target.labels)
-        states = states % (len(self.coded.states) + 1)
+        states = states % (len(self.coded.states) + 1)  # a new one, at −1, is the tables' last
         order = np.argsort(log.times, kind="stable")
         starts = offsets_of(np.bincount(log.times))
         values = np.zeros((log.steps, 2))
@@ -127,9 +125,11 @@ class _TabularQ(Fitted[TargetedEpisodes]):
             usual = np.bincount(state_of, shares * q, size)
             usual[new_states] = overall_shares @ q
             advantages = q - usual[state_of]
-            if len(new_cells):
+            if len(new_cells) and not self.borrows:
+                advantages[new_cells] = 0
+            elif len(new_cells):
                 gains = np.bincount(action_of, mdp.visits * advantages) / contrasts
-                advantages[new_cells] = gains[action_of[new_cells]] * self.borrows
+                advantages[new_cells] = gains[action_of[new_cells]]
             yield usual, advantages
             v = usual + np.bincount(state_of, coded.chances_at(time) * advantages, size)
             q = mdp.action_values(mdp.surviving(mdp.onward(self.gamma * v), going_on[time - 1]))

@@ -58,12 +58,11 @@ def horizon_of(episodes: Episodes, known: int | None = None) -> Horizon:
     limited = _endings(episodes) == Ending.TIME_LIMIT
     at_longest = lengths == longest
     cases = CaseWeights.of(episodes)
+    # Without a limit, the number of episodes would go on falling from one length to the next.
+    expected_at_longest = 2 + 2 * cases.count(lengths == longest - 1) // 3
     if known is not None:
         limited = limited | (lengths == known)
-    elif (
-        not limited.any()
-        and cases.count(at_longest) > 2 + 2 * cases.count(lengths == longest - 1) // 3
-    ):
+    elif not limited.any() and cases.count(at_longest) > expected_at_longest:
         limited = at_longest
     stopped = cases.by_group(lengths - 1, limited)
     # An episode that was cut outlasted the clock, too.

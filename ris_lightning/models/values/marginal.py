@@ -120,6 +120,15 @@ class MarginalEstimator:
         return _modelled(table, policy, solve(table.mdp, table.steps, policy.chances, self._gamma))
 
 
+class _Noise(NamedTuple):
+    """How much the steps of one cell differ."""
+
+    residuals: Array  # (N,) how much more each step brought than its cell does, now and later
+    variances: Array  # (cells,) of those
+    hidden_variance: float  # of the estimate, which the influences do not show
+    effective_visits: Array  # (cells,)
+
+
 def _modelled(table: _Tabulation, policy: _Policy, solution: Solution) -> Modelled:
     mdp = table.mdp
     steps = table.steps
@@ -133,44 +142,61 @@ def _modelled(table: _Tabulation, policy: _Policy, solution: Solution) -> Modell
     )
     error = math.sqrt(influence @ influence)
 
-    # Steps at the horizon are counted apart, so each cell has two weights. A step's residual is
-    # how much more it brought than its cell does, now and later.
+    noise = _noise(table, solution, influences)
     visits = solution.visits.sum(axis=0)
-    counts = np.array([mdp.inner_visits, mdp.counts[Fate.FINAL]])
-    shares = np.array([visits - solution.visits[Fate.FINAL], solution.visits[Fate.FINAL]])
-    weights = ratio_or_zero(shares, counts)
-    groups = steps.cells + steps.cell_count * (steps.fates == Fate.FINAL)
-    residuals = influences / np.where(weights > 0, weights, np.inf).ravel()[groups]
-    squares = table.weights.by_group(groups, residuals**2, weights.size).reshape(weights.shape)
-    # With sampling weights, a cell has fewer effective visits than its weights add up to.
-    of_copies = table.weights.weighted(np.ones(len(groups)))
-    squared_weights = table.weights.by_group(groups, of_copies, weights.size).reshape(weights.shape)
-    visit_weights = ratio_or_zero(squared_weights, counts)
-    freedoms = (counts - visit_weights).clip(min=0) * (weights > 0)
-    noise = np.array([_variances(table, *each) for each in zip(squares, freedoms, strict=True)])
-
-    # A cell's own mean hides one visit's worth of its noise, which is all of it if it has one.
-    hidden_variance = float((noise * visit_weights * weights**2).sum())
     unseen = float(visits @ policy.unseen[mdp.state_of] + solution.visits[Fate.WENT_ON] @ mdp.stays)
-    spread = _spread_of_actions(table, solution, (noise * counts).sum(axis=0) / mdp.visits)
-    slack = 1.96 * (math.sqrt(error**2 + hidden_variance) - error) + UNSEEN_REACH * spread * unseen
-    effective_visits = mdp.visits**2 / squared_weights.sum(axis=0)
-    effective_steps = float(visits.sum() ** 2 / (visits**2 / effective_visits).sum())
+    for_rare = 1.96 * (math.sqrt(error**2 + noise.hidden_variance) - error)
+    for_unseen = UNSEEN_REACH * _spread_of_actions(table, solution, noise.variances) * unseen
+    slack = for_rare + for_unseen
+    effective_steps = float(visits.sum() ** 2 / (visits**2 / noise.effective_visits).sum())
     ess = min(effective_steps, cases.effective)
     estimate = Uncertain(value, influence, ess, slack=(slack, slack))
     diagnostics = {
         "effective_steps": effective_steps,
         "unseen_share": unseen / float(visits.sum()),
         "widened_share": slack / ((slack + 1.96 * error) or 1),
-        "unfinished_share": solution.unfinished * steps.horizon.open,
+        "unfinished_share": solution.unfinished if steps.horizon.open else 0.0,
     }
-    logged = table.logged_chances
-    preferences = (policy.chances - logged) / (policy.chances + logged)
-    preferences -= table.by_state(logged * preferences)
     dependences = table.markov_test.dependences(
-        table.weights.weighted(residuals), preferences[steps.cells]
+        table.weights.weighted(noise.residuals), _preferences(table, policy)[steps.cells]
     )
     return Modelled("counts", {"mis": estimate}, "mis", diagnostics, dependences)
+
+
+def _preferences(table: _Tabulation, policy: _Policy) -> Array:
+    """(cells,) how much more the target favours each action than the log does, centred by state."""
+    logged = table.logged_chances
+    preferences = (policy.chances - logged) / (policy.chances + logged)
+    return preferences - table.by_state(logged * preferences)
+
+
+def _noise(table: _Tabulation, solution: Solution, influences: Array) -> _Noise:
+    mdp = table.mdp
+    steps = table.steps
+    # Steps at the horizon are counted apart, so the arrays below are (2, cells).
+    final_visits = solution.visits[Fate.FINAL]
+    visits = np.array([solution.visits.sum(axis=0) - final_visits, final_visits])
+    counts = np.array([mdp.inner_visits, mdp.counts[Fate.FINAL]])
+    weights = ratio_or_zero(visits, counts)
+    groups = steps.cells + steps.cell_count * (steps.fates == Fate.FINAL)
+
+    def totals(values: Array) -> Array:
+        return table.weights.by_group(groups, values, weights.size).reshape(weights.shape)
+
+    residuals = influences / np.where(weights > 0, weights, np.inf).ravel()[groups]
+    squares = totals(residuals**2)
+    # With sampling weights, a cell has fewer effective visits than its weights add up to.
+    squared_weights = totals(table.weights.weighted(np.ones(len(groups))))
+    visit_weights = ratio_or_zero(squared_weights, counts)
+    freedoms = (counts - visit_weights).clip(min=0) * (weights > 0)
+    variances = np.array([_variances(table, *each) for each in zip(squares, freedoms, strict=True)])
+    return _Noise(
+        residuals,
+        variances=(variances * counts).sum(axis=0) / mdp.visits,
+        # A cell's own mean hides one visit's worth of its noise, which is all of it if it has one.
+        hidden_variance=float((variances * visit_weights * weights**2).sum()),
+        effective_visits=mdp.visits**2 / squared_weights.sum(axis=0),
+    )
 
 
 def _variances(table: _Tabulation, squares: Array, freedoms: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from ris_lightning.arrays import Array, pair_codes, within_groups
 from ris_lightning.episodes import rows_of
 from ris_lightning.models.values.base import Dependences
-from ris_lightning.models.values.counted_mdp import CodedSteps
+from ris_lightning.models.values.counted_mdp import CodedSteps, example_rows
 from ris_lightning.models.values.horizon import Fate
 from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import ROUNDING
@@ -45,8 +45,9 @@ class MarkovTest:
             "the last action": np.where(times > 0, episodes.actions[rows - 1] + 1, 0),
         }
         self._time = {"the step": _quarters(times)}
-        for order_variable in variables.drift[:1]:
-            self._time["the episode's place in the log"] = _quarters(order_variable.values[rows])
+        if variables.drift:
+            places = variables.drift[0].values[rows]
+            self._time["the episode's place in the log"] = _quarters(places)
         self._shuffles = shuffles_within(self._groups, SHUFFLES, units.seed)
 
     def dependences(self, residuals: Array, preferences: Array) -> Dependences:
@@ -83,10 +84,10 @@ def _quarters(values: Array) -> Array:
 
 
 def _z_score(codes: Array, groups: Array, series: list[Array]) -> float:
-    """For a lean overall, or in any direction by group. The first series is the real one."""
+    """Of the codes' effect: one that all groups share, or one of each group's own, if that is
+    clearer. The first series is the real one, and the rest are shuffled."""
     parts = pair_codes(groups, codes)
-    code_of = np.zeros(parts.max() + 1, dtype=np.int64)
-    code_of[parts] = codes
+    code_of = codes[example_rows(parts)]
     sums = np.array([np.bincount(parts, values) for values in series])
     overall = np.array([np.bincount(code_of, each) for each in sums])
     return max(

@@ -174,27 +174,22 @@ class NetworkQ(Model[TargetedEpisodes]):
     seed: int
 
     def fit(self, episodes: TargetedEpisodes, weights: Array) -> _FittedNetwork:
-        return self._fit_together(episodes, [weights])[0]
+        return self.fit_folds(episodes, [weights])[0]
 
     def fit_folds(
         self, episodes: TargetedEpisodes, weights: Sequence[Array]
     ) -> list[_FittedNetwork]:
-        return self._fit_together(episodes, weights)
-
-    def _fit_together(
-        self, log: TargetedEpisodes, weights: Sequence[Array]
-    ) -> list[_FittedNetwork]:
-        episodes = log.episodes
+        log = episodes.episodes
         # The log does not show what followed a cut. So it has no target, and passes nothing back.
-        uncut = ~lost_steps(episodes)
+        uncut = ~lost_steps(log)
         traces = uncut * np.exp(np.minimum(self.log_ratios, 0))
-        rewards, bonus = _without_final_bonus(episodes, self.gamma)
-        retrace = Retrace(episodes, rewards, self.gamma)
-        encoding = _Encoding.learn(log)
-        inputs = encoding.inputs(episodes)
+        rewards, bonus = _without_final_bonus(log, self.gamma)
+        retrace = Retrace(log, rewards, self.gamma)
+        encoding = _Encoding.learn(episodes)
+        inputs = encoding.inputs(log)
         with seeded(self.seed):
-            module = QModule(retrace, traces, inputs, encoding.basis(log), len(weights))
-        step_weights = [np.repeat(own, episodes.lengths) for own in weights]
+            module = QModule(retrace, traces, inputs, encoding.basis(episodes), len(weights))
+        step_weights = [np.repeat(own, log.lengths) for own in weights]
         step_weights = [own * uncut if (own * uncut).any() else own for own in step_weights]
         batches = minibatches(step_weights, module.settings.batch_size, self.seed)
         trainer = make_trainer("Fitting the Q function", [], max_steps=module.settings.steps)

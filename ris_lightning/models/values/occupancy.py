@@ -32,7 +32,7 @@ def solve(mdp: CountedMDP, steps: CodedSteps, policy: Array, gamma: float) -> So
         if occupancies[-1].sum() < 1e-12:
             break
         survivors = occupancies[-1][mdp.state_of] * policy * (1 - mdp.ending)
-        occupancies.append(gamma * going_on * mdp.moved(survivors))
+        occupancies.append(gamma * going_on * mdp.arrivals(survivors))
 
     visits = np.zeros((len(Fate), steps.cell_count))
     by_ending = np.zeros(steps.cell_count)

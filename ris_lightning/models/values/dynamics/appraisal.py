@@ -34,10 +34,10 @@ def appraise(dynamics: Dynamics, sides: Sides) -> Modelled:
     system = dynamics.system
     log = system.log
     runs = roll_out(system, sides.target, dynamics.gamma)
-    unfinished = runs.unfinished * log.horizon.open
+    unfinished = runs.unfinished if log.horizon.open else 0.0
     if unfinished > SMALL_SHARE:  # the value would only reflect our own limit
         runs = runs._replace(returns=runs.early_returns)
-    behavior = sides.behavior or Imitation(log, sides.target, log.units.seed)
+    behavior = sides.behavior or Imitation(log, sides.target)
     replays = roll_out(system, behavior, dynamics.gamma).values
     gap = float(runs.values.mean() - replays.mean())
     deviation = log.units.weights.deviation(log.episodes.returns(dynamics.gamma))

@@ -19,7 +19,7 @@ MOST_CLASSIFIER_PARAMETERS = 300
 class Imitation:
     """Continuous actions are also regressed on the target's, which are often nearly the same."""
 
-    def __init__(self, log: Transitions, target: Actor, seed: int) -> None:
+    def __init__(self, log: Transitions, target: Actor) -> None:
         self.log = log
         self.target = target
         episodes = log.episodes
@@ -29,7 +29,7 @@ class Imitation:
             most = MOST_CLASSIFIER_PARAMETERS // log.action_count
         count = min(most, len(rows) // STEPS_A_FEATURE)
         width = log.situations.shape[1]
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(log.units.seed)
         self.projection = rng.normal(size=(width, count)) / width**0.5
         self.shift = rng.normal(size=count)
         features = self._features(log.logged_moment(rows))

@@ -27,7 +27,7 @@ class Inspection(NamedTuple):
 
 
 def inspect(ensemble: Ensemble) -> Inspection:
-    log = ensemble.log_of_steps
+    log = ensemble.transitions
     rows = rows_of(log.episodes, log.units.sample(INSPECTED_STEPS, episodes=MIN_SAMPLE))
     found = ensemble.at_logged(rows)
     held_out = log.folds[rows], np.arange(len(rows))
@@ -75,7 +75,7 @@ def _noise_shares(log: Transitions, rows: Array, residuals: Array, predictions: 
 
 def _memory(ensemble: Ensemble) -> float:
     """Regress the errors on running means of earlier actions and errors, half against half."""
-    log = ensemble.log_of_steps
+    log = ensemble.transitions
     chosen = log.units.sample(INSPECTED_STEPS, episodes=2)
     episodes = log.episodes.select(chosen)
     rows = rows_of(log.episodes, chosen)

@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
         Unless they may `extrapolate`, all bounds are the ends of the logged values.
         """
-        tails = TAILS_OF_ROOM * extrapolate
+        tails = TAILS_OF_ROOM if extrapolate else 0
         found = np.array([_of_column(own, reached, tails) for own in values.T]).reshape(-1, 6).T
         spacing, origin, low, high, has_floor, has_cap = found
         return cls(spacing, origin, low, high, has_floor > 0, has_cap > 0)

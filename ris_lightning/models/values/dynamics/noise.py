@@ -113,7 +113,7 @@ class Noise(FoldNetworks):
 
         `amounts` is (rows, noisy), and `luck` (rows, noisy, 2).
         """
-        log = self.log_of_steps
+        log = self.transitions
         chosen = slice(member, member + 1)
         given = torch.from_numpy(np.hstack([inputs, events], dtype=np.float32))
         hidden = first = self.trunk(given[None], chosen)
@@ -124,9 +124,8 @@ class Noise(FoldNetworks):
             mean = log.change_mean[column]
             deviation = log.change_deviation[column]
             wanted[:, place] = amounts[:, place] + mean + deviation * drawn
-            change = (
-                log.limits.at(column).keep(wanted[:, place]) - amounts[:, place] - mean
-            ) / deviation
+            allowed = log.limits.at(column).keep(wanted[:, place])
+            change = (allowed - amounts[:, place] - mean) / deviation
             changes[0, :, place] = torch.from_numpy(change.clip(-FURTHEST_INPUT, FURTHEST_INPUT))
             hidden = hidden + changes[..., place, None] * self.of_amounts[member, place]
         is_last = np.maximum(inputs[:, -1], events[:, 0])  # as the log would not show what follows

@@ -26,7 +26,7 @@ class Valuation:
     calibration: Calibration
     is_noisy: bool
     near: bool  # whether the two policies go to the same places, and so share the model's errors
-    strayed: float
+    strayed: float  # the share of the target's steps that are far from the log
     undrawn: float  # the part of the returns' deviation that is neither explained nor drawn
     yardstick: float  # the gap between the policies, or the returns' deviation if that is larger
 
@@ -35,11 +35,11 @@ class Valuation:
         return float(self.replays.mean() - self.logged.value)
 
     def estimates(self) -> dict[str, Uncertain]:
-        own = self._replay_variance
-        shift = self.near * own / ((own + self.logged.squared_error) or 1)
+        shift = _share(self._replay_variance, self.logged.squared_error) if self.near else 0.0
+        trust = 0.0
         # With no noise, the errors are misfit, which a smooth value function prices badly.
-        doubt = self._model_variance(shift) * self.is_noisy
-        trust = doubt / ((doubt + self.calibration.standard_error**2) or 1)
+        if self.is_noisy:
+            trust = _share(self._model_variance(shift), self.calibration.standard_error**2)
         return {
             "rollout": self._estimate(shift=0, trust=0),
             "shifted": self._estimate(shift=1, trust=0),
@@ -57,11 +57,12 @@ class Valuation:
             variance += _variance_of_mean(self.values - shift * self.replays)
             variance += (self.calibration.unmatched * self.yardstick) ** 2
         variance += (ERROR_PER_STRAYING * self.strayed * self.yardstick) ** 2
+        slack = REACH * math.sqrt(variance)
         return replace(
             self.logged,
             value=float(value) - shifted * self.replay_miss,
             influence=influence + shifted * self.logged.influence,
-            slack=(REACH * math.sqrt(variance),) * 2,
+            slack=(slack, slack),
             draws=None,
         )
 
@@ -83,6 +84,11 @@ class Valuation:
         """The replay shows the model's own error only where it exceeds the logged mean's."""
         beyond_chance = self.replay_miss**2 - self.logged.squared_error
         return max(beyond_chance, _variance_of_mean(self.replays))
+
+
+def _share(variance: float, of_correction: float) -> float:
+    """How much of a noisy correction to make, for an error of this variance."""
+    return variance / ((variance + of_correction) or 1)
 
 
 def _variance_of_mean(values: Array) -> float:

@@ -50,7 +50,7 @@ class Reweighting:
         final = self.rows[log.final[self.rows]]
         self.final = Ridge(self.basis.logged, final, weights) if len(final) else None
         # By step, the chance that its reward is that of a final step.
-        self.stopping = (1 - log.horizon.going_on) * (self.final is not None)
+        self.stopping = 1 - log.horizon.going_on if len(final) else np.zeros(len(self.discounts))
 
     def values(self, last: Array, reward: Array, transition: Array) -> Array:
         """(T + 1, size) a value function's coefficients at each step, by backward induction."""

@@ -49,7 +49,7 @@ class Rollouts(NamedTuple):
 
 
 def roll_out(system: LearntSystem, actor: Actor, gamma: float) -> Rollouts:
-    """In each member. Every policy meets the same luck."""
+    """In each member. Every policy meets the same random numbers, or `luck`."""
     starts = _starts(system.log)
     runs = [_in_member(system, member, actor, starts, gamma) for member in range(MEMBERS)]
     return Rollouts(

@@ -27,7 +27,7 @@ class LearntSystem:
 
     @property
     def log(self) -> Transitions:
-        return self.ensemble.log_of_steps
+        return self.ensemble.transitions
 
     @property
     def is_noisy(self) -> bool:

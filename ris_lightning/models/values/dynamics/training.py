@@ -31,7 +31,7 @@ class FoldNetworks(SmallStepModule):
 
     def __init__(self, log: Transitions, settings: Training) -> None:
         super().__init__()
-        self.log_of_steps = log
+        self.transitions = log
         self.settings = settings
         self.width = 64 if log.has_few_states else 128
         steps = settings.passes * log.episodes.steps // settings.batch_size
@@ -51,7 +51,7 @@ class FoldNetworks(SmallStepModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
     def learn(self, label: str) -> None:
-        log = self.log_of_steps
+        log = self.transitions
         kept = (log.folds != member for member in range(MEMBERS))
         weights = [log.units.step_weights.times(own if own.any() else ~own) for own in kept]
         batches = minibatches(weights, self.settings.batch_size, log.units.seed)

@@ -23,6 +23,8 @@ class Transitions:
 
     Of its columns, `moving` ones are amounts, `switching` ones have two values, `state` ones are
     the indicators, and the rest never change within an episode.
+
+    `acted`, `changes` and `rewards` are the log's, standardised for the networks.
     """
 
     def __init__(self, episodes: Episodes, horizon: Horizon, units: Units) -> None:
@@ -35,7 +37,8 @@ class Transitions:
         self.ended = fates == Fate.ENDED
         self.ending_known = fates != Fate.FINAL
         self.final = (fates == Fate.FINAL) | (fates == Fate.STOPPED)  # the last, by the clock
-        self.has_final_steps = bool(self.final.any())
+        self._has_endings = bool(self.ended.any())
+        self._has_final_steps = bool(self.final.any())
 
         seen = episodes.observations
         seen = np.empty((episodes.steps, 0)) if seen is None else seen
@@ -88,7 +91,7 @@ class Transitions:
 
     def inputs(self, situations: Array, acted: Array, memory: Array, final: Array | bool) -> Array:
         """The last step before a time limit is marked, since it may settle what is left."""
-        marks = np.broadcast_to(final & self.has_final_steps, len(acted))[:, None]
+        marks = np.broadcast_to(final & self._has_final_steps, len(acted))[:, None]
         parts = self.scaled(situations), acted, memory, marks
         return np.concatenate(parts, axis=1, dtype=np.float32).clip(-FURTHEST_INPUT, FURTHEST_INPUT)
 
@@ -107,10 +110,6 @@ class Transitions:
         low, high = self._ending_range
         amounts = situations[:, self.moving]
         return np.all((low <= amounts) & (amounts <= high), axis=1) & self._has_endings
-
-    @cached_property
-    def _has_endings(self) -> bool:
-        return bool(self.ended.any())
 
     @cached_property
     def _ending_range(self) -> tuple[Array | float, Array | float]:

@@ -31,6 +31,7 @@ class Mix(NamedTuple):
         columns = np.column_stack([predictions, outcomes, *_of_target(chances)])
         means = cases.mean(columns.T)
         centred = (columns - means) * np.sqrt(cases.values)[:, None]
+        # The slopes in the target's terms may have any sign, so they are projected out first.
         fitted, free = np.split(centred, [learners + 1], axis=1)
         gram = free.T @ free + TARGET_RIDGE * np.diag(free.var(axis=0) + 1e-6)
         projection = np.linalg.solve(gram, free.T @ fitted)

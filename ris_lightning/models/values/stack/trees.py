@@ -91,12 +91,13 @@ class Trees(Model[Cases]):
         can_stop = bool(held.any() and not held.all())
         is_weighted = bool(np.ptp(weights))
 
-        def part(rows: Array, suffix: str) -> dict[str, Array | None]:
+        def arguments(rows: Array | slice, suffix: str = "") -> dict[str, Array]:
             own = {"X": table[rows], "y": outcomes[rows]}
-            own |= {"sample_weight": weights[rows]} if is_weighted else {}
+            if is_weighted:
+                own["sample_weight"] = weights[rows]
             return {name + suffix: values for name, values in own.items()}
 
-        given = part(~held, "") | part(held, "_val") if can_stop else part(weights > 0, "")
+        given = arguments(~held) | arguments(held, "_val") if can_stop else arguments(slice(None))
         with one_openmp_thread():
             booster = HistGradientBoostingRegressor(early_stopping=can_stop, **BOOSTING)
             return _FittedTrees(Forest.of(booster.fit(**given)), inputs, levels, mean, deviation)

@@ -29,7 +29,8 @@ Futures = dict[int, Fitted[Cases]]  # by step
 
 
 def _with_present(cases: Cases, rows: Array, of_rewards: Array) -> Cases:
-    """A context that lasts will pay again what it pays now, however that is shaped."""
+    """These cases, with the value of their own reward as one more number. A state that lasts will
+    pay again what it pays now, in a shape that a ridge could not find by itself."""
     cases = cases.select(rows)
     return replace(cases, numbers=np.c_[cases.numbers, of_rewards[rows, 1]])
 

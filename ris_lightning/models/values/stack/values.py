@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ris_lightning.arrays import Array, derive_seed
+from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import is_sequential, rows_by_time
 from ris_lightning.models.base import CrossFitted, Fitted
 from ris_lightning.models.values.base import TargetedEpisodes
@@ -52,7 +53,8 @@ class _FittedStack(Fitted[TargetedEpisodes]):
         cases = self.inputs.cases_in(log)
         # Each batch of a log needs draws of its own, or their noise would not average out.
         seed = derive_seed(self.seed, zlib.crc32(log.actions.tobytes()))
-        options = options_of(log, episodes.target, Units.of(log, seed))
+        units = Units(log.offsets, seed=seed, case_weights=CaseWeights.of(log))
+        options = options_of(log, episodes.target, units)
         of_rewards = self.rewards.values(cases, options, np.arange(log.steps))
         values = of_rewards + self.baseline.predict(log)[:, None]
         for time, rows in enumerate(rows_by_time(log) if self.futures else ()):

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +21,12 @@ async def _greet(address: str) -> None:
     await connection.close()
 
 
+def _require_an_answer(address: str) -> None:
+    """On a thread of its own, since the caller's may already run a loop, as a notebook's does."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(asyncio.run, asyncio.wait_for(_greet(address), CONNECT_SECONDS)).result()
+
+
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
     """A Dask client, or None without an address."""
@@ -33,7 +40,7 @@ def connected(address: str | None) -> Iterator[Any]:
             "--scheduler needs Dask. Install ris_lightning's [cluster] extra."
         ) from error
     try:
-        asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))
+        _require_an_answer(address)
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, MemoryError) as error:  # another protocol can ask for any size
         raise InputError(

@@ -1,10 +1,12 @@
 """A log in batches has the answer that it has whole."""
 
+import asyncio
 from dataclasses import replace
 
 import numpy as np
 import polars as pl
 import pytest
+from distributed import LocalCluster
 from scipy.special import expit
 from scipy.stats import norm
 
@@ -252,3 +254,14 @@ def test_the_lift_is_as_uncertain_as_it_is_whole_where_users_share_their_actions
     table["target_prob"] = np.where(action, plan, 1 - plan)
     log = read_log(table, one_step=True, cluster="user")
     assert_within(0.5, in_batches(log, SIZES).lift, evaluate(log).lift)
+
+
+def test_a_scheduler_can_be_used_where_a_loop_is_running_as_in_a_notebook():
+    log = read_log(offers(300), **OFFERS)
+
+    async def cell(address):
+        return evaluate(log, fit="linear", q_fit="none", scheduler=address)
+
+    private = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **private) as cluster:
+        assert asyncio.run(cell(cluster.scheduler_address)).episodes == 300

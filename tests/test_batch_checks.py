@@ -189,13 +189,16 @@ def test_nor_does_a_column_that_only_tells_clusters_apart():
     assert text == "None predicts both the action and the return."
 
 
-@pytest.mark.parametrize(("on_action", "on_reward"), [(1, 1), (0, 1), (1, 0)])
-def test_a_code_whose_levels_seldom_recur_in_the_sample(on_action, on_reward):
+@pytest.mark.parametrize(
+    ("on_action", "on_reward", "spacing"), [(1, 1, 1), (1, 1, 10**6), (0, 1, 1), (1, 0, 1)]
+)
+def test_a_code_whose_levels_seldom_recur_in_the_sample(on_action, on_reward, spacing):
     rng = np.random.default_rng(0)
     shop = rng.integers(1500, size=60_000)
     habit = rng.normal(0, 0.6, 1500)[shop]
     action = 1 * (rng.random(len(shop)) < expit(on_action * habit))
-    table = {"shop": shop, "action": action, "reward": rng.normal(action + on_reward * habit)}
+    table = {"action": action, "reward": rng.normal(action + on_reward * habit)}
+    table["shop"] = shop * spacing
     log = read_log(table | {"plan": 1 + 0 * shop}, one_step=True, obs="shop", target_action="plan")
     found = in_batches(log, SMALL_SAMPLE)
     if on_action and on_reward:

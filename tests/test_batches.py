@@ -136,10 +136,11 @@ def test_a_hole_that_the_sample_is_too_small_for_is_found():
     assert found.verdict != "ok" and "obs_2 >" in " ".join(found.warnings)
 
 
-def test_users_who_seldom_meet_in_the_sample_are_suspected_of_being_clusters():
+@pytest.mark.parametrize("spacing", [1, 2**22])  # as in ids that start with a timestamp
+def test_users_who_seldom_meet_in_the_sample_are_suspected_of_being_clusters(spacing):
     rng = np.random.default_rng(0)
     user = rng.integers(15_000, size=60_000)
-    table = offers(60_000).with_columns(user=user)
+    table = offers(60_000).with_columns(user=user * spacing)
     table = table.with_columns(pl.col("reward") + rng.normal(0, 2, 15_000)[user])
     folder = write_days(table)
     found = batched(folder, OFFERS, sizes=SIZES._replace(sample=500))

@@ -13,6 +13,9 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.models.cells import as_series
 from ris_lightning.thresholds import BEYOND_CHANCE, MIN_SAMPLE, NOTABLE_INFLATION
 
+FEWEST_GROUPS = 2 * MIN_SAMPLE
+MOST_DISTINCT_SHARE = 0.9  # of the episodes
+
 
 class Grouping(NamedTuple):
     """A column that groups whole episodes."""
@@ -39,7 +42,8 @@ def check_clusters(count: int | None, suspected: str | None) -> Finding:
     return passed(f"The interval treats the {count:,} clusters as independent.")
 
 
-def groupings_of(episodes: Episodes) -> Iterator[Grouping]:
+def episode_codes(episodes: Episodes) -> Iterator[Grouping]:
+    """The unused columns of labels or whole numbers that have one of many values an episode."""
     origin = episodes.origin
     if origin is None:
         return
@@ -47,13 +51,18 @@ def groupings_of(episodes: Episodes) -> Iterator[Grouping]:
         values = origin.column(name)
         if values.dtype.kind == "f" and (np.isnan(values).any() or (values % 1).any()):
             continue
-        column = as_series(values)
-        codes = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+        codes = as_series(values).rank("dense").fill_null(0).to_numpy().astype(np.int64)
         own = codes[episodes.offsets[:-1]]
         if (np.repeat(own, episodes.lengths) == codes).all():
             own = dense_codes(own)
-            if 2 * MIN_SAMPLE <= own.max() + 1 <= 0.9 * len(episodes):
+            if own.max() + 1 >= FEWEST_GROUPS:
                 yield Grouping(name, own, values.dtype.kind in "iuf")
+
+
+def groupings_of(episodes: Episodes) -> Iterator[Grouping]:
+    """Those whose values recur. The others are ids of the episodes."""
+    most = MOST_DISTINCT_SHARE * len(episodes)
+    return (each for each in episode_codes(episodes) if each.codes.max() + 1 <= most)
 
 
 def likeliest_cluster(

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.checks.clusters import excess_variance, most_inflating
+from ris_lightning.checks.clusters import episode_codes, excess_variance, most_inflating
 from ris_lightning.episodes import Episodes
 from ris_lightning.evaluation.batches.views import View
 from ris_lightning.keys import Draw, parts_of
 from ris_lightning.models.cells import as_series
 from ris_lightning.tallies import Tally
-from ris_lightning.thresholds import MIN_SAMPLE, ROUNDING
+from ris_lightning.thresholds import ROUNDING
 from ris_lightning.units import Units
 
-SUSPECT_GROUPS = 2**14
+# A code's group is its remainder, so neighbours stay neighbours. This is a prime because ids are
+# often multiples of a power of 2 or of 10, and would then crowd into a few groups.
+CODE_GROUPS = 16_381
 
 
 class Grouper(NamedTuple):
@@ -118,19 +120,9 @@ def possible_clusters(episodes: Episodes) -> dict[str, bool]:
 
     A sample seldom has two episodes of one user, so even a column of ids may.
     """
-    origin = episodes.origin
-    if origin is None or origin.clusters is not None:
+    if episodes.origin is not None and episodes.origin.clusters is not None:
         return {}
-    found = {}
-    for name in (*origin.id_parts, *origin.spare):
-        values = origin.column(name)
-        if values.dtype.kind == "f" and (np.isnan(values).any() or (values % 1).any()):
-            continue
-        cells = as_series(values)
-        firsts = cells.gather(np.repeat(episodes.offsets[:-1], episodes.lengths))
-        if cells.n_unique() >= 2 * MIN_SAMPLE and cells.eq_missing(firsts).all():
-            found[name] = values.dtype.kind in "iuf"
-    return found
+    return {each.column: each.is_numeric for each in episode_codes(episodes)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +138,8 @@ class Suspects(Tally):
         sums = view.weights.given, parts, parts**2
         by_value = {}
         for name in names:
-            groups = (column_keys(view.episodes, name) % SUSPECT_GROUPS).astype(np.int64)
-            by_value[name] = np.array([np.bincount(groups, own, SUSPECT_GROUPS) for own in sums])
+            groups = (column_keys(view.episodes, name) % CODE_GROUPS).astype(np.int64)
+            by_value[name] = np.array([np.bincount(groups, own, CODE_GROUPS) for own in sums])
         return cls(by_value, float(np.square(sums[2]).sum()))
 
     def likeliest(self, are_numeric: Mapping[str, bool]) -> str | None:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ris_lightning.arrays import Array, ratio_or_zero
+from ris_lightning.evaluation.batches.influences import CODE_GROUPS
 from ris_lightning.evaluation.batches.views import View
 from ris_lightning.keys import Draw, parts_of
 from ris_lightning.models.variables import Variable, Variables
 from ris_lightning.tallies import Tally
 
-LEVEL_GROUPS = 2**14  # with more levels, some share a group, and their bias is understated
 MOST_CODES = 20
 SURE_BIAS = 3.0  # in its own standard errors
 
@@ -29,6 +29,8 @@ def levelled_variables(variables: Variables) -> list[Variable]:
 
 @dataclass(frozen=True, eq=False)
 class LevelSums(Tally):
+    """With more levels than groups, some share a group, and their bias is understated."""
+
     by_variable: list[Array]  # (3, halves, groups) of the weights, the ratios and the residuals
 
     @classmethod
@@ -40,13 +42,13 @@ class LevelSums(Tally):
         halves = np.repeat(parts_of(view.batch.keys, 2, Draw.GROUP), episodes.lengths)
         found = []
         for variable in variables:
-            levels = np.mod(variable.read(episodes), LEVEL_GROUPS).astype(np.int64)
-            cells = halves * LEVEL_GROUPS + levels.clip(max=LEVEL_GROUPS - 1)
+            levels = np.mod(variable.read(episodes), CODE_GROUPS).astype(np.int64)
+            cells = halves * CODE_GROUPS + levels.clip(max=CODE_GROUPS - 1)
             sums = (
-                view.step_weights.by_group(cells, own, 2 * LEVEL_GROUPS)
+                view.step_weights.by_group(cells, own, 2 * CODE_GROUPS)
                 for own in (None, ratios, residuals)
             )
-            found.append(np.reshape(list(sums), (3, 2, LEVEL_GROUPS)))
+            found.append(np.reshape(list(sums), (3, 2, CODE_GROUPS)))
         return cls(found)
 
     def biases(self, variables: Sequence[Variable]) -> Iterator[tuple[str, float]]:

@@ -235,6 +235,18 @@ def test_counts_are_not_split_by_what_only_tells_clusters_apart():
     assert in_batches(log, SMALL_SAMPLE).method["terms"] == evaluate(log).method["terms"] == []
 
 
+@pytest.mark.parametrize("cluster", ["user", None])
+def test_right_probabilities_are_not_doubted_where_users_share_their_actions(cluster):
+    rng = np.random.default_rng(0)
+    user = rng.integers(300, size=20_000)
+    action = rng.integers(2, size=300)[user]
+    reward = rng.normal(action + rng.normal(size=300)[user])
+    table = {"user": user, "state": user % 5, "action": action, "reward": reward}
+    table |= {"behavior_prob": 0.5 + 0 * user, "target_prob": 0.3 + 0.4 * action}
+    found = in_batches(read_log(table, one_step=True, cluster=cluster), SIZES)
+    assert "disagree with the fit" not in " ".join(found.warnings)
+
+
 @given(st.integers(0, 1000), st.integers(1, 199))
 def test_the_sums_of_two_batches_give_the_least_squares_fit_of_both(seed, cut):
     rng = np.random.default_rng(seed)

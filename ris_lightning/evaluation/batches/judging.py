@@ -23,7 +23,6 @@ from ris_lightning.evaluation.batches.overlap import PooledOverlap
 from ris_lightning.evaluation.batches.pooling import Pooled
 from ris_lightning.models.behavior.selection.hints import Gain
 from ris_lightning.models.refits.counts import CountRefit
-from ris_lightning.models.refits.newton import NewtonRefit
 from ris_lightning.thresholds import SAME_PROBABILITY
 
 ON_THE_SAMPLE = "In the sample: "
@@ -64,14 +63,10 @@ class Judge:
 
     def gain_over(self, policy: str) -> Gain:
         pooled = self.pooled
-        refits = pooled.recipe.behavior
-        # Sampling weights and clusters each leave less evidence than the rows suggest.
+        # Uneven sampling weights leave less evidence than the rows suggest.
         design_effect = pooled.census.squared_weight / pooled.census.weight
-        for refit in refits[:1]:
-            if isinstance(refit, NewtonRefit) and refit.step is not None:
-                design_effect *= refit.step.design_effect
-        parameters = sum(refit.parameters for refit in refits)
-        return Gain(pooled.tally.gains[policy] / design_effect, parameters)
+        parameters = sum(refit.parameters for refit in pooled.recipe.behavior)
+        return Gain(pooled.tally.gains[policy].evidence / design_effect, parameters)
 
     def target_may_be_the_logger(self) -> bool:
         distance = self.pooled.tally.distance

@@ -23,7 +23,7 @@ from ris_lightning.evaluation.batches.models import ModelTally
 from ris_lightning.evaluation.batches.overlap import OverlapTally
 from ris_lightning.evaluation.batches.recipes import Expansion, Question, Recipe
 from ris_lightning.evaluation.batches.views import View, scored_earning
-from ris_lightning.evaluation.batches.weight_tallies import EventTally, WeightTally
+from ris_lightning.evaluation.batches.weight_tallies import EventTally, GainTally, WeightTally
 from ris_lightning.evaluation.weighting import log_weights_by_stakes
 from ris_lightning.models.behavior.hurdle import is_given
 from ris_lightning.models.refits.base import Applied, Refit
@@ -62,7 +62,7 @@ class QuestionTally(Tally):
     diagnoses: dict[str, Diagnosis]
     influences: Influences  # by weights and estimator, and by weights and what a check tests
     further: Sums | None  # of `ris`, under any richer fit that the whole log asks for
-    gains: dict[str, float]  # of the fit, over the "target" and any "behavior" policy
+    gains: dict[str, GainTally]  # of the fit, over the "target" and any "behavior" policy
     distance: Extremes  # between the target's log-probabilities and any behavior policy's
     copied: dict[str, float]  # the weight of the steps at which the target copies, by their place
     unused_columns: dict[str, ScoreSums]
@@ -199,13 +199,12 @@ class _Pass:
             suspects = Suspects.of(
                 recipe.suspects, self.view, self.columns["ris", recipe.method.lead]
             )
-        cases = self.view.step_weights
         return QuestionTally(
             estimations,
             diagnoses,
             Influences.of(self.columns, self.view, recipe.grouper),
             self._further(),
-            {name: float(cases.sum(log_probs["ris"] - own)) for name, own in given.items()},
+            {name: self._gain(log_probs["ris"] - own) for name, own in given.items()},
             distance,
             {} if self.copies is None else self.copies.weights,
             self._unused_columns(log_probs["ris"]),
@@ -214,6 +213,14 @@ class _Pass:
             model,
             {own.doubt: 1 for own in (log.target, log.behavior) if own is not None and own.doubt},
         )
+
+    def _gain(self, gains: Array) -> GainTally:
+        view = self.view
+        grouper = self.recipe.grouper
+        clusters = None
+        if view.has_clusters or grouper.suspect is not None:
+            clusters = np.repeat(grouper.groups(view), self.episodes.lengths)
+        return GainTally.of(gains, view.step_weights, clusters)
 
     def _unused_columns(self, log_prob: Array) -> dict[str, ScoreSums]:
         recipe = self.recipe

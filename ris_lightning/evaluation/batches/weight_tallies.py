@@ -1,4 +1,4 @@
-"""What the checks of the weights need from a batch."""
+"""What the checks of the weights and of the fit need from a batch."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.estimate import Events
 from ris_lightning.estimators.diagnostics import Diagnostics, EpisodeWeights, pareto_k, tail_size
+from ris_lightning.models.refits.design_effect import ResidualSums
 from ris_lightning.tallies import Extremes, Largest, Tally
 
 
@@ -81,3 +82,23 @@ class EventTally(Tally):
             squares * squares / (fourths or 1),
             count * variance**2 / (fourth or 1),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class GainTally(Tally):
+    """A fit's log-likelihood, less that of some given probabilities."""
+
+    total: float
+    by_cluster: ResidualSums
+
+    @classmethod
+    def of(cls, gains: Array, cases: CaseWeights, clusters: Array | None) -> "GainTally":
+        """Both are (N,). `clusters` has small codes, each of which holds whole clusters."""
+        return cls(float(cases.sum(gains)), ResidualSums.of(gains, cases.values, clusters))
+
+    @property
+    def evidence(self) -> float:
+        """The total, less what clusters take away."""
+        if not math.isfinite(self.total):
+            return self.total
+        return self.total / self.by_cluster.design_effect

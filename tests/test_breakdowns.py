@@ -56,6 +56,36 @@ def test_a_segments_decision_allows_for_the_others():
     assert (found["g0"].decision, found["g1"].decision) == ("unclear", "better")
 
 
+def test_no_segment_uses_values_that_only_the_whole_log_can_disprove():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    action = rng.integers(2, size=4000)
+    effect = 0.5 + 3 * x * np.abs(x)
+    table = {"obs_x": x, "action": action, "reward": rng.normal(action * effect, 0.3)}
+    table |= {"target_prob": 0.2 + 0.6 * action, "part": np.arange(4000) % 8}
+    of_the_logger = {"q": action * effect, "v": effect / 2}
+    found, expected = (
+        evaluate(read_log(own, one_step=True, by="part"), fit="linear").segments
+        for own in (table | of_the_logger, table)
+    )
+    for label, segment in found.items():
+        assert segment.lift == expected[label].lift
+        assert segment.verdict == "caution" and "do not suit" in " ".join(segment.warnings)
+
+
+def test_a_slight_fault_of_the_whole_log_does_not_hide_a_graver_one_of_a_segment():
+    rng = np.random.default_rng(0)
+    reward = rng.normal(size=2000)
+    is_exact = np.arange(2000) % 2 == 0
+    table = {"action": rng.integers(2, size=2000), "reward": reward}
+    table["obs_x"] = reward + rng.normal(0, 0.3, 2000) * ~is_exact
+    table["part"] = np.where(is_exact, "exact", "noisy")
+    log = read_log(table, one_step=True, by="part")
+    report = evaluate(log, target_always=1, fit="linear", q_fit="none")
+    assert report.verdict == "ok" and "all but a copy" in report.warnings[0]
+    assert [each.verdict for each in report.segments.values()] == ["caution", "ok"]
+
+
 @pytest.mark.parametrize("steps", [1, 3])
 def test_a_metric_is_the_log_with_that_reward_and_the_answer_stays(steps):
     table = shop(steps=steps).drop("revenue")

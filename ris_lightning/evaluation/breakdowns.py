@@ -23,7 +23,7 @@ from ris_lightning.reporting.report import Estimate, Metric, Report, Segment
 from ris_lightning.thresholds import SMALL_SHARE
 
 # A part of the log may be too small to show these faults, but it has them if the whole does.
-OF_THE_WHOLE_LOG = ("policies", "reading", "leakage", "unused_columns", "clusters")
+OF_THE_WHOLE_LOG = ("policies", "reading", "leakage", "unused_columns", "values", "clusters")
 NOTHING = Estimate(math.nan)
 UNKNOWN_DENOMINATOR = "Its denominator cannot be told from 0, so the ratio could be anything."
 
@@ -38,6 +38,8 @@ def with_breakdowns(report: Report, whole: Assessment) -> Report:
 
 def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
     log = whole.best.evidence.log
+    if whole.weighted.findings.among(["values"]).verdict != OK:
+        log = replace(log, episodes=with_columns(log.episodes, q=None, v=None))
     segments = whole.context.segments
     for label, (chosen, context) in segments.items():
         rows = rows_of(log.episodes, chosen)
@@ -62,11 +64,21 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
 
 def segment_of(answer: Answer, size: int, whole: Findings, count: int, minimize: bool) -> Segment:
     """One of `count`. `whole` is what was found for the whole log."""
-    findings = Findings({**answer.findings, **whole.among(OF_THE_WHOLE_LOG).failures()})
+    findings = _with_inherited(answer.findings, whole)
     verdict = findings.verdict
     # Each gets its share of the 5%, so that a false decision in any of them is as rare as that.
     decision = decide(answer.lift(1 - SMALL_SHARE / count), verdict, minimize)
     return _segment(size, answer.recommended, answer.lift(), decision, verdict, _reasons(findings))
+
+
+def _with_inherited(own: Findings, whole: Findings) -> Findings:
+    """The whole log's faults take the place of a segment's own, unless those are graver."""
+    findings = Findings(own)
+    for name, faults in whole.among(OF_THE_WHOLE_LOG).failures().items():
+        verdict = worst(fault.verdict for fault in faults)
+        if worst([verdict, own.among([name]).verdict]) == verdict:
+            findings[name] = faults
+    return findings
 
 
 def _segment(

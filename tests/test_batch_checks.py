@@ -263,3 +263,15 @@ def test_the_sums_of_two_batches_give_the_least_squares_fit_of_both(seed, cut):
     expected = columns[3:] - model.predict(design).T
     assert fit.residuals(columns[3:], columns[:3], groups) == pytest.approx(expected, abs=1e-6)
     assert products == pytest.approx(cases.times(expected) @ expected.T)
+
+
+def test_whole_episode_weights_are_judged_where_a_discount_spares_the_others():
+    rng = np.random.default_rng(0)
+    step = np.arange(20_000) % 10
+    action = rng.integers(2, size=len(step)) * (step < 9)  # the last step lacks an action
+    table = {"episode": np.arange(len(step)) // 10, "action": action, "state": step}
+    table |= {"reward": rng.normal(action), "target_prob": np.full(len(step), 0.5)}
+    log = read_log(table)
+    for report in (evaluate(log, gamma=0.3), in_batches(log, SIZES, gamma=0.3)):
+        assert report.verdict == "ok"
+        assert "With whole-episode weights: The log of the mean" in " ".join(report.warnings)

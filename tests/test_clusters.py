@@ -75,7 +75,7 @@ def test_a_q_function_never_sees_the_cluster_that_it_predicts(context):
     }
     log = read_log(table, one_step=True, cluster="site", target_action="all", **context)
     assessment = assess(score(log), LogContext.of(log, Settings()), {})
-    predicted = assessment.best.evidence.outcomes.episodes.q
+    predicted = assessment.weighted.evidence.outcomes.episodes.q
     assert np.mean((predicted - log.rewards) ** 2) > 0.9 * log.rewards.var()
 
 

@@ -11,11 +11,17 @@ from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.base import CAUTION, OK, UNRELIABLE, Finding, failed, not_judged, passed
 from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
+from ris_lightning.tallies import Extremes
 from ris_lightning.thresholds import BEYOND_CHANCE, LARGE_SAMPLE, LONG_TAIL_KURTOSIS, MIN_SAMPLE
 
 
-def check_range(estimate: Uncertain, sampling: Sampling, returns: Array | None) -> Finding:
-    """`returns` (m,) are the logged ones, or None for a model, which may go beyond them."""
+def floored_error(estimate: Uncertain, sampling: Sampling) -> float:
+    """The standard error, as a unit of distance. It is never less than the fits' own tolerance."""
+    return max(sampling.standard_error(estimate), sampling.resolution)
+
+
+def check_range(estimate: Uncertain, sampling: Sampling, returns: Extremes | None) -> Finding:
+    """`returns` are the logged ones, or None for a model, which may go beyond them."""
     value = estimate.value
     if not math.isfinite(value):
         return failed(UNRELIABLE, "The estimate is not a finite number. See the other warnings.")
@@ -28,11 +34,11 @@ def check_range(estimate: Uncertain, sampling: Sampling, returns: Array | None) 
             f"The estimate is outside the range of possible returns, {sampling.bounds[0]:g} to "
             f"{sampling.bounds[1]:g}. Rely on the interval, and not on the estimate.",
         )
-    if returns is not None and not sampling.contains((returns.min(), returns.max()), value):
+    if returns is not None and not sampling.contains((returns.least, returns.most), value):
         return failed(
             CAUTION,
-            f"The estimate is outside all the logged returns, {returns.min():.4g} to "
-            f"{returns.max():.4g}. Check that the target could really earn it.",
+            f"The estimate is outside all the logged returns, {returns.least:.4g} to "
+            f"{returns.most:.4g}. Check that the target could really earn it.",
         )
     return passed("The estimate is within the range of the returns.")
 
@@ -90,7 +96,7 @@ def check_agreement(value: float, error: float, best: Uncertain, sampling: Sampl
 
     `error` is its own standard error, or 0 if it has none.
     """
-    reach = BEYOND_CHANCE * max(error, sampling.standard_error(best), sampling.resolution)
+    reach = BEYOND_CHANCE * max(error, floored_error(best, sampling))
     if not best.value - reach - best.slack[0] <= value <= best.value + reach + best.slack[1]:
         return failed(OK, f"The estimate {value:.4g} is far from the recommended one.")
     return passed("It agrees with the recommended estimate.")

@@ -5,7 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, failed, not_judged, passed
+from ris_lightning.checks.base import (
+    CAUTION,
+    UNRELIABLE,
+    Finding,
+    Findings,
+    failed,
+    not_judged,
+    passed,
+)
 from ris_lightning.estimators.diagnostics import (
     EpisodeWeights,
     hill_index,
@@ -86,3 +94,14 @@ def check_mean_weight(
             "state holds all that the behavior policy saw.",
         )
     return passed("The mean episode weight is near 1.")
+
+
+def check_whole_episodes(weights: EpisodeWeights, error: Callable[[], float]) -> Findings:
+    """For `is` and `wis`, where the verdict has judged only the first steps' weights."""
+    return Findings.of(
+        {
+            "effective_episodes": check_effective_episodes(weights),
+            "tail": check_tail(weights),
+            "mean_weight": check_mean_weight(weights, error, lacks_actions=False),
+        }
+    )

@@ -7,11 +7,13 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import is_sequential, labels_of
+from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.weights import step_log_weights
 from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.models.behavior.mixture import LOG_WEIGHT_LIMIT
 from ris_lightning.origin import Origin
+from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.scores import Choices, Scores
 
 Shares = dict[str, dict[str, float]]
@@ -25,14 +27,18 @@ def action_shares(evidence: Evidence, trusts_weights: bool) -> Shares:
     dropout = evidence.context.dropout
     kept = None if dropout is None else dropout.log_factors
     totals = action_totals(evidence.outcomes, target, weighting.policy_log_ratios, kept)
-    is_exact = isinstance(target, Choices) and not is_sequential(episodes)
-    # The later steps' weights have not been judged if the discount makes them moot.
-    is_known = is_exact or (trusts_weights and not weighting.whole.collapsed)
-    return as_shares(totals, names_of_actions(episodes.origin), is_known)
+    is_known = are_known(are_exact(evidence.log), trusts_weights, weighting.whole)
+    return as_shares(totals, episodes.origin, is_known)
 
 
-def names_of_actions(origin: Origin | None) -> Mapping[str, str]:
-    return (origin and origin.action_names) or {}
+def are_exact(log: ScoredLog) -> bool:
+    """Whether the target's shares need no weights."""
+    return isinstance(log.target, Choices) and not is_sequential(log.episodes)
+
+
+def are_known(is_exact: bool, trusts_weights: bool, whole: EpisodeWeights) -> bool:
+    """The verdict has not judged the later steps' weights if the discount makes them moot."""
+    return is_exact or (trusts_weights and not whole.collapsed)
 
 
 def action_totals(
@@ -59,12 +65,14 @@ def action_totals(
     return dict(zip(labels, np.c_[logged, taken], strict=True))
 
 
-def as_shares(totals: Mapping[str, Array], names: Mapping[str, str], is_known: bool) -> Shares:
+def as_shares(totals: Mapping[str, Array], origin: Origin | None, is_known: bool) -> Shares:
     """The target's are NaN unless they are known."""
     if not totals:
         return {}
     labels = list(totals)
-    if len(set(named := [names.get(label, label) for label in labels])) == len(labels):
+    names = (origin and origin.action_names) or {}
+    named = [names.get(label, label) for label in labels]
+    if len(set(named)) == len(labels):
         labels = named
     logged, taken = np.transpose(list(totals.values()))
     taken = taken / taken.sum() if is_known else np.full(len(labels), math.nan)

@@ -16,8 +16,8 @@ from ris_lightning.errors import InputError
 from ris_lightning.estimators.uncertain import Sampling
 from ris_lightning.evaluation.answer import Answer, shown
 from ris_lightning.evaluation.decision import UNCLEAR, decide, is_away_from_zero
+from ris_lightning.evaluation.results import Results
 from ris_lightning.evaluation.stages import Assessment, assess
-from ris_lightning.evaluation.summary import answer_of
 from ris_lightning.progress import hushed, working
 from ris_lightning.reporting.report import Estimate, Metric, Report, Segment
 from ris_lightning.thresholds import SMALL_SHARE
@@ -37,7 +37,7 @@ def with_breakdowns(report: Report, whole: Assessment) -> Report:
 
 
 def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
-    log = whole.best.evidence.log
+    log = whole.weighted.evidence.log
     if whole.weighted.findings.among(["values"]).verdict != OK:
         log = replace(log, episodes=with_columns(log.episodes, q=None, v=None))
     segments = whole.context.segments
@@ -51,23 +51,19 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
         )
         size = context.units.weights.copies
         try:
-            part = assess(own, context, {})
+            answer = assess(own, context, {}).results.answer
         except InputError as error:
             yield label, _segment(size, NOTHING, NOTHING, UNCLEAR, UNRELIABLE, [str(error)])
         else:
-            minimize = context.settings.minimize
-            yield (
-                label,
-                segment_of(answer_of(part), size, whole.best.findings, len(segments), minimize),
-            )
+            yield label, segment_of(answer, size, whole.results, len(segments))
 
 
-def segment_of(answer: Answer, size: int, whole: Findings, count: int, minimize: bool) -> Segment:
-    """One of `count`. `whole` is what was found for the whole log."""
-    findings = _with_inherited(answer.findings, whole)
+def segment_of(answer: Answer, size: int, whole: Results, count: int) -> Segment:
+    """One of `count`, with `size` episodes."""
+    findings = _with_inherited(answer.findings, whole.best.findings)
     verdict = findings.verdict
     # Each gets its share of the 5%, so that a false decision in any of them is as rare as that.
-    decision = decide(answer.lift(1 - SMALL_SHARE / count), verdict, minimize)
+    decision = decide(answer.lift(1 - SMALL_SHARE / count), verdict, whole.settings.minimize)
     return _segment(size, answer.recommended, answer.lift(), decision, verdict, _reasons(findings))
 
 
@@ -94,17 +90,17 @@ def _reasons(findings: Findings) -> list[str]:
 
 
 def _metrics(whole: Assessment) -> dict[str, Metric]:
-    log = whole.best.evidence.log
+    log = whole.weighted.evidence.log
     origin = log.episodes.origin
     assert origin is not None
     answers: dict[str, Answer | str] = {}
     for column, context in whole.context.metrics.items():
         episodes = with_columns(log.episodes, rewards=context.episodes.rewards, q=None, v=None)
         try:
-            answers[column] = answer_of(assess(replace(log, episodes=episodes), context, {}))
+            answers[column] = assess(replace(log, episodes=episodes), context, {}).results.answer
         except InputError as error:
             answers[column] = str(error)
-    return metrics_of(origin.metrics.asked, answers, whole.context.settings.resamples != 0)
+    return metrics_of(origin.metrics.asked, answers, whole.context.settings.has_intervals)
 
 
 def metrics_of(

@@ -14,7 +14,7 @@ from ris_lightning.checks.columns import check_unused_columns
 from ris_lightning.checks.copying import check_copying
 from ris_lightning.checks.cuts import check_cuts, check_window
 from ris_lightning.checks.empty_levels import check_empty_levels
-from ris_lightning.checks.estimate import Events, check_events, check_range
+from ris_lightning.checks.estimate import Events, check_events, check_range, floored_error
 from ris_lightning.checks.fit import (
     NETWORK_FIT,
     check_fit,
@@ -31,7 +31,6 @@ from ris_lightning.checks.weights import (
     mean_weight_error,
 )
 from ris_lightning.episodes import is_sequential
-from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.context import LogContext
@@ -42,6 +41,7 @@ from ris_lightning.models.behavior.selection.hints import TARGET_TERM
 from ris_lightning.models.values.base import Modelled
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.scores import is_whole
+from ris_lightning.tallies import Extremes
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +69,7 @@ Checks = Mapping[str, Callable[[Evidence], Finding | Iterable[Finding]]]
 def _fit(e: Evidence) -> Finding | Iterable[Finding]:
     def shift_under(log_prob: Array) -> float:
         moved = estimate(e.outcomes, e.weighting.ratios.under(log_prob))[e.estimator]
-        sampling = e.context.sampling
-        error = max(sampling.standard_error(e.estimate), sampling.resolution)
-        return (moved - e.estimate.value) / error
+        return (moved - e.estimate.value) / floored_error(e.estimate, e.context.sampling)
 
     if e.weighting.trained:
         return NETWORK_FIT
@@ -98,9 +96,10 @@ def _unused_columns(e: Evidence) -> Iterable[Finding]:
     return e.weighting.behavior.unused_columns
 
 
-def _mean_weight(e: Evidence, weights: EpisodeWeights, lacks_actions: bool) -> Finding:
+def _mean_weight(e: Evidence) -> Finding:
+    weights = e.weighting.judged
     error = partial(mean_weight_error, weights, e.context.units)
-    return check_mean_weight(weights, error, lacks_actions)
+    return check_mean_weight(weights, error, e.weighting.overlap.lacks_actions)
 
 
 def _window(e: Evidence) -> list[Finding]:
@@ -132,7 +131,7 @@ WEIGHT_CHECKS: Checks = {
     "overlap": _overlap,
     "seen": lambda e: check_seen(e.context.dropout, e.weighting.overlap),
     "tail": lambda e: check_tail(e.weighting.by_stakes),
-    "mean_weight": lambda e: _mean_weight(e, e.weighting.judged, e.weighting.overlap.lacks_actions),
+    "mean_weight": _mean_weight,
     "logged_probabilities": lambda e: check_logged_probabilities(
         e.log.episodes.behavior_logp, e.selection, e.context.units, e.weighting.name
     ),
@@ -146,13 +145,8 @@ WEIGHT_CHECKS: Checks = {
         e.weighting.judged, partial(Events.of, e.context.returns, e.weighting.judged)
     ),
     "range": lambda e: check_range(
-        e.estimate, e.context.sampling, None if e.model else e.context.returns
+        e.estimate, e.context.sampling, None if e.model else Extremes.of(e.context.returns)
     ),
-}
-WHOLE_EPISODE_CHECKS: Checks = {
-    "effective_episodes": lambda e: check_effective_episodes(e.weighting.whole),
-    "tail": lambda e: check_tail(e.weighting.whole),
-    "mean_weight": lambda e: _mean_weight(e, e.weighting.whole, False),
 }
 
 

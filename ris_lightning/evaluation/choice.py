@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -17,25 +16,27 @@ from ris_lightning.models.behavior.selection.hints import Gain
 from ris_lightning.tallies import Extremes
 from ris_lightning.thresholds import CLEARLY_SMALLER, MOST_SHARE, SMALL_SAMPLE
 
-
-class Candidate(NamedTuple):
-    evidence: Evidence
-    findings: Findings
-
-    @property
-    def judged(self) -> "Judged":
-        return Judged(self.evidence.estimate, self.findings)
+MODEL = "model"  # the source of an estimate that is not from one set of weights alone
 
 
 class Judged(NamedTuple):
+    source: str  # the name of its weights, or MODEL
+    estimator: str
     estimate: Uncertain
     findings: Findings
 
 
-class Choice(Enum):
-    WEIGHTS = auto()
-    MODEL = auto()
-    BLEND = auto()
+class Candidate(NamedTuple):
+    """Of a log that is held whole."""
+
+    evidence: Evidence
+    findings: Findings
+
+    @property
+    def judged(self) -> Judged:
+        evidence = self.evidence
+        source = evidence.weighting.name if evidence.model is None else MODEL
+        return Judged(source, evidence.estimator, evidence.estimate, self.findings)
 
 
 def _least_error(estimates: Sequence[Uncertain]) -> int:
@@ -88,70 +89,66 @@ def _q_adds_only_noise(weighting: Weighting) -> bool:
     return stratified and not is_sequential(episodes)
 
 
-def recommend(candidates: Sequence[Candidate]) -> Candidate:
+def best_candidate(candidates: Sequence[Candidate]) -> Candidate:
     """A network can look healthy by the very rule that stopped it, so it never overrules other
     weights. Where there are only networks, the calibrated one comes first."""
-    if plain := [each for each in candidates if not each.evidence.weighting.trained]:
-        judged = [each.judged for each in plain]
-        return plain[best_weights(judged, lambda: _doubts_the_fit(plain[0].evidence))]
-    verdict = min((each.findings.verdict for each in candidates), key=VERDICTS.index)
-    level = [each for each in candidates if each.findings.verdict == verdict]
-    return next((c for c in level if c.evidence.weighting.name == "ris_calibrated"), level[0])
+    by_name = {each.evidence.weighting.name: each for each in candidates}
+    if plain := [each.judged for each in candidates if not each.evidence.weighting.trained]:
+        best = best_weights(plain, lambda: _gain_over_the_logged(by_name[plain[0].source].evidence))
+        return by_name[best.source]
+    soundest = [each.source for each in _soundest([each.judged for each in candidates])]
+    return by_name["ris_calibrated" if "ris_calibrated" in soundest else soundest[0]]
 
 
-def best_weights(judged: Sequence[Judged], doubts_the_fit: Callable[[], bool]) -> int:
-    """Of `ris` and any `ois`: the best verdict first, and then the least error."""
+def _soundest(judged: Sequence[Judged]) -> list[Judged]:
     verdict = min((each.findings.verdict for each in judged), key=VERDICTS.index)
-    level = [place for place, each in enumerate(judged) if each.findings.verdict == verdict]
-    if len(level) > 1 and doubts_the_fit():
-        level.reverse()
-    return level[_least_error([judged[place].estimate for place in level])]
+    return [each for each in judged if each.findings.verdict == verdict]
 
 
-def _doubts_the_fit(of_ris: Evidence) -> bool:
-    """A wrong fit's bias does not show in its error, so a hint makes `ois` the usual choice."""
+def best_weights(judged: Sequence[Judged], gain: Callable[[], Gain | None]) -> Judged:
+    """Of `ris` and any `ois`: the best verdict first, and then the least error.
+
+    `gain` is the fit's, over the logged probabilities. A wrong fit's bias does not show in its
+    error, so even a hint that the gain is too small makes `ois` the usual choice.
+    """
+    soundest = _soundest(judged)
+    if len(soundest) > 1:
+        found = gain()
+        if found is not None and found.is_too_small(significance=MOST_SHARE):
+            soundest.reverse()
+    return soundest[_least_error([each.estimate for each in soundest])]
+
+
+def _gain_over_the_logged(of_ris: Evidence) -> Gain | None:
     fit = of_ris.weighting.fit
     logged = of_ris.log.episodes.behavior_logp
     if fit is None or logged is None:
-        return False
-    return Gain.of(fit, logged, of_ris.context.units).is_too_small(significance=MOST_SHARE)
+        return None
+    return Gain.of(fit, logged, of_ris.context.units)
 
 
-def with_model(weighted: Candidate, modelled: Candidate) -> Candidate:
-    """The weights' estimate, the model's, or a blend of the two."""
-    evidence = weighted.evidence
-    model = modelled.evidence.model
-    assert model is not None
-    sampling = evidence.context.sampling
-    collapsed = evidence.weighting.judged.collapsed
-    choice = weights_or_model(weighted.judged, modelled.judged, model.kind, collapsed, sampling)
-    if choice is not Choice.BLEND:
-        return modelled if choice is Choice.MODEL else weighted
-    estimate, findings = blended(weighted.judged, modelled.evidence.estimate, sampling)
-    return Candidate(replace(evidence, estimator="blend", estimate=estimate, model=model), findings)
-
-
-def weights_or_model(
+def with_model(
     weighted: Judged, modelled: Judged, kind: str, collapsed: bool, sampling: Sampling
-) -> Choice:
+) -> Judged:
+    """The weights' estimate, that of a model of this `kind`, or a blend of the two."""
     verdict = weighted.findings.verdict
     model_verdict = modelled.findings.verdict
     if model_verdict == UNRELIABLE:  # then it is only a better guess, if even that
         only_sparse = modelled.findings.among(["counts"]).verdict == verdict == UNRELIABLE
-        return Choice.MODEL if collapsed or only_sparse else Choice.WEIGHTS
+        return modelled if collapsed or only_sparse else weighted
     if verdict == UNRELIABLE:
-        return Choice.MODEL
+        return modelled
     if kind == "dynamics":
-        return Choice.BLEND
+        return _blended(weighted, modelled.estimate, sampling)
     nearly_exact = sampling.standard_error(weighted.estimate) < sampling.resolution
-    closer = not nearly_exact and _least_error([weighted.estimate, modelled.estimate])
+    is_closer = not nearly_exact and _least_error([weighted.estimate, modelled.estimate]) == 1
     if verdict == OK:
-        return Choice.BLEND if closer else Choice.WEIGHTS
+        return _blended(weighted, modelled.estimate, sampling) if is_closer else weighted
     lacks_actions = weighted.findings.among(["overlap"]).verdict != OK
-    return Choice.MODEL if closer or lacks_actions or model_verdict == OK else Choice.WEIGHTS
+    return modelled if is_closer or lacks_actions or model_verdict == OK else weighted
 
 
-def blended(weighted: Judged, by_model: Uncertain, sampling: Sampling) -> Judged:
+def _blended(weighted: Judged, by_model: Uncertain, sampling: Sampling) -> Judged:
     """The mix with the least estimated error. Its interval and verdict remain the weights'.
 
     As in MAGIC (Thomas and Brunskill, 2016), a model outside that interval counts as biased.
@@ -171,4 +168,5 @@ def blended(weighted: Judged, by_model: Uncertain, sampling: Sampling) -> Judged
         f"A model of the system passed its checks and gives {by_model.value:.4g}. It makes up "
         f"{share:.0%} of the estimate. The interval still comes from the weights alone."
     )
-    return Judged(blend, Findings({**weighted.findings, "blend": [passed(text)]}))
+    findings = Findings({**weighted.findings, "blend": [passed(text)]})
+    return Judged(MODEL, "blend", blend, findings)

@@ -14,6 +14,7 @@ from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.breakdowns import with_breakdowns
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.decision import BETTER, decide, difference
+from ris_lightning.evaluation.results import Results
 from ris_lightning.evaluation.settings import Settings
 from ris_lightning.evaluation.stages import assess
 from ris_lightning.evaluation.summary import report_of
@@ -33,6 +34,11 @@ class Entry(NamedTuple):
     logged: Uncertain  # the logged policy's value
     sampling: Sampling
 
+    @classmethod
+    def of(cls, report: Report, results: Results) -> "Entry":
+        """It keeps none of the fits, since there may be many targets."""
+        return cls(report, results.best.estimate, results.logged, results.sampling)
+
 
 def comparison_of(
     episodes: Episodes, targets: Mapping[str, Target], behavior: Policy | None, settings: Settings
@@ -50,10 +56,7 @@ def comparison_of(
         except InputError as error:
             failed[name] = str(error)
         else:
-            estimate = found.best.evidence.estimate
-            logged = found.context.logged_value(found.resamples)
-            report = with_breakdowns(report_of(found), found)
-            entries[name] = Entry(report, estimate, logged, found.context.sampling)
+            entries[name] = Entry.of(with_breakdowns(report_of(found), found), found.results)
     return ranked(entries, failed, settings.minimize)
 
 

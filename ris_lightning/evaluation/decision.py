@@ -7,6 +7,7 @@ import numpy as np
 
 from ris_lightning.arrays import within_groups
 from ris_lightning.checks.base import UNRELIABLE
+from ris_lightning.checks.estimate import floored_error
 from ris_lightning.estimators.uncertain import UNBOUNDED, Sampling, Uncertain
 from ris_lightning.evaluation.checking import Evidence
 from ris_lightning.models.behavior.counts import CountFit
@@ -31,7 +32,7 @@ def difference(
 
 def is_away_from_zero(estimate: Uncertain, sampling: Sampling) -> bool:
     """Whether it is fit to divide by."""
-    error = max(sampling.standard_error(estimate), sampling.resolution)
+    error = floored_error(estimate, sampling)
     return abs(estimate.value) > BEYOND_CHANCE * error + max(estimate.slack)
 
 

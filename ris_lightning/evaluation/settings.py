@@ -49,6 +49,10 @@ class Settings:
         )
 
     @property
+    def has_intervals(self) -> bool:
+        return self.resamples != 0
+
+    @property
     def bounds(self) -> tuple[float, float] | None:
         if (given := self.return_range) is None:
             return None

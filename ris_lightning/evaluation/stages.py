@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +14,17 @@ from ris_lightning.checks.copying import find_copies
 from ris_lightning.checks.target_column import vet_target_column
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.evaluation.checking import MODEL_CHECKS, WEIGHT_CHECKS, Evidence, run_checks
-from ris_lightning.evaluation.choice import Candidate, best_estimator, recommend, with_model
+from ris_lightning.evaluation.choice import Candidate, best_candidate, best_estimator
 from ris_lightning.evaluation.context import LogContext
-from ris_lightning.evaluation.estimation import (
-    Estimates,
-    estimates_under,
-    with_draws,
-)
+from ris_lightning.evaluation.decision import target_may_be_the_logger
+from ris_lightning.evaluation.estimation import Estimates, estimates_under, with_draws
 from ris_lightning.evaluation.modelling import model_of
+from ris_lightning.evaluation.results import Results
 from ris_lightning.evaluation.value_checking import check_values, usable_estimates
 from ris_lightning.evaluation.values import FittedQ, with_values
 from ris_lightning.evaluation.weighting import Ratios, Weighting, fit_networks, weightings_of
 from ris_lightning.models.behavior.hurdle import has_mass_at_zero, is_given
-from ris_lightning.models.values.choice import chosen_q_fit
+from ris_lightning.models.values.choice import BASELINES, chosen_q_fit
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
 from ris_lightning.scores import Normals
@@ -37,11 +36,9 @@ class Assessment:
     context: LogContext
     q_fit: str
     resamples: int
-    estimates: Estimates
     candidates: list[Candidate]  # one for each weighting
     weighted: Candidate  # the best of those
-    modelled: Candidate | None
-    best: Candidate
+    results: Results
     fitted_q: FittedQ | None
 
 
@@ -83,16 +80,30 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
                 findings = _with_the_logs_gaps(findings, candidates[0].findings)
             candidates.append(Candidate(evidence, findings))
 
-    best = weighted = recommend(candidates)
+    weighted = best_candidate(candidates)
     modelled = None
     if (model := model_of(weighted)) is not None:
         estimate = model.estimates[model.best]
         evidence = Evidence(context, log, outcomes, ris, ris, model.best, estimate, model)
-        modelled = Candidate(evidence, run_checks(MODEL_CHECKS[model.kind], evidence))
-        best = with_model(weighted, modelled)
-    return Assessment(
-        context, q_fit, resamples, estimates, candidates, weighted, modelled, best, fitted_q
+        modelled = Candidate(evidence, run_checks(MODEL_CHECKS[model.kind], evidence)).judged
+    direct = None
+    if outcomes.first_values is not None and q_fit not in BASELINES:
+        direct = float(context.units.weights.mean(outcomes.first_values))
+    results = Results(
+        settings=settings,
+        sampling=context.sampling,
+        episodes=context.units.weights.copies,
+        estimates=estimates,
+        by_weights={each.evidence.weighting.name: each.judged for each in candidates},
+        weighted=weighted.judged,
+        collapsed=weighted.evidence.weighting.judged.collapsed,
+        model=model,
+        modelled=modelled,
+        direct=direct,
+        logged=context.logged_value(resamples),
+        may_be_the_logger=partial(target_may_be_the_logger, weighted.evidence),
     )
+    return Assessment(context, q_fit, resamples, candidates, weighted, results, fitted_q)
 
 
 def _estimate(

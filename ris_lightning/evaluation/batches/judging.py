@@ -4,14 +4,12 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-import numpy as np
-
 from ris_lightning.checks import models
 from ris_lightning.checks.base import CAUTION, UNRELIABLE, Finding, Findings, Status, failed, passed
 from ris_lightning.checks.clusters import check_clusters
 from ris_lightning.checks.columns import causes_of_losses, check_confounders
 from ris_lightning.checks.copying import check_copying
-from ris_lightning.checks.estimate import check_events, check_range
+from ris_lightning.checks.estimate import check_events, check_range, floored_error
 from ris_lightning.checks.fit import check_gain, check_shift
 from ris_lightning.checks.overlap import check_overlap
 from ris_lightning.checks.sample import check_sample
@@ -21,14 +19,19 @@ from ris_lightning.evaluation.batches.census import Doubts
 from ris_lightning.evaluation.batches.confounders import ACTION, LOSS
 from ris_lightning.evaluation.batches.overlap import PooledOverlap
 from ris_lightning.evaluation.batches.pooling import Pooled
+from ris_lightning.evaluation.choice import MODEL, Judged, best_among, best_weights
+from ris_lightning.evaluation.results import Results
 from ris_lightning.models.behavior.selection.hints import Gain
 from ris_lightning.models.refits.counts import CountRefit
+from ris_lightning.models.values.base import Modelled
 from ris_lightning.thresholds import SAME_PROBABILITY
 
 ON_THE_SAMPLE = "In the sample: "
 
 
 class Judge:
+    """For one question, it does what `assess` does once it has the estimates."""
+
     def __init__(self, pooled: Pooled, known_doubts: Doubts) -> None:
         """`known_doubts` are those of reading the sample."""
         self.pooled = pooled
@@ -36,7 +39,27 @@ class Judge:
         self.sample_checks: set[str] = set()
 
     @cached_property
-    def overlaps(self) -> dict[str, PooledOverlap]:
+    def results(self) -> Results:
+        pooled = self.pooled
+        by_weights = {name: self._of_weights(name) for name in pooled.estimates}
+        weighted = best_weights(list(by_weights.values()), lambda: self._gain_over("behavior"))
+        return Results(
+            settings=pooled.recipe.settings,
+            sampling=pooled.sampling,
+            episodes=pooled.census.episodes,
+            estimates=pooled.estimates,
+            by_weights=by_weights,
+            weighted=weighted,
+            collapsed=self._overlaps[weighted.source].weights.collapsed,
+            model=pooled.model,
+            modelled=None if pooled.model is None else self._of_the_model(pooled.model),
+            direct=pooled.direct,
+            logged=pooled.logged,
+            may_be_the_logger=self._target_may_be_the_logger,
+        )
+
+    @cached_property
+    def _overlaps(self) -> dict[str, PooledOverlap]:
         return {name: self._overlap(name) for name in self.pooled.estimates}
 
     def _overlap(self, name: str) -> PooledOverlap:
@@ -61,64 +84,70 @@ class Judge:
             sample_hole=hole,
         )
 
-    def gain_over(self, policy: str) -> Gain:
+    def _gain_over(self, policy: str) -> Gain:
         pooled = self.pooled
         # Uneven sampling weights leave less evidence than the rows suggest.
         design_effect = pooled.census.squared_weight / pooled.census.weight
         parameters = sum(refit.parameters for refit in pooled.recipe.behavior)
         return Gain(pooled.tally.gains[policy].evidence / design_effect, parameters)
 
-    def target_may_be_the_logger(self) -> bool:
+    def _target_may_be_the_logger(self) -> bool:
         distance = self.pooled.tally.distance
         if "behavior" in self.pooled.tally.gains:
             return max(-distance.least, distance.most) <= SAME_PROBABILITY
-        return not self.overlaps["ris"].holds_the_target and self.gain_over("target").is_by_chance
+        if self._overlaps["ris"].holds_the_target:
+            return False
+        return self._gain_over("target").is_by_chance
 
-    def of_weights(self, name: str, estimator: str) -> Findings:
+    def _of_weights(self, name: str) -> Judged:
         pooled = self.pooled
         of_sample = pooled.pilot.findings[name]
-        estimate = pooled.estimates[name][estimator]
-        overlap = self.overlaps[name]
+        estimates = pooled.estimates[name]
+        returns = pooled.returns
+        estimator = best_among(pooled.pilot.eligible[name], estimates, pooled.sampling, returns)
+        estimate = estimates[estimator]
+        overlap = self._overlaps[name]
+        # The first is `check_overlap`'s. The others need all rows at once.
+        _, *overlap_in_sample = of_sample["overlap"]
         judged = overlap.weights
         error = math.sqrt(pooled.variance((name, "weight")))
         mean_weight = math.exp(min(judged.diagnostics.log_mean_weight, 700))
-        extremes = pooled.census.earnings[pooled.question.metric].extremes
         found: dict[str, list[Finding]] = {
             "effective_episodes": [check_effective_episodes(judged)],
-            "overlap": [check_overlap(overlap), *_marked(of_sample["overlap"][1:])],
+            "overlap": [check_overlap(overlap), *_marked(overlap_in_sample)],
             "tail": [check_tail(pooled.weights(name, "stakes"))],
             "mean_weight": [
                 check_mean_weight(judged, lambda: error / mean_weight, overlap.lacks_actions)
             ],
             "events": [check_events(judged, pooled.tally.diagnoses[name].events.events)],
-            "range": [
-                check_range(estimate, pooled.sampling, np.array([extremes.least, extremes.most]))
-            ],
+            "range": [check_range(estimate, pooled.sampling, returns)],
         }
         if "behavior" in pooled.tally.gains:
-            found["logged_probabilities"] = [check_gain(self.gain_over("behavior"), 0, name)]
+            found["logged_probabilities"] = [check_gain(self._gain_over("behavior"), 0, name)]
         if name == "ris":
             found["fit"] = [*_marked(of_sample["fit"]), *self._further_terms(estimator, estimate)]
             found["fit"] += self._levels(estimator, estimate)
             found["sample"] = [self._sample(estimator, estimate)]
         found["unused_columns"] = self._unused_columns(of_sample, name == "ris")
-        return self._with(of_sample, found)
+        return Judged(name, estimator, estimate, self._merged(of_sample, found))
 
-    def of_the_model(self, estimate: Uncertain, diagnostics: dict[str, float]) -> Findings:
+    def _of_the_model(self, model: Modelled) -> Judged:
         pooled = self.pooled
-        judged = self.overlaps["ris"].weights
+        estimate = model.estimates[model.best]
+        judged = self._overlaps["ris"].weights
         found = {
-            "counts": list(models.check_counts(diagnostics, pooled.census.episodes)),
+            "counts": list(models.check_counts(model.diagnostics, pooled.census.episodes)),
             "events": [check_events(judged, pooled.tally.diagnoses["ris"].events.events)],
             "range": [check_range(estimate, pooled.sampling, None)],
         }
-        of_sample = pooled.pilot.findings["model"]
+        of_sample = pooled.pilot.findings[MODEL]
         found["unused_columns"] = self._unused_columns(of_sample, is_fitted=True)
-        return self._with(of_sample, found)
+        return Judged(MODEL, model.best, estimate, self._merged(of_sample, found))
 
     def _unused_columns(self, of_sample: Findings, is_fitted: bool) -> list[Finding]:
         """The sample's test has other forms, so what it found stands too."""
-        test, sums = self.pooled.recipe.confounder_test, self.pooled.tally.unused_columns
+        test = self.pooled.recipe.confounder_test
+        sums = self.pooled.tally.unused_columns
         found = []
         if test and is_fitted and (names := test.confounders(sums, ACTION)):
             found.append(check_confounders(names))
@@ -127,14 +156,11 @@ class Judge:
         failures = of_sample.failures().get("unused_columns", [])
         return found or _marked(failures) or of_sample["unused_columns"]
 
-    def _with(self, of_sample: Findings, of_all: dict[str, list[Finding]]) -> Findings:
+    def _merged(self, of_sample: Findings, of_all: dict[str, list[Finding]]) -> Findings:
         """In the usual order. A part of the log may raise doubts that the sample did not."""
         pooled = self.pooled
-        unknown = (
-            n
-            for kind, n in pooled.census.doubts.by_kind.items()
-            if kind not in self.known_doubts.by_kind
-        )
+        notes = pooled.census.doubts.by_kind
+        unknown = [note for kind, note in notes.items() if kind not in self.known_doubts.by_kind]
         doubts = {
             "reading": [failed(CAUTION, f"In one batch: {note.text}") for note in unknown],
             "policies": [failed(UNRELIABLE, text) for text in pooled.tally.doubts],
@@ -163,8 +189,7 @@ class Judge:
         return check_clusters(None if clusters is None else pooled.units.count, suspect)
 
     def _error(self, estimate: Uncertain) -> float:
-        sampling = self.pooled.sampling
-        return max(sampling.standard_error(estimate), sampling.resolution)
+        return floored_error(estimate, self.pooled.sampling)
 
     def _further_terms(self, estimator: str, estimate: Uncertain) -> Iterator[Finding]:
         pooled = self.pooled

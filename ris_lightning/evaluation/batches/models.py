@@ -10,6 +10,7 @@ from ris_lightning.estimators.uncertain import Uncertain
 from ris_lightning.evaluation.batches.views import View
 from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.settings import Settings
+from ris_lightning.models.values.base import Modelled
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.tallies import Tally
 
@@ -39,11 +40,11 @@ class ModelTally(Tally):
         }
         return cls(0, weight, estimate.ess, model.diagnostics["effective_steps"], weighted), values
 
-    def estimate(self, value: float, influence: Array) -> tuple[Uncertain, dict[str, float]]:
-        """With its diagnostics."""
+    def modelled(self, value: float, influence: Array) -> Modelled:
         assert self.weighted is not None
         means = {name: own / self.weight for name, own in self.weighted.items()}
         slack = means.pop("slack")
         widened_share = slack / ((slack + 1.96 * float(np.linalg.norm(influence))) or 1)
         diagnostics = {"effective_steps": self.effective_steps, "widened_share": widened_share}
-        return Uncertain(value, influence, self.ess, slack=(slack, slack)), diagnostics | means
+        estimate = Uncertain(value, influence, self.ess, slack=(slack, slack))
+        return Modelled("counts", {"mis": estimate}, "mis", diagnostics | means)

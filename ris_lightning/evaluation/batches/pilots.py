@@ -6,20 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.checks.base import Finding, Findings
+from ris_lightning.checks.base import Findings
 from ris_lightning.checks.copying import may_copy
 from ris_lightning.checks.slices import Slice
 from ris_lightning.episodes import is_sequential
 from ris_lightning.estimators.sensitivity import Sensitivity
+from ris_lightning.evaluation.action_shares import are_exact
 from ris_lightning.evaluation.batches.values import FoldedQ
-from ris_lightning.evaluation.choice import eligible_estimators
+from ris_lightning.evaluation.choice import MODEL, eligible_estimators
 from ris_lightning.evaluation.sensitivity import bound_of
 from ris_lightning.evaluation.stages import Assessment
 from ris_lightning.evaluation.summary import report_of
 from ris_lightning.evaluation.value_checking import usable_estimates
 from ris_lightning.models.behavior.hurdle import has_mass_at_zero
 from ris_lightning.reporting.report import Report
-from ris_lightning.scores import Choices, Normals
+from ris_lightning.scores import Normals
 
 
 class Method(NamedTuple):
@@ -37,8 +38,7 @@ class Method(NamedTuple):
 class Pilot:
     method: Method
     report: Report
-    findings: dict[str, Findings]  # by weights, and for any "model"
-    values: Finding
+    findings: dict[str, Findings]  # by weights, and for any MODEL
     eligible: dict[str, list[str]]  # by weights
     widenings: dict[str, float]
     error: float  # the standard one, of its recommended estimate
@@ -57,29 +57,28 @@ class Pilot:
         ris = weightings["ris"]
         assert ris.fit is not None
         findings = {name: each.findings for name, each in by_name.items()}
-        if found.modelled is not None:
-            findings["model"] = found.modelled.findings
+        results = found.results
+        if results.modelled is not None:
+            findings[MODEL] = results.modelled.findings
         (values,) = findings["ris"]["values"]
-
-        lead = found.estimates["ris"][by_name["ris"].evidence.estimator]
+        lead = results.by_weights["ris"].estimate
+        log = found.weighted.evidence.log
         return cls(
             method=_method(found, keys),
             report=report_of(found),
             findings=findings,
-            values=values,
             eligible={
-                name: eligible_estimators(usable_estimates(found.estimates[name], values), own)
+                name: eligible_estimators(usable_estimates(results.estimates[name], values), own)
                 for name, own in weightings.items()
             },
-            widenings={name: found.estimates[name]["wis"].widening for name in weightings},
-            error=float(np.nan_to_num(found.context.sampling.standard_error(lead), posinf=0)),
+            widenings={name: results.estimates[name]["wis"].widening for name in weightings},
+            error=float(np.nan_to_num(results.sampling.standard_error(lead), posinf=0)),
             holes={name: own.overlap.hole() for name, own in weightings.items()},
             bounds={name: bound_of(each) for name, each in by_name.items()},
             parameters=ris.fit.parameters(),
             absorbs_clusters=ris.absorbs_clusters,
-            may_copy=may_copy(found.best.evidence.log.target),
-            has_exact_shares=isinstance(found.best.evidence.log.target, Choices)
-            and not is_sequential(found.context.episodes),
+            may_copy=may_copy(log.target),
+            has_exact_shares=are_exact(log),
         )
 
 
@@ -103,6 +102,6 @@ def _method(found: Assessment, keys: Array) -> Method:
         fitted_q=fitted_q,
         copies=copies and " and ".join(copies.weights),
         never_zero=isinstance(log.target, Normals) and has_mass_at_zero(log.episodes),
-        has_model=found.modelled is not None and is_sequential(log.episodes),
+        has_model=found.results.model is not None and is_sequential(log.episodes),
         lead=evidence.estimator,
     )

@@ -18,6 +18,9 @@ from ris_lightning.evaluation.batches.recipes import Question, Recipe
 from ris_lightning.evaluation.batches.tallying import LOGGED, QuestionTally
 from ris_lightning.evaluation.estimation import slack_if_constant
 from ris_lightning.models.refits.newton import NewtonRefit
+from ris_lightning.models.values.base import Modelled
+from ris_lightning.models.values.choice import BASELINES
+from ris_lightning.tallies import Extremes
 from ris_lightning.units import Units
 
 LEFT_OF_THE_GAINS = 0.25  # tuned on random worlds
@@ -53,6 +56,10 @@ class Pooled:
         return self.census.earnings[self.question.metric].bounds.sampling(self.units, bounds)
 
     @property
+    def returns(self) -> Extremes:
+        return self.census.earnings[self.question.metric].extremes
+
+    @property
     def logged_return(self) -> float:
         return self.census.earnings[self.question.metric].total / self.census.weight
 
@@ -65,6 +72,12 @@ class Pooled:
             self.census.weight,
             diagnosis.step_ratios / self.census.step_weight,
         )
+
+    def whole_weight_error(self, name: str) -> float:
+        """Of the log of the whole episodes' mean weight. The effective size holds its variance."""
+        ess = self.weights(name, "whole").diagnostics.ess
+        variance = max(1 / ess - 1 / self.census.effective, 0)
+        return math.sqrt(variance * self.design_effect((name, "weight")))
 
     def ess_by_step(self, name: str) -> Array:
         sums = self.tally.estimations[name].sums.log_mass[0]
@@ -161,17 +174,19 @@ class Pooled:
         return Uncertain(value, influence, (1 - census.lost / census.episodes) * census.effective)
 
     @property
-    def direct(self) -> float:
+    def direct(self) -> float | None:
+        if self.recipe.method.q_fit in ("none", *BASELINES):
+            return None
         sums = self.tally.estimations["ris"].sums
         return float(sums.first_values[0] / sums.episodes[0])
 
     @cached_property
-    def model(self) -> tuple[Uncertain, dict[str, float]] | None:
+    def model(self) -> Modelled | None:
         model = self.tally.model
         if model is None or model.unsolved:
             return None
         key = "model", "mis"
-        return model.estimate(self.tally.influences.mean(key), self.influences[key])
+        return model.modelled(self.tally.influences.mean(key), self.influences[key])
 
     def variance(self, key: Hashable) -> float:
         """Of a column's mean."""

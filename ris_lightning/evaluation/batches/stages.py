@@ -6,9 +6,9 @@ from dataclasses import replace
 from ris_lightning.episodes import is_sequential, unseen_steps
 from ris_lightning.errors import InputError, NeedsAllRowsError, NotInBatchesError
 from ris_lightning.evaluation.batches.all_rows import UNSEEN_REWARDS, AllRows
-from ris_lightning.evaluation.batches.entries import entry_of
 from ris_lightning.evaluation.batches.pilots import Pilot, PilotedTarget
 from ris_lightning.evaluation.batches.refitting import Passes
+from ris_lightning.evaluation.batches.reports import entry_of
 from ris_lightning.evaluation.batches.screening import Screen
 from ris_lightning.evaluation.batches.views import Source, TargetError, View, Viewer, scored_earning
 from ris_lightning.evaluation.behavior import FittedBehavior

@@ -212,6 +212,15 @@ def test_compare_ranks_as_it_does_whole_and_lists_a_target_that_fails_late():
         assert_within(1, *pair)
 
 
+def test_a_target_that_the_logs_q_suits_only_in_the_sample_spoils_no_other():
+    table = offers(20_000).with_columns(q=pl.col("obs_0"), v=pl.col("obs_0"))
+    nearly = np.ones(len(table), dtype=int)
+    nearly[-1] = 0
+    targets = {"plan": None, "nearly": nearly}
+    found = compare(read_log(table, **OFFERS), targets, fit="linear", max_memory="1MB")
+    assert found.ranking == ["plan"] and "for another policy" in found.failed["nearly"]
+
+
 def test_the_logger_as_the_target_has_no_lift():
     table = offers()
     chances = expit(0.6 * table["obs_0"].to_numpy() - 0.3 * table["obs_1"].to_numpy())

@@ -10,7 +10,6 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.copying import Copies, find_copies
 from ris_lightning.checks.overlap import reachable_steps, shortfalls_of
 from ris_lightning.episodes import Episodes, with_columns
-from ris_lightning.errors import require
 from ris_lightning.estimators.contributions import contributions
 from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.sums import Sums
@@ -22,7 +21,7 @@ from ris_lightning.evaluation.batches.levels import LevelSums
 from ris_lightning.evaluation.batches.models import ModelTally
 from ris_lightning.evaluation.batches.overlap import OverlapTally
 from ris_lightning.evaluation.batches.recipes import Expansion, Question, Recipe
-from ris_lightning.evaluation.batches.views import View, scored_earning
+from ris_lightning.evaluation.batches.views import TargetError, View, scored_earning
 from ris_lightning.evaluation.batches.weight_tallies import EventTally, GainTally, WeightTally
 from ris_lightning.evaluation.weighting import log_weights_by_stakes
 from ris_lightning.models.behavior.hurdle import is_given
@@ -88,6 +87,12 @@ class Tallier:
         needed = set(recipe.refits("ris"))
         self._applied = {refit: own for refit, own in self._applied.items() if refit in needed}
         log = scored_earning(self.view.scored(question.target), question.metric)
+        if recipe.method.q_fit == "columns" and log.episodes.q is None:
+            raise TargetError(
+                "In some rows the target differs from the log's target column, so the log's q and "
+                "v are for another policy. Pass --q-fit none, or drop them.",
+                question.target,
+            )
         with np.errstate(over="ignore", invalid="ignore"):
             return _Pass(self, log, recipe).tally()
 
@@ -140,11 +145,6 @@ class _Pass:
             return self._with_baseline()
         if method.q_fit != "columns":
             return with_columns(self.episodes, q=None, v=None)
-        require(
-            self.episodes.q is not None,
-            "In some rows the target differs from the log's target column, so the log's q and v "
-            "are for another policy. Pass --q-fit none, or drop them.",
-        )
         return self.episodes
 
     def _with_baseline(self) -> Episodes:

@@ -45,9 +45,10 @@ def test_values_and_quantiles_keep_their_sign():
 
 
 def test_the_policy_with_fewer_deaths_is_best(ris, shared):
-    flags = "--one-step --state severity --action treated --outcome died --minimize --json".split()  # noqa: SIM905
+    flags = "--one-step --state severity --action treated --outcome died --minimize --json"
     targets = "--target-action", "treat_none", "--target-action", "treat_all"
-    found = ris("compare", shared / "cases/logs/lower-is-better/log.csv", *flags, *targets).json()
+    path = shared / "cases/logs/lower-is-better/log.csv"
+    found = ris("compare", path, *flags.split(), *targets).json()
     assert found["ranking"] == ["treat_all", "treat_none"] and found["best"]["decision"] == "better"
     values = [found["targets"][name]["recommended"]["value"] for name in found["ranking"]]
     assert values == pytest.approx([0.100086, 0.188761], abs=2e-6)

@@ -37,7 +37,9 @@ class Copies(NamedTuple):
         return cls(copied, weights) if weights else None
 
 
-class Grouping(NamedTuple):
+class Partition(NamedTuple):
+    """Of the steps, into groups."""
+
     where: str
     parts: tuple[Reader, ...]  # a group is one value of each
 
@@ -71,14 +73,14 @@ def find_copies(target: Scores, variables: Variables) -> Copies | None:
     return Copies.among(search.regions(), variables.units.step_weights)
 
 
-def groupings_of(variables: Variables, states: Reader) -> Iterator[Grouping]:
+def partitions_of(variables: Variables, states: Reader) -> Iterator[Partition]:
     for codes in variables.coded:
         read = states if codes is variables.state else codes.read
-        yield Grouping(f"at some values of {codes.name}", (read,))
+        yield Partition(f"at some values of {codes.name}", (read,))
     if is_sequential(variables.episodes):
-        yield Grouping("at some steps", (attrgetter("times"),))
+        yield Partition("at some steps", (attrgetter("times"),))
         if variables.episodes.states is not None:
-            yield Grouping("in some states at some steps", (states, attrgetter("times")))
+            yield Partition("in some states at some steps", (states, attrgetter("times")))
 
 
 def log_bar(variables: Variables) -> float:
@@ -142,7 +144,7 @@ class _Search:
         if self.agrees.all():
             yield self._among(np.zeros(episodes.steps, np.int64)), "everywhere"
             return
-        for where, parts in groupings_of(variables, variables.state.read):
+        for where, parts in partitions_of(variables, variables.state.read):
             codes = (dense_codes(read(episodes) + 1) for read in parts)
             yield self._among(reduce(pair_codes, codes)), where
         for variable in variables.observed:

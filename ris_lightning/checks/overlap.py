@@ -24,6 +24,7 @@ from ris_lightning.thresholds import (
     ROUNDING,
 )
 
+LARGEST_LOG_RATIO = 50
 REMEDY = "Let the target do as the behavior policy does there, or log those actions."
 
 
@@ -38,10 +39,9 @@ def reachable_steps(episodes: Episodes, log_ratios: Array, early: Array | None) 
     return reachable if early is None else reachable & early
 
 
-def shortfalls_of(log_ratios: Array, among: Array | None) -> Array:
-    """(N,) 1 less each ratio, or 0 at a step that is not among these."""
-    shortfalls = 1 - np.exp(log_ratios.clip(max=50))
-    return shortfalls if among is None else shortfalls * among
+def step_ratios(log_ratios: Array) -> Array:
+    """(N,) capped, so that their squares cannot overflow."""
+    return np.exp(log_ratios.clip(max=LARGEST_LOG_RATIO))
 
 
 def mean_beyond_chance(total: float, variance: float, steps: float) -> float:
@@ -134,7 +134,9 @@ class Overlap(OverlapSummary):
         return (np.bincount(contexts, reachable) > 0)[contexts]
 
     def shortfalls(self, among: Array | None) -> Array:
-        return shortfalls_of(self.log_ratios, among)
+        """(N,) 1 less each ratio, or 0 at a step that is not among these."""
+        shortfalls = 1 - step_ratios(self.log_ratios)
+        return shortfalls if among is None else shortfalls * among
 
     @cached_property
     def mean_shortfall(self) -> float:

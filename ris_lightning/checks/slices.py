@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from operator import truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -120,12 +119,13 @@ class SliceSearch:
         # The squares allow for sampling weights slice by slice, so only clusters are left.
         units = variables.units
         unclustered = replace(units, clusters=None)
-        both = (own.design_effect(shortfalls[None]) for own in (units, unclustered))
+        inflation = units.design_effect(shortfalls[None])
+        inflation /= unclustered.design_effect(shortfalls[None])
         self.rows = np.arange(len(shortfalls))[units.summary_rows]
         if counted is not None:
             self.rows = self.rows[counted[self.rows]]
         square = usual_square(shortfalls[self.rows], cases.of_copies(self.rows).values)
-        self.scorer = SliceScorer(self.steps, square, max(truediv(*both), 1.0))
+        self.scorer = SliceScorer(self.steps, square, max(inflation, 1.0))
 
     def worst(self) -> Slice | None:
         variables = sliced_variables(self.variables)

@@ -23,6 +23,7 @@ from ris_lightning.estimators.diagnostics import (
 from ris_lightning.thresholds import MIN_SAMPLE, MOST_SHARE, SMALL_SAMPLE, SMALL_SHARE
 from ris_lightning.units import Units
 
+MEAN_WEIGHT_ERRORS = 3  # fewer than BEYOND_CHANCE, since the check also allows a small share
 CLOSER = "Log more episodes, or evaluate a target that is closer to the behavior policy."
 
 
@@ -85,7 +86,7 @@ def check_mean_weight(
     if weights.collapsed or lacks_actions:
         return not_judged("The mean weight is not judged, since another check explains it.")
     log_mean = weights.diagnostics.log_mean_weight
-    beyond_chance = abs(log_mean) - 3 * error()
+    beyond_chance = abs(log_mean) - MEAN_WEIGHT_ERRORS * error()
     if beyond_chance > SMALL_SHARE:
         return failed(
             UNRELIABLE if beyond_chance > -math.log(MOST_SHARE) else CAUTION,

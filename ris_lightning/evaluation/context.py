@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -175,8 +175,8 @@ class LogContext:
     def logged_value(self) -> Callable[[int], Uncertain]:
         """The logged policy's value, with so many resamples."""
         episodes = self.episodes if self.dropout is None else self._with_logged_values()
-        given = episodes, self.returns, self.settings.gamma, self.dropout, self.units
-        return cache(lambda resamples: logged_value(*given, resamples))
+        gamma = self.settings.gamma
+        return cache(partial(logged_value, episodes, self.returns, gamma, self.dropout, self.units))
 
     def _with_logged_values(self) -> Episodes:
         """A Q function corrects a wrong model of the losses. Counts have already stratified."""

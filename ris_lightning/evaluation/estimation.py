@@ -27,12 +27,12 @@ def estimates_under(outcomes: Outcomes, weighting: Weighting) -> dict[str, Uncer
     sampling = weighting.ratios.context.sampling
     counted = Extremes.of(outcomes.returns[np.isfinite(weighting.judged.logs)])
     below, above = slack_if_constant(counted, weighting.judged.diagnostics.ess, sampling)
-    biases = _bias_from_shrinkage(outcomes, weighting)
+    bias_without_q, bias_with_q = _bias_from_shrinkage(outcomes, weighting)
     widening = WIDENING_FOR_MISSED_TERMS if _may_miss_terms(weighting) else 1.0
     found = {}
     for name, own in linearise(outcomes, weighting.log_ratios, weighting.explained).items():
         weights = weighting.whole if name in WHOLE_EPISODE_ESTIMATORS else weighting.judged
-        bias = biases[name in DOUBLY_ROBUST_ESTIMATORS]
+        bias = bias_with_q if name in DOUBLY_ROBUST_ESTIMATORS else bias_without_q
         slack = below + bias, above + bias
         found[name] = Uncertain(*own, weights.diagnostics.ess, slack=slack, widening=widening)
     return found

@@ -11,6 +11,10 @@ from ris_lightning.evaluation.choice import Candidate
 from ris_lightning.reporting.report import Estimate
 
 CURVE_POINTS = 9
+# The size of the sample that the bound is taken from.
+FEWEST_BOUND_EPISODES = 500
+MOST_BOUND_EPISODES = 5_000
+MOST_BOUND_STEPS = 200_000
 
 
 def sensitivity_of(weighted: Candidate, lift: Estimate, decided: bool) -> dict[str, Any]:
@@ -49,8 +53,8 @@ def bound_of(weighted: Candidate) -> Sensitivity | None:
     weighting = evidence.weighting
     episodes = context.episodes
     log_weights = weighting.judged.logs
-    steps = min(int(5_000 * episodes.lengths.mean()), 200_000)
-    chosen = context.units.sample(steps, episodes=500, among=log_weights > -np.inf)
+    steps = min(int(MOST_BOUND_EPISODES * episodes.lengths.mean()), MOST_BOUND_STEPS)
+    chosen = context.units.sample(steps, FEWEST_BOUND_EPISODES, among=log_weights > -np.inf)
     rows = rows_of(episodes, chosen)
     chances = np.exp(weighting.log_prob[rows].clip(max=0)) * episodes.discrete
     # A hidden cause cannot move a ratio that is fixed at 1, and the discount mutes later steps.

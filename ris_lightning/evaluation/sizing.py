@@ -28,7 +28,8 @@ LARGEST_TABULAR_SAMPLE = 2**20
 MOST_BOOSTED_ROWS = 2**21
 SMALLEST_SAMPLE = 500
 FEWEST_SAMPLE_EPISODES = 50
-THREAD_BYTES = 30e6, 2.4e9  # the least and the most that one worker is given
+LEAST_THREAD_BYTES = 30e6
+MOST_THREAD_BYTES = 2.4e9
 MOST_REFIT_PARAMETERS = 1200
 # For one action at one step, with all of its copies: in a policy's table, and in a fit.
 PROBABILITY_BYTES = 32
@@ -45,7 +46,7 @@ class Need(NamedTuple):
 def program_bytes(shape: Shape, settings: Settings) -> float:
     is_long = shape.features and shape.longest > SHORT_EPISODE
     has_network = is_long or "mlp" in (settings.fit, settings.q_fit) or settings.q_fit == "dynamics"
-    return PROGRAM_BYTES + TORCH_BYTES * bool(has_network)
+    return PROGRAM_BYTES + TORCH_BYTES if has_network else PROGRAM_BYTES
 
 
 def _usual_row_bytes(shape: Shape, settings: Settings) -> float:
@@ -72,7 +73,8 @@ def need_of(shape: Shape, settings: Settings, has_policies: bool = False) -> Nee
     family_cells = min(shape.rows * _family_columns(shape, settings), 1.5 * MOST_FAMILY_CELLS)
     cells = shape.rows * shape.actions
     of_actions = LOGIT_BYTES * min(cells, HELD_PROBABILITIES / 2)
-    of_actions += PROBABILITY_BYTES * cells * has_policies
+    if has_policies:
+        of_actions += PROBABILITY_BYTES * cells
     return Need(usual, usual + of_actions + _family_cell_bytes(shape) * family_cells)
 
 
@@ -118,8 +120,7 @@ class MemoryPlan:
 
     @property
     def _thread_bytes(self) -> float:
-        least, most = THREAD_BYTES
-        return min(max(0.3 * self.budget.for_data(), least), most)
+        return min(max(0.3 * self.budget.for_data(), LEAST_THREAD_BYTES), MOST_THREAD_BYTES)
 
     @property
     def threads(self) -> int:
@@ -129,7 +130,7 @@ class MemoryPlan:
     def stretch_bytes(self) -> int:
         return _power_of_two(self._thread_bytes / 30, 2**25)
 
-    def _shares(self, shape: Shape) -> float:
+    def _share_left_by_torch(self, shape: Shape) -> float:
         """What is left of the data's budget if torch is loaded."""
         return self.budget.for_data(program_bytes(shape, self.settings)) / self.budget.for_data()
 
@@ -142,16 +143,15 @@ class MemoryPlan:
         settings = self.settings
         program = program_bytes(shape, settings)
         row_bytes = _usual_row_bytes(shape, settings) + LOGIT_BYTES * shape.actions
-        row_bytes += 2 * shape.row_bytes + _family_cell_bytes(shape) * _family_columns(
-            shape, settings
-        )
+        family_bytes = _family_cell_bytes(shape) * _family_columns(shape, settings)
+        row_bytes += 2 * shape.row_bytes + family_bytes
         largest = LARGEST_SAMPLE if shape.features else LARGEST_TABULAR_SAMPLE
-        affordable = max(self.budget.for_data(program), THREAD_BYTES[0]) / row_bytes
+        affordable = max(self.budget.for_data(program), LEAST_THREAD_BYTES) / row_bytes
         fewest = min(max(SMALLEST_SAMPLE, FEWEST_SAMPLE_EPISODES * shape.usual_length), shape.rows)
         if affordable < fewest:
             self._refuse("The smallest useful sample of this log", program + fewest * row_bytes)
         sample = max(_in_quarters(affordable, largest), math.ceil(fewest))
-        thread = self._thread_bytes * self._shares(shape)
+        thread = self._thread_bytes * self._share_left_by_torch(shape)
         block = _power_of_two(0.4 * thread / (2.5 * shape.row_bytes + 50), 2**23)
         batch = _power_of_two(0.3 * thread / self._batch_row_bytes(shape), 2**20)
         return Sizes(sample, batch, block)
@@ -172,14 +172,11 @@ class MemoryPlan:
         The checks need `check_bytes` for each.
         """
         shape = shape_of_episodes(sample)
-        row_bytes = (
-            500
-            + check_bytes
-            + 40 * shape.features
-            + max(sum(r.row_bytes for r in own) for own in refits.values())
-        )
-        row_bytes += LOGIT_BYTES * shape.actions + 8 * basis.width * bool(shape.features)
-        rows = 0.4 * self._thread_bytes * self._shares(shape) / row_bytes
+        refit_bytes = max(sum(refit.row_bytes for refit in own) for own in refits.values())
+        basis_bytes = 8 * basis.width if shape.features else 0
+        row_bytes = 500 + check_bytes + 40 * shape.features + refit_bytes
+        row_bytes += LOGIT_BYTES * shape.actions + basis_bytes
+        rows = 0.4 * self._thread_bytes * self._share_left_by_torch(shape) / row_bytes
         return _power_of_two(rows, 2**16 if shape.features else 2**20)
 
     def boosted_rows(self, features: int, boosters: int) -> int:
@@ -203,9 +200,8 @@ class MemoryPlan:
 
     def groups(self, questions: int, has_clusters: bool) -> int:
         """The more there are, the more clusters can each have their own."""
-        return max(
-            _power_of_two(self._for_sums / questions / 160, 2**18 if has_clusters else 2**14), 2**10
-        )
+        most = 2**18 if has_clusters else 2**14
+        return max(_power_of_two(self._for_sums / questions / 160, most), 2**10)
 
 
 def _in_quarters(rows: float, most: int) -> int:

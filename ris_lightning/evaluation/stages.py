@@ -22,12 +22,17 @@ from ris_lightning.evaluation.modelling import model_of
 from ris_lightning.evaluation.results import Results
 from ris_lightning.evaluation.value_checking import check_values, usable_estimates
 from ris_lightning.evaluation.values import FittedQ, with_values
-from ris_lightning.evaluation.weighting import Ratios, Weighting, fit_networks, weightings_of
-from ris_lightning.models.behavior.hurdle import has_mass_at_zero, is_given
+from ris_lightning.evaluation.weighting import (
+    Ratios,
+    Weighting,
+    fit_networks,
+    lacks_the_zero_dose,
+    weightings_of,
+)
+from ris_lightning.models.behavior.hurdle import is_given
 from ris_lightning.models.values.choice import BASELINES, chosen_q_fit
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
-from ris_lightning.scores import Normals
 from ris_lightning.threads import one_thread
 
 
@@ -110,8 +115,8 @@ def _estimate(
     log: ScoredLog, context: LogContext, q_fit: str, network_fits: Mapping[str, Array]
 ) -> _Estimated:
     target_logp = log.target.log_prob
-    if isinstance(log.target, Normals) and has_mass_at_zero(log.episodes):
-        target_logp = np.where(is_given(log.episodes), target_logp, -np.inf)  # it never gives 0
+    if lacks_the_zero_dose(log):
+        target_logp = np.where(is_given(log.episodes), target_logp, -np.inf)
     ratios = Ratios(context, target_logp, find_copies(log.target, context.variables))
     weightings = weightings_of(log, ratios, network_fits)
     episodes, fitted_q = with_values(log, q_fit, weightings[0])

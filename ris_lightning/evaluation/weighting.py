@@ -25,7 +25,7 @@ from ris_lightning.models.behavior.selection.hints import with_hints
 from ris_lightning.models.behavior.selection.search import select_anchored
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import working
-from ris_lightning.scores import is_whole
+from ris_lightning.scores import Normals, is_whole
 from ris_lightning.thresholds import NOTABLE_INFLATION
 
 NOISE_PROBES = 8
@@ -163,6 +163,11 @@ def log_weights_by_stakes(episodes: Episodes, log_ratios: Array, stakes: Array) 
     logs = step_log_weights(split_into_blocks(episodes.offsets), log_ratios)
     logs += safe_log(stakes)[episodes.times.clip(max=len(stakes) - 1)]
     return np.logaddexp.reduceat(logs, episodes.offsets[:-1])
+
+
+def lacks_the_zero_dose(log: ScoredLog) -> bool:
+    """Whether the log has doses of exactly 0, which a normal target never gives."""
+    return isinstance(log.target, Normals) and has_mass_at_zero(log.episodes)
 
 
 def fit_name(log: ScoredLog, settings: Settings) -> str:

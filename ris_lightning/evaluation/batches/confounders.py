@@ -45,8 +45,9 @@ class ScoreSums(Tally):
         weighted = view.step_weights.times(columns)[:, order]
         residuals = residuals[:, order]
         sums = [weighted[:, a:b] @ residuals[:, a:b].T for a, b in pairwise(np.r_[0, ends])]
-        squares = (np.einsum("kn,kn->k", own, own) for own in (weighted, residuals))
-        return cls(np.array(sums), next(squares), next(squares), len(groups))
+        column_squares = np.einsum("kn,kn->k", weighted, weighted)
+        residual_squares = np.einsum("kn,kn->k", residuals, residuals)
+        return cls(np.array(sums), column_squares, residual_squares, len(groups))
 
     def are_beyond_chance(self, columns: int) -> Array:
         """(k,) when so many were tried. A rare level's few rows may all agree by chance, so the
@@ -103,8 +104,9 @@ class ConfounderTest:
         if kind not in sums:
             return []
         names = self.screen.names
-        pair = sums[kind], sums[OUTCOME]
-        is_sure = np.all([own.are_beyond_chance(len(names)) for own in pair], axis=0)
-        biases = pair[0].correlations * pair[1].correlations * math.sqrt(pair[0].steps)
+        of_fit = sums[kind]
+        of_outcome = sums[OUTCOME]
+        is_sure = of_fit.are_beyond_chance(len(names)) & of_outcome.are_beyond_chance(len(names))
+        biases = of_fit.correlations * of_outcome.correlations * math.sqrt(of_fit.steps)
         rows = self.predictors.rows[is_sure & (biases > SLIGHTEST_BIAS)]
         return list(dict.fromkeys(names[row] for row in np.sort(rows)))

@@ -13,7 +13,13 @@ import polars as pl
 
 from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
-from ris_lightning.checks.copying import Agreement, Grouping, agreeing_steps, groupings_of, log_bar
+from ris_lightning.checks.copying import (
+    Agreement,
+    Partition,
+    agreeing_steps,
+    log_bar,
+    partitions_of,
+)
 from ris_lightning.episodes import Episodes
 from ris_lightning.evaluation.batches.views import Segment, View
 from ris_lightning.features import extended_keys
@@ -32,7 +38,7 @@ class Copier(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AgreementCounts:
-    """Of one grouping, by the group, the action, and whether the target is sure of that action."""
+    """Of one partition, by the group, the action, and whether the target is sure of that action."""
 
     table: pl.DataFrame | None  # None once there are too many cells
     most: int
@@ -65,25 +71,25 @@ class AgreementCounts:
 
 
 class CopiedGroups(NamedTuple):
-    keys: dict[Grouping, Array]
+    keys: dict[Partition, Array]
 
     def regions(self, episodes: Episodes) -> Iterator[tuple[Array, str]]:
         """(N,) marks of copied steps, and where they are in words."""
-        for grouping, keys in self.keys.items():
-            yield np.isin(_keys(grouping, episodes), keys), grouping.where
+        for partition, keys in self.keys.items():
+            yield np.isin(_keys(partition, episodes), keys), partition.where
 
 
 @dataclass(frozen=True, eq=False)
 class CopySearch:
     targets: tuple[str, ...]  # those that may copy
-    groupings: list[Grouping]
+    partitions: list[Partition]
     bar: float
     most_cells: int
 
     @classmethod
     def of(cls, targets: tuple[str, ...], variables: Variables, most_cells: int) -> "CopySearch":
-        groupings = [Grouping("everywhere", ()), *groupings_of(variables, state_keys)]
-        return cls(targets, groupings, log_bar(variables), most_cells // len(groupings))
+        partitions = [Partition("everywhere", ()), *partitions_of(variables, state_keys)]
+        return cls(targets, partitions, log_bar(variables), most_cells // len(partitions))
 
     def __call__(self, view: View) -> dict[Copier, list[AgreementCounts]]:
         return {Copier(name, view.segment): self._counts(name, view) for name in self.targets}
@@ -102,15 +108,15 @@ class CopySearch:
                 "sketch": np.repeat(sketches, episodes.lengths),
             }
         )
-        grouped = (rows.with_columns(group=_keys(each, episodes)) for each in self.groupings)
+        grouped = (rows.with_columns(group=_keys(each, episodes)) for each in self.partitions)
         distinct = pl.col("episodes").n_unique()
         return [AgreementCounts.of(own, distinct, self.most_cells) for own in grouped]
 
     def found(self, counts: list[AgreementCounts]) -> CopiedGroups:
-        copied = zip(self.groupings, (own.copied(self.bar) for own in counts), strict=True)
-        return CopiedGroups({grouping: keys for grouping, keys in copied if len(keys)})
+        copied = zip(self.partitions, (own.copied(self.bar) for own in counts), strict=True)
+        return CopiedGroups({partition: keys for partition, keys in copied if len(keys)})
 
 
-def _keys(grouping: Grouping, episodes: Episodes) -> Array:
-    parts = (read(episodes) for read in grouping.parts)
+def _keys(partition: Partition, episodes: Episodes) -> Array:
+    parts = (read(episodes) for read in partition.parts)
     return reduce(extended_keys, parts, np.ones(episodes.steps, np.int64))

@@ -18,9 +18,8 @@ from ris_lightning.evaluation.sensitivity import bound_of
 from ris_lightning.evaluation.stages import Assessment
 from ris_lightning.evaluation.summary import report_of
 from ris_lightning.evaluation.value_checking import usable_estimates
-from ris_lightning.models.behavior.hurdle import has_mass_at_zero
+from ris_lightning.evaluation.weighting import lacks_the_zero_dose
 from ris_lightning.reporting.report import Report
-from ris_lightning.scores import Normals
 
 
 class Method(NamedTuple):
@@ -29,7 +28,7 @@ class Method(NamedTuple):
     q_fit: str
     fitted_q: FoldedQ | None
     copies: str | None  # where the target copies the logged action, in words
-    never_zero: bool  # whether it cannot give a dose of 0, which the log has
+    lacks_the_zero_dose: bool
     has_model: bool  # of counts
     lead: str  # the estimator whose influences may reveal a cluster
 
@@ -100,8 +99,8 @@ def _method(found: Assessment, keys: Array) -> Method:
     return Method(
         q_fit=found.q_fit,
         fitted_q=fitted_q,
-        copies=copies and " and ".join(copies.weights),
-        never_zero=isinstance(log.target, Normals) and has_mass_at_zero(log.episodes),
+        copies=None if copies is None else " and ".join(copies.weights),
+        lacks_the_zero_dose=lacks_the_zero_dose(log),
         has_model=found.results.model is not None and is_sequential(log.episodes),
         lead=evidence.estimator,
     )

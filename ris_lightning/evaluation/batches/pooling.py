@@ -25,6 +25,7 @@ from ris_lightning.units import Units
 
 LEFT_OF_THE_GAINS = 0.25  # tuned on random worlds
 UNMEASURED_Q_ERROR = 0.1  # as a share of the residuals' variance
+SAME_OVER_ONE_STEP = {"is": "pdis", "wis": "wpdis"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,8 @@ class Pooled:
         if self.are_clusters:
             return found
         # An interval will apply Bessel's correction for the groups, and not for the episodes.
-        groups, episodes = self.units.count, self.census.episodes
+        groups = self.units.count
+        episodes = self.census.episodes
         factor = math.sqrt(max(groups - 1, 1) / groups * episodes / max(episodes - 1, 1))
         return {name: own * factor for name, own in found.items()}
 
@@ -109,9 +111,7 @@ class Pooled:
         corrections = dict(zip(self._linear_estimators(name), self.corrections(name), strict=False))
         found = {}
         for estimator, (value,) in self.tally.estimations[name].sums.estimates().items():
-            twin = (
-                estimator if estimator in corrections else {"is": "pdis", "wis": "wpdis"}[estimator]
-            )
+            twin = estimator if estimator in corrections else SAME_OVER_ONE_STEP[estimator]
             found[estimator] = (
                 float(value + corrections[twin] / self.census.weight),
                 self.influences[name, twin],
@@ -195,8 +195,6 @@ class Pooled:
 
     def design_effect(self, key: Hashable) -> float:
         plain = self.tally.influences.unclustered_variance(key)
-        return (
-            max(self.variance(key) / plain, 1.0)
-            if self.are_clusters and 0 < plain < math.inf
-            else 1.0
-        )
+        if not (self.are_clusters and 0 < plain < math.inf):
+            return 1.0
+        return max(self.variance(key) / plain, 1.0)

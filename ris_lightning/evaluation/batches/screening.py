@@ -106,7 +106,7 @@ class Screen:
 
     @property
     def row_bytes(self) -> float:
-        return 24 * (self.controls.width + len(self.names)) * bool(self.encodings)
+        return 24 * (self.controls.width + len(self.names)) if self.encodings else 0
 
     @property
     def _fitted(self) -> slice:

@@ -117,6 +117,7 @@ class BatchedEvaluation:
             found = assess(log, self.context, {})
         behavior = found.candidates[0].evidence.ris.behavior
         assert behavior is not None and behavior.selection is not None
+        # Asking the context for its fit would make one, where this target did without.
         is_shared = behavior is vars(found.context).get("behavior")
         owner = owners.setdefault(behavior, name) if is_shared else name
         if owner == name:
@@ -125,7 +126,7 @@ class BatchedEvaluation:
                 behavior.selection, behavior.variables, view, name, grows, self.room
             )
         pilots: dict[str | None, Pilot] = {None: Pilot.of(found, sample.keys)}
-        del found, behavior
+        del found, behavior  # to free their memory for the metrics
         failed = {}
         for metric in self.origin.metrics.columns:
             try:

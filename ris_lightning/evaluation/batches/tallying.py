@@ -8,8 +8,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.checks.copying import Copies, find_copies
-from ris_lightning.checks.overlap import reachable_steps, shortfalls_of
-from ris_lightning.episodes import Episodes, with_columns
+from ris_lightning.checks.overlap import reachable_steps, step_ratios
+from ris_lightning.episodes import Episodes, is_sequential, with_columns
 from ris_lightning.estimators.contributions import contributions
 from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.sums import Sums
@@ -103,6 +103,8 @@ def tallies_of(recipes: Mapping[Question, Recipe], view: View) -> dict[Question,
 
 
 class _Pass:
+    """One question on one view. `columns` collects the (m,) values that become influences."""
+
     def __init__(self, tallier: Tallier, log: ScoredLog, recipe: Recipe) -> None:
         self.view = tallier.view
         self.applied = tallier.applied
@@ -111,7 +113,7 @@ class _Pass:
         self.episodes = episodes = log.episodes
         self.columns: dict[Hashable, Array] = {}
         self.target_logp = log.target.log_prob
-        if recipe.method.never_zero:
+        if recipe.method.lacks_the_zero_dose:
             self.target_logp = np.where(is_given(episodes), self.target_logp, -np.inf)
         self.copies = Copies.among(self._copied_regions(), self.view.step_weights)
         self.copied = None if self.copies is None else self.copies.steps
@@ -155,7 +157,8 @@ class _Pass:
         """(N,) what the losses add to each log ratio."""
         found = None
         for kind, refit in self.recipe.losses.items():
-            own = np.where(KINDS[kind][1](self.episodes), -np.inf, -self.applied(refit).log_prob)
+            _, lost_steps = KINDS[kind]
+            own = np.where(lost_steps(self.episodes), -np.inf, -self.applied(refit).log_prob)
             found = own if found is None else found + own
         return found
 
@@ -199,19 +202,21 @@ class _Pass:
             suspects = Suspects.of(
                 recipe.suspects, self.view, self.columns["ris", recipe.method.lead]
             )
+        fitted = log_probs["ris"]
+        policies = [own for own in (log.target, log.behavior) if own is not None]
         return QuestionTally(
-            estimations,
-            diagnoses,
-            Influences.of(self.columns, self.view, recipe.grouper),
-            self._further(),
-            {name: self._gain(log_probs["ris"] - own) for name, own in given.items()},
-            distance,
-            {} if self.copies is None else self.copies.weights,
-            self._unused_columns(log_probs["ris"]),
-            self._levels(log_probs["ris"]) if recipe.levelled else None,
-            suspects,
-            model,
-            {own.doubt: 1 for own in (log.target, log.behavior) if own is not None and own.doubt},
+            estimations=estimations,
+            diagnoses=diagnoses,
+            influences=Influences.of(self.columns, self.view, recipe.grouper),
+            further=self._further(),
+            gains={name: self._gain(fitted - own) for name, own in given.items()},
+            distance=distance,
+            copied={} if self.copies is None else self.copies.weights,
+            unused_columns=self._unused_columns(fitted),
+            levels=self._levels(fitted) if recipe.levelled else None,
+            suspects=suspects,
+            model=model,
+            doubts={own.doubt: 1 for own in policies if own.doubt},
         )
 
     def _gain(self, gains: Array) -> GainTally:
@@ -229,7 +234,7 @@ class _Pass:
         residuals = {}
         if not is_whole(self.log.behavior):
             # The step ratios serve where a fit has too many actions to give residuals.
-            shortfalls = shortfalls_of(self._of_policies(log_prob), None)
+            shortfalls = 1 - step_ratios(self._of_policies(log_prob))
             of_fits = (self.applied(refit).residuals for refit in recipe.behavior)
             residuals[ACTION] = np.vstack([*of_fits, shortfalls])
         if recipe.losses:
@@ -248,10 +253,8 @@ class _Pass:
         following = np.roll(valued.v * (valued.times > 0), -1)
         residuals = (valued.rewards - valued.q + gamma * following) * gamma**valued.times
         log_ratios = self._of_policies(log_prob)
-        ratios, kept = (
-            1 - shortfalls_of(own, None) for own in (log_ratios, self._with_losses(log_ratios))
-        )
-        return LevelSums.of(self.recipe.levelled, self.view, ratios, kept * residuals)
+        weighted = step_ratios(self._with_losses(log_ratios)) * residuals
+        return LevelSums.of(self.recipe.levelled, self.view, step_ratios(log_ratios), weighted)
 
     def _further(self) -> Sums | None:
         refits = self.recipe.behavior
@@ -265,12 +268,9 @@ class _Pass:
 
     def _expansion(self, weights: str, own: Sums) -> Expansion:
         """With none yet, the batch stands in for the log."""
-        expansions = self.recipe.expansions
-        return (
-            Expansion(own.widened(self.recipe.longest), [])
-            if expansions is None
-            else expansions[weights]
-        )
+        if self.recipe.expansions is None:
+            return Expansion(own.widened(self.recipe.longest), [])
+        return self.recipe.expansions[weights]
 
     def _estimation(
         self, weights: str, outcomes: Outcomes, of_policies: Array, reached: Array | None
@@ -288,8 +288,9 @@ class _Pass:
         for name, column, slopes_of in contributions(outcomes, log_ratios, totals):
             names.append(name)
             columns.append(count * column - estimates[name][0])
-            slopes += [count * slopes_of()] if refits else []
-        ratios = 1 - shortfalls_of(of_policies, None)
+            if refits:
+                slopes.append(count * slopes_of())
+        ratios = step_ratios(of_policies)
         ratios = ratios if reached is None else ratios * reached
         moments = []
         for place, refit in enumerate(refits):
@@ -306,12 +307,9 @@ class _Pass:
         return Estimation(sums, moments)
 
     def _by_episode(self, values: Array) -> Array:
-        episodes = self.episodes
-        return (
-            values
-            if episodes.steps == len(episodes)
-            else np.add.reduceat(values, episodes.offsets[:-1], axis=-1)
-        )
+        if not is_sequential(self.episodes):
+            return values
+        return np.add.reduceat(values, self.episodes.offsets[:-1], axis=-1)
 
     def _diagnosis(
         self, weights: str, of_policies: Array, reached: Array | None, sums: Sums
@@ -325,7 +323,7 @@ class _Pass:
             logs["judged"] = episode_log_weights(offsets, np.where(self.early, log_ratios, 0))
             logs["stakes"] = log_weights_by_stakes(self.episodes, log_ratios, recipe.stakes)
         judged = np.exp(logs.get("judged", logs["whole"]))
-        shortfalls = shortfalls_of(of_policies, None)
+        shortfalls = 1 - step_ratios(of_policies)
         self.columns[weights, "weight"] = judged - 1
         self.columns[weights, "shortfall"] = self._by_episode(
             shortfalls if reached is None else shortfalls * reached

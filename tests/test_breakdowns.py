@@ -7,9 +7,13 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import softmax
 
 from ris_lightning import compare, evaluate, read_log
+from ris_lightning.arrays import draw_categories
 from ris_lightning.envs.tasks import make_task
+from ris_lightning.logs.batches.base import Sizes
+from studies.batched import in_batches
 
 
 def shop(seed=0, rows=3000, steps=1):
@@ -227,3 +231,29 @@ def test_a_censored_episode_needs_no_final_metric():
 def test_large_numbers_keep_their_quarters_apart():
     log = read_log(shop().with_columns(day=20240101 + pl.col("episode") % 28), by="day")
     assert log.origin.segments.labels[::3] == ("20240101 to 20240107", "20240122 to 20240128")
+
+
+@pytest.mark.parametrize(("actions", "batched"), [(2, False), (3, False), (3, True)])
+def test_segments_keep_to_logged_probabilities_that_only_the_whole_log_shows_to_be_needed(
+    actions, batched
+):
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=8000)
+    chances = softmax(0.15 * hidden[:, None] * (np.arange(actions) == 1), axis=1)
+    action = draw_categories(chances, rng.random(8000))
+    table = pl.DataFrame(
+        {
+            "x": rng.normal(size=8000),
+            "group": np.arange(8000) // 800,
+            "action": action,
+            "reward": rng.normal((action == 1) + 3 * hidden),
+            "behavior_prob": chances[np.arange(8000), action],
+            "plan": 1,
+        }
+    )
+    log = read_log(table, one_step=True, obs="x", by="group", target_action="plan")
+    report = in_batches(log, Sizes(2000, 4000, 4000)) if batched else evaluate(log)
+    assert {segment.verdict for segment in report.segments.values()} == {"ok"}
+    # A segment that took the weights of its own fit would be too high.
+    mean = np.mean([segment.value for segment in report.segments.values()])
+    assert mean == pytest.approx(report.recommended.value, abs=0.02)

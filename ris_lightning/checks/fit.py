@@ -18,6 +18,16 @@ NETWORK_FIT = failed(
     "Compare them with the default fit's.",
 )
 
+_DISAGREE = "The logged behavior probabilities disagree with the fit, and explain the actions"
+WORSE_THAN_THE_FIT = failed(
+    CAUTION, f"{_DISAGREE} worse. Check that they belong to the policy that acted."
+)
+BETTER_THAN_THE_FIT = failed(
+    CAUTION,
+    f"{_DISAGREE} better. The behavior policy saw or did something that the fit cannot, so "
+    "prefer the ois weights.",
+)
+
 
 def check_fit(
     episodes: Episodes, selection: Selection | None, shift_under: Callable[[Array], float]
@@ -95,13 +105,8 @@ def check_logged_probabilities(
 
 def check_gain(gain: Gain, terms: int, weights: str) -> Finding:
     """That of a fit with so many chosen terms, over the logged probabilities."""
-    start = "The logged behavior probabilities disagree with the fit, and explain the actions"
     if weights == "ois" and gain.is_too_large(terms):
-        return failed(CAUTION, f"{start} worse. Check that they belong to the policy that acted.")
+        return WORSE_THAN_THE_FIT
     if weights == "ris" and gain.is_too_small():
-        return failed(
-            CAUTION,
-            f"{start} better. The behavior policy saw or did something that the fit cannot, so "
-            "prefer the ois weights.",
-        )
+        return BETTER_THAN_THE_FIT
     return passed("They explain the actions well.")

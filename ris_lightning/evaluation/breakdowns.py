@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ris_lightning.checks.base import OK, UNRELIABLE, Findings, worst
+from ris_lightning.checks.fit import BETTER_THAN_THE_FIT
 from ris_lightning.episodes import rows_of, with_columns
 from ris_lightning.errors import InputError
 from ris_lightning.estimators.uncertain import Sampling
@@ -18,6 +19,7 @@ from ris_lightning.evaluation.answer import Answer, shown
 from ris_lightning.evaluation.decision import UNCLEAR, decide, is_away_from_zero
 from ris_lightning.evaluation.results import Results
 from ris_lightning.evaluation.stages import Assessment, assess
+from ris_lightning.models.behavior.selection.hints import LOGGED_TERM
 from ris_lightning.progress import hushed, working
 from ris_lightning.reporting.report import Estimate, Metric, Report, Segment
 from ris_lightning.thresholds import SMALL_SHARE
@@ -40,6 +42,10 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
     log = whole.weighted.evidence.log
     if whole.weighted.findings.among(["values"]).verdict != OK:
         log = replace(log, episodes=with_columns(log.episodes, q=None, v=None))
+    doubted = whole.results.doubted_weights
+    selection = whole.candidates[0].evidence.selection
+    if selection is not None and LOGGED_TERM in selection.terms:  # a segment's fit may lack it
+        doubted["ris"] = Findings.of({"logged_probabilities": BETTER_THAN_THE_FIT})
     segments = whole.context.segments
     for label, (chosen, context) in segments.items():
         rows = rows_of(log.episodes, chosen)
@@ -51,7 +57,7 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
         )
         size = context.units.weights.copies
         try:
-            answer = assess(own, context, {}).results.answer
+            answer = assess(own, context, {}, doubted).results.answer
         except InputError as error:
             yield label, _segment(size, NOTHING, NOTHING, UNCLEAR, UNRELIABLE, [str(error)])
         else:

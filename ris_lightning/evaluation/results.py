@@ -45,6 +45,14 @@ class Results:
     def trusts_weights(self) -> bool:
         return self.weighted.findings.verdict != UNRELIABLE
 
+    @property
+    def doubted_weights(self) -> dict[str, Findings]:
+        """What a segment may be too small to show of each set of weights."""
+        return {
+            name: each.findings.among(["logged_probabilities"]).failures()
+            for name, each in self.by_weights.items()
+        }
+
     @cached_property
     def recommended(self) -> Recommendation:
         best = self.best

@@ -55,8 +55,14 @@ class _Estimated(NamedTuple):
 
 
 @one_thread()
-def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array]) -> Assessment:
-    """`network_fits` adds candidates for the weights: log-probabilities by name."""
+def assess(
+    log: ScoredLog,
+    context: LogContext,
+    network_fits: Mapping[str, Array],
+    doubted_weights: Mapping[str, Findings] | None = None,
+) -> Assessment:
+    """`network_fits` adds candidates for the weights: log-probabilities by name. A segment gets
+    its `doubted_weights` from the whole log."""
     log = vet_target_column(log, context.units)
     settings = context.settings
     names_fit = isinstance(settings.fit, str)
@@ -83,6 +89,7 @@ def assess(log: ScoredLog, context: LogContext, network_fits: Mapping[str, Array
             findings = Findings({**run_checks(WEIGHT_CHECKS, evidence), "values": [values]})
             if weighting.trained and candidates:
                 findings = _with_the_logs_gaps(findings, candidates[0].findings)
+            findings.update((doubted_weights or {}).get(weighting.name, {}))
             candidates.append(Candidate(evidence, findings))
 
     weighted = best_candidate(candidates)

@@ -1,7 +1,7 @@
 """The checks of a log in batches. Those that need more than sums are taken from its sample."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 from ris_lightning.checks import models
@@ -32,8 +32,15 @@ ON_THE_SAMPLE = "In the sample: "
 class Judge:
     """For one question, it does what `assess` does once it has the estimates."""
 
-    def __init__(self, pooled: Pooled, known_doubts: Doubts) -> None:
-        """`known_doubts` are those of reading the sample."""
+    def __init__(
+        self,
+        pooled: Pooled,
+        known_doubts: Doubts,
+        doubted_weights: Mapping[str, Findings] | None = None,
+    ) -> None:
+        """`known_doubts` are those of reading the sample. A segment gets its `doubted_weights`
+        from the whole log."""
+        self.doubted_weights = doubted_weights or {}
         self.pooled = pooled
         self.known_doubts = known_doubts
         self.sample_checks: set[str] = set()
@@ -129,6 +136,7 @@ class Judge:
             found["fit"] += self._levels(estimator, estimate)
             found["sample"] = [self._sample(estimator, estimate)]
         found["unused_columns"] = self._unused_columns(of_sample, name == "ris")
+        found |= self.doubted_weights.get(name, {})
         return Judged(name, estimator, estimate, self._merged(of_sample, found))
 
     def _of_the_model(self, model: Modelled) -> Judged:

@@ -26,11 +26,17 @@ from ris_lightning.reporting.report import Report, Segment
 def entry_of(pooled: Mapping[Question, Pooled], failed: Mapping[str, str], origin: Origin) -> Entry:
     """From one target's questions, and the metrics that failed. The origin is the sample's."""
     doubts = Doubts.of(origin.notes)
-    judges = {question: Judge(each, doubts) for question, each in pooled.items()}
-    whole = next(own for q, own in judges.items() if q.metric is None and q.segment is None)
-    by_segment = {q.segment: own.results for q, own in judges.items() if q.segment is not None}
+    whole = next(
+        Judge(own, doubts) for q, own in pooled.items() if q.metric is None and q.segment is None
+    )
+    by_segment = {}
     by_metric: dict[str, Answer | str] = dict(failed)
-    by_metric |= {q.metric: own.results.answer for q, own in judges.items() if q.metric is not None}
+    for question, own in pooled.items():
+        if question.segment is not None:
+            judge = Judge(own, doubts, whole.results.doubted_weights)
+            by_segment[question.segment] = judge.results
+        elif question.metric is not None:
+            by_metric[question.metric] = Judge(own, doubts).results.answer
     report = replace(
         _report(whole, origin),
         segments=_segments(by_segment, whole.results, origin),

@@ -23,8 +23,9 @@ from ris_lightning.scores import is_whole
 from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import BehaviorModule
-from ris_lightning.training.schedule import use_optimizers, with_validation
-from ris_lightning.training.stopping import CALIBRATED
+from ris_lightning.training.optimizers import use_optimizers
+from ris_lightning.training.schedule import with_validation
+from ris_lightning.training.stopping import RULE_OF_WEIGHTS
 from ris_lightning.training.training_data import TrainingData
 
 Result = dict[str, Any]  # "rows", and "traces" by the label of a cell
@@ -132,9 +133,7 @@ def _of_one_group(cells: Sequence[Cell], source: Source, seed: int) -> Result:
         traces[cell.label] = {tag: [row[tag] for row in trace] for tag in TRACED if tag in trace[0]}
         kept = {"clone": None} if log is None else callback.kept_log_probs(module, data, log)
         for weights, log_prob in kept.items():
-            rule = (
-                "val_nll" if log is None else CALIBRATED.get(weights, weights.removeprefix("ris_"))
-            )
+            rule = "val_nll" if log is None else RULE_OF_WEIGHTS[weights]
             fits[name := f"{weights}/{place}"] = log_prob
             details[name] = {"hidden_layers": cell.layers, "cell": cell.label}
             details[name] |= {

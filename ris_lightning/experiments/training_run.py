@@ -32,7 +32,8 @@ from ris_lightning.training.callback import RISCallback
 from ris_lightning.training.checkpoints import read_checkpoint
 from ris_lightning.training.data import EpisodesDataModule
 from ris_lightning.training.module import NO_ANCHOR, BehaviorModule
-from ris_lightning.training.schedule import use_optimizers, with_validation
+from ris_lightning.training.optimizers import use_optimizers
+from ris_lightning.training.schedule import with_validation
 from ris_lightning.training.stopping import weights_of
 from ris_lightning.training.training_data import TrainingData
 
@@ -151,7 +152,7 @@ def _save_checkpoints(
 def _saved_clone(
     module: BehaviorModule, callback: RISCallback, config: dict[str, Any], path: Path
 ) -> Clone | None:
-    if (wiring := module.problem.wiring) is None:
+    if (wiring := module.logged_steps.problem.wiring) is None:
         notice(f"{path.name} is not written. {NO_ANCHOR}")
         return None
     module.head.load_state_dict(callback.kept_heads()["val_nll"])

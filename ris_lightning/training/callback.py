@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
 from ris_lightning.training import boards
 from ris_lightning.training.module import BehaviorModule
-from ris_lightning.training.stopping import CALIBRATED, METRICS, Keeper, weights_of
+from ris_lightning.training.stopping import CALIBRATED, RULE_OF_WEIGHTS, Keeper
 from ris_lightning.training.training_data import TrainingData, training_data
 
 
@@ -63,11 +64,17 @@ class RISCallback(Callback):
     ) -> dict[str, Array]:
         """Each kept fit's log-probabilities in `log`, the reported episodes, by name."""
         rows = rows_of(data.episodes, data.reported)
-        outputs = {rule: module.logged_outputs(head) for rule, head in self.kept_heads().items()}
-        found = {weights_of(rule): outputs[rule].log_prob[rows] for rule in METRICS}
-        for name, rule in CALIBRATED.items():
-            network = module.problem.scores(outputs[rule], log.episodes, rows)
-            found[name] = _calibrated(log.episodes, network, log.target)
+        steps = module.logged_steps
+        head = deepcopy(module.head)
+        found = {}
+        for weights, rule in RULE_OF_WEIGHTS.items():
+            head.load_state_dict(self.kept_heads()[rule])
+            outputs = steps.outputs(head)
+            if weights in CALIBRATED:
+                network = steps.problem.scores(outputs, log.episodes, rows)
+                found[weights] = _calibrated(log.episodes, network, log.target)
+            else:
+                found[weights] = outputs.log_prob[rows]
         return found
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -81,7 +88,8 @@ class RISCallback(Callback):
         self._losses.clear()
         self._validated_at = None
         if trainer.global_step == 0:
-            self.trace, self._keeper = [], Keeper()
+            self.trace = []
+            self._keeper = Keeper()
             self._record(trainer, pl_module)
             self._write(trainer)
         elif self.trace:
@@ -160,35 +168,38 @@ class RISCallback(Callback):
     def _write(self, trainer: Trainer) -> None:
         if self._unwritten is None:
             return
-        row, self._unwritten = dict(self._unwritten), None
+        row = dict(self._unwritten)
+        self._unwritten = None
         step = int(row.pop("step"))
         boards.add_row(trainer, row, step, self._tags_of_validation(row, step))
 
     def _mean_loss(self, module: BehaviorModule, accumulated: int) -> float:
         """In the units of `nll/train`. Lightning has divided each loss by the batches a step."""
-        losses, self._losses = self._losses, []
-        mean = float(torch.stack(losses).mean()) * accumulated if losses else math.nan
-        return mean + float(np.mean(module.problem.design.log_scale))
+        mean = float(torch.stack(self._losses).mean()) * accumulated if self._losses else math.nan
+        self._losses.clear()
+        return mean + float(np.mean(module.logged_steps.problem.design.log_scale))
 
     def _measure(self, module: BehaviorModule) -> dict[str, float]:
         assert self._data is not None
-        found = module.logged_outputs(rows=slice(self._data.fitted.steps))
+        steps = module.logged_steps
+        found = steps.outputs(module.head, slice(self._data.fitted.steps))
         require(
             np.isfinite(found.log_prob).all(), "Training diverged. Lower --model.learning_rate."
         )
         nll = -float(CaseWeights.of_steps(self._data.fitted).mean(found.log_prob))
-        row = {"nll/train": nll, **module.validation_metrics()}
+        row = {"nll/train": nll, **steps.validation_metrics(module.head)}
         if not self._data.has_target:
             return row
         episodes = self._episodes
-        row |= self._under("ris", found.log_prob) | self._flat_lines
+        row |= self._tags_under("ris", found.log_prob) | self._flat_lines
         if self.traces_calibration:
-            network = module.problem.scores(found, episodes, slice(episodes.steps))
+            network = steps.problem.scores(found, episodes, slice(episodes.steps))
             calibrated_log_prob = _calibrated(episodes, network, self._data.fitted_target)
-            row |= self._under("ris_calibrated", calibrated_log_prob)
+            row |= self._tags_under("ris_calibrated", calibrated_log_prob)
         return row
 
-    def _under(self, weights: str, log_prob: Array) -> dict[str, float]:
+    def _tags_under(self, weights: str, log_prob: Array) -> dict[str, float]:
+        """The estimates and diagnostics, if the behavior policy has these log-probabilities."""
         log_ratios = self._episodes.target_logp - log_prob
         diagnostics = vars(
             diagnose(self._episodes.offsets, log_ratios, self._outcomes.case_weights)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ris_lightning.arrays import Array
 from ris_lightning.errors import InputError, first_line, require
+from ris_lightning.models.behavior.design import Design
 from ris_lightning.policies.base import HALF_LOG_TWO_PI
 from ris_lightning.policies.clone import LOG_STD_LIMIT, Clone, TableBody, Wiring
 from ris_lightning.policies.network import Network
@@ -26,6 +27,36 @@ class HeadShape(NamedTuple):
     discrete: bool
     state_deviation: bool = False
     own_body: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        kind: str,
+        design: Design,
+        hidden: tuple[int, ...],
+        state_deviation: bool,
+        own_body: bool,
+    ) -> "HeadShape":
+        require(
+            not (design.discrete and state_deviation),
+            "--model.state_deviation is for continuous actions, and these are discrete.",
+        )
+        features = design.features
+        return cls(
+            kind=kind,
+            inputs=int(features.max()) + 1 if kind == "tabular" else max(features.shape[1], 1),
+            hidden=hidden,
+            outputs=design.outputs,
+            directions=0 if design.directions is None else design.directions.shape[2],
+            discrete=design.discrete,
+            state_deviation=state_deviation,
+            own_body=own_body,
+        )
+
+    @property
+    def body_outputs(self) -> int:
+        """Each mean gets a second output if its deviation depends on the state."""
+        return 2 * self.outputs if self.state_deviation else self.outputs
 
 
 class Gaussian(nn.Module):
@@ -61,6 +92,13 @@ class Table(nn.Embedding):
         return super().forward(input.clamp(min=0)) * (input >= 0)[:, None]
 
 
+def _perceptron(shape: HeadShape) -> list[nn.Module]:
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise((shape.inputs, *shape.hidden, shape.body_outputs)):
+        layers += [nn.Linear(inputs, outputs), nn.ReLU(inplace=True)]
+    return layers[:-1]
+
+
 def _own_layers(shape: HeadShape, own: nn.Module) -> list[nn.Module]:
     """A trial run gives its width, and sizes any lazy layers."""
     own = deepcopy(own).cpu()
@@ -75,7 +113,7 @@ def _own_layers(shape: HeadShape, own: nn.Module) -> list[nn.Module]:
         isinstance(tried, Tensor) and tried.ndim == 2,
         "The body must map a tensor of shape (rows, features) to one of shape (rows, any width).",
     )
-    return [own.train(), nn.Linear(tried.shape[1], shape.outputs * (1 + shape.state_deviation))]
+    return [own.train(), nn.Linear(tried.shape[1], shape.body_outputs)]
 
 
 def _body(shape: HeadShape, own: nn.Module | None) -> nn.Module:
@@ -83,12 +121,7 @@ def _body(shape: HeadShape, own: nn.Module | None) -> nn.Module:
         table = Table(shape.inputs, shape.outputs)
         nn.init.zeros_(table.weight)
         return table
-    layers: list[nn.Module] = []
-    if own is None:
-        sizes = shape.inputs, *shape.hidden, shape.outputs * (1 + shape.state_deviation)
-        for inputs, outputs in pairwise(sizes):
-            layers += [nn.Linear(inputs, outputs), nn.ReLU(inplace=True)]
-    body = nn.Sequential(*(layers[:-1] if own is None else _own_layers(shape, own)))
+    body = nn.Sequential(*(_perceptron(shape) if own is None else _own_layers(shape, own)))
     # Start at the anchor if there is one, and with deviations that ignore the state.
     first = 0 if shape.kind in ("anchored", "residual") else shape.outputs
     for parameter in body[-1].parameters():
@@ -129,8 +162,8 @@ class Head(nn.Module):
         log_prob: Tensor = self.likelihood(outputs, targets, spread)
         return log_prob
 
-    def beside_it(self, batch: Batch) -> Batch:
-        """On its own device and in its own precision."""
+    def move_batch(self, batch: Batch) -> Batch:
+        """To the head's own device and precision."""
         weight = next(self.parameters())
 
         def moved(part: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """The LightningModule that fits a behavior policy by maximum likelihood."""
 
-from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any, Literal
 
@@ -13,22 +12,25 @@ from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import Episodes, countable
 from ris_lightning.errors import InputError, require, require_between, require_whole
-from ris_lightning.files import check_format
 from ris_lightning.models.behavior.counts import LONGEST_HISTORY
-from ris_lightning.networks.trainer import ROWS_AT_ONCE, SmallStepModule, seeded
+from ris_lightning.networks.trainer import SmallStepModule, seeded
 from ris_lightning.policies.clone import Clone, Wiring
-from ris_lightning.policies.packing import pack_wiring, unpack_wiring
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.training import own_loaders, predicting
 from ris_lightning.training.batches import Batch
+from ris_lightning.training.checkpoint_format import (
+    FIRST_WITH_EPOCHS,
+    FIRST_WITH_WIRING,
+    SavedFit,
+    divide_into_epochs,
+)
 from ris_lightning.training.checkpoints import GuardedModule
-from ris_lightning.training.heads import Gaussian, Head, HeadShape
-from ris_lightning.training.old_checkpoints import divide_into_epochs
-from ris_lightning.training.problem import CORRECTING_HEADS, Outputs, problem_of
-from ris_lightning.training.schedule import is_state_of
-from ris_lightning.training.training_data import training_data
+from ris_lightning.training.heads import Head, HeadShape
+from ris_lightning.training.logged_steps import LoggedSteps
+from ris_lightning.training.optimizers import is_state_of
+from ris_lightning.training.problem import CORRECTING_HEADS, Problem, problem_of
+from ris_lightning.training.training_data import TrainingData, training_data
 
-CHECKPOINT_FORMAT = 3  # the first lacks the wiring, and the first two have no epochs
 HEADS = ("auto", "tabular", "linear", "mlp", "anchored", "residual")
 NO_WIRING = (
     "This module cannot predict yet. It has not been fitted, or its checkpoint is from the first "
@@ -91,9 +93,10 @@ class BehaviorModule(GuardedModule, SmallStepModule):
             if isinstance(value, np.generic):  # a checkpoint with one would need unpickling
                 self.hparams[name] = value.item()
         self._own = [body]  # in a list, since only the heads' copies of it are trained
-        self._wiring: Wiring | str = NO_WIRING
-        self._episodes: Episodes | None = None  # the data module's, if the problem is of them
-        self._copies_a_step = 1.0
+        self._wiring: Wiring | None = None
+        self._why_unwired = NO_WIRING
+        self._logged: LoggedSteps | None = None  # None with a user's own loaders
+        self._fitted_steps = 1  # each counted as often as it has copies
         self._scores: dict[int, list[predicting.StepScores]] = {}  # by loader
         self._resumed_optimizers: list[dict[str, Any]] = []
         self._resumed_settings: dict[str, Any] = {}
@@ -115,62 +118,66 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         return self.head.as_policy(wiring)
 
     def _wired(self) -> Wiring:
-        if isinstance(self._wiring, str):
-            raise InputError(self._wiring)
+        if self._wiring is None:
+            raise InputError(self._why_unwired)
         return self._wiring
 
     def setup(self, stage: str) -> None:
         """The head's size and the scales of its inputs come from the first data that it meets."""
         super().setup(stage)
+        if stage != "fit" and self._wiring is not None:
+            return
         data = training_data(self.trainer)
-        is_wired = isinstance(self._wiring, Wiring)
-        if data is not None and (stage == "fit" or not is_wired):
-            needs_scores = data.has_target and self.hparams["head"] in CORRECTING_HEADS
-            scored = data.scored if needs_scores else None
-            self._pose(data.episodes, scored, data.seed)
-            self._episodes = data.episodes
-            self._fitted_steps = data.fitted.steps
-            self._copies_a_step = CaseWeights.of_steps(data.fitted).copies / data.fitted.steps
-        elif data is None and (stage == "fit" or not (is_wired or stage == "predict")):
-            require(not self.hparams["history"], "A history needs episodes, which batches lack.")
-            episodes, self._fitted_steps = own_loaders.surveyed(self.trainer, stage)
-            self._episodes = None
-            if not is_wired:
-                self._pose(episodes, None, torch.initial_seed())
+        if data is not None:
+            self._set_up_for_episodes(data)
+        elif stage != "predict":
+            self._set_up_for_own_loaders(stage)
         if stage == "fit":
-            self.fitted_to = {} if data is None else self.trainer.datamodule.state_dict()  # type: ignore[attr-defined]
+            self.fitted_to = {} if data is None else self._datamodule.state_dict()
 
-    def _pose(self, episodes: Episodes, scored: ScoredLog | None, seed: int) -> None:
-        kind, layers = self.hparams["head"], self.hparams["hidden_layers"]
-        state_deviation = bool(self.hparams["state_deviation"])
-        has_body = self._own[0] is not None
+    @property
+    def _datamodule(self) -> Any:
+        return getattr(self._trainer, "datamodule", None)
+
+    def _set_up_for_episodes(self, data: TrainingData) -> None:
+        needs_scores = data.has_target and self.hparams["head"] in CORRECTING_HEADS
+        problem = self._size_for(data.episodes, data.scored if needs_scores else None, data.seed)
+        self._logged = LoggedSteps(problem, data)
+        self._fitted_steps = CaseWeights.of_steps(data.fitted).copies
+
+    def _set_up_for_own_loaders(self, stage: str) -> None:
+        require(not self.hparams["history"], "A history needs episodes, which batches lack.")
+        episodes, self._fitted_steps = own_loaders.surveyed(self.trainer, stage)
+        self._logged = None
+        if self._wiring is None:
+            self._size_for(episodes, None, torch.initial_seed())
+
+    def _size_for(self, episodes: Episodes, scored: ScoredLog | None, seed: int) -> Problem:
+        """Learn the wiring from these episodes. A head that has the right shape already is kept."""
+        kind = self.hparams["head"]
         if kind == "auto":
-            kind = "tabular" if countable(episodes) and layers is None and not has_body else "mlp"
-        self.problem = problem_of(kind, episodes, scored, self.hparams["history"])
-        self._wiring = self.problem.wiring or NO_ANCHOR
-        design = self.problem.design
-        require(
-            not (design.discrete and state_deviation),
-            "--model.state_deviation is for continuous actions, and these are discrete.",
-        )
-        hidden: tuple[int, ...] = ()
-        if kind in ("mlp", "residual") and not has_body:
-            hidden = (self.hparams["hidden_units"],) * (2 if layers is None else layers)
-        features = design.features
-        shape = HeadShape(
+            wants_network = self.hparams["hidden_layers"] is not None or self._own[0] is not None
+            kind = "tabular" if countable(episodes) and not wants_network else "mlp"
+        problem = problem_of(kind, episodes, scored, self.hparams["history"])
+        self._wiring = problem.wiring
+        self._why_unwired = NO_ANCHOR
+        shape = HeadShape.of(
             kind,
-            int(features.max()) + 1 if kind == "tabular" else max(features.shape[1], 1),
-            hidden,
-            design.outputs,
-            0 if design.directions is None else design.directions.shape[2],
-            design.discrete,
-            state_deviation,
-            has_body,
+            problem.design,
+            hidden=self._hidden_sizes(kind),
+            state_deviation=bool(self.hparams["state_deviation"]),
+            own_body=self._own[0] is not None,
         )
         if not hasattr(self, "head") or self.head.shape != shape:
             with seeded(seed):
                 self._build(shape)
-        self._steps = Batch.of(design)
+        return problem
+
+    def _hidden_sizes(self, kind: str) -> tuple[int, ...]:
+        if kind not in ("mlp", "residual") or self._own[0] is not None:
+            return ()
+        layers = self.hparams["hidden_layers"]
+        return (self.hparams["hidden_units"],) * (2 if layers is None else layers)
 
     def _build(self, shape: HeadShape) -> None:
         self.learner = Head(shape, self._own[0])  # takes the gradient steps
@@ -185,9 +192,10 @@ class BehaviorModule(GuardedModule, SmallStepModule):
 
     def encoded(self, episodes: Episodes) -> Batch:
         """All their steps, as the head takes them."""
+        logged = self._logged
         is_fitting = self.trainer.state.fn == "fit"
-        if episodes is self._episodes and (is_fitting or self._wiring == NO_ANCHOR):
-            return self._steps
+        if logged and episodes is logged.episodes and (is_fitting or self._wiring is None):
+            return logged.batch
         return predicting.encoded(self._wired(), episodes, self.trainer.state.fn != "predict")
 
     def _prepared(self, batch: Any, needs_actions: bool = True) -> Batch:
@@ -195,7 +203,7 @@ class BehaviorModule(GuardedModule, SmallStepModule):
             return batch
         wiring = self._wired()
         episodes = own_loaders.episodes_of(batch, wiring, needs_actions)
-        return self.head.beside_it(predicting.encoded(wiring, episodes, needs_actions))
+        return self.head.move_batch(predicting.encoded(wiring, episodes, needs_actions))
 
     def training_step(self, batch: Any) -> Tensor:
         batch = self._prepared(batch)
@@ -208,7 +216,9 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._scores.setdefault(dataloader_idx, []).append(self._step_scores(self._prepared(batch)))
+        squash = None if self._wiring is None else self._wiring.squash
+        scores = predicting.step_scores(self.head, self._prepared(batch), squash)
+        self._scores.setdefault(dataloader_idx, []).append(scores)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -231,55 +241,28 @@ class BehaviorModule(GuardedModule, SmallStepModule):
             return outputs.argmax(dim=1)
         return predicting.as_amounts(batch, outputs, self._wired().squash)
 
-    def _step_scores(self, batch: Batch) -> predicting.StepScores:
-        return predicting.step_scores(self.head, batch, getattr(self._wiring, "squash", None))
-
     def _log_scores(self, split: str) -> None:
-        by_loader, self._scores = self._scores, {}
+        by_loader = self._scores
+        self._scores = {}
         for loader, scores in by_loader.items():
             name = split if len(by_loader) == 1 else f"{split}/dataloader_idx_{loader}"
             metrics = predicting.held_out_metrics(scores, name)
             self.log_dict(metrics, sync_dist=True, add_dataloader_idx=False)
 
-    def _pieces(self, rows: slice) -> Iterator[Batch]:
-        steps = self._steps.select(rows)
-        for at in range(0, len(steps.targets), ROWS_AT_ONCE):
-            yield self.head.beside_it(steps.select(slice(at, at + ROWS_AT_ONCE)))
+    @property
+    def logged_steps(self) -> LoggedSteps:
+        assert self._logged is not None, "only an EpisodesDataModule has episodes"
+        return self._logged
 
-    @torch.no_grad()
-    def validation_metrics(self) -> dict[str, float]:
-        """What the validation loop would log now."""
-        pieces = self._pieces(slice(self._fitted_steps, None))
-        return predicting.held_out_metrics(list(map(self._step_scores, pieces)), "val")
-
-    @torch.no_grad()
-    def logged_outputs(
-        self, state: dict[str, Tensor] | None = None, rows: slice = slice(None)
-    ) -> Outputs:
-        """For the fitted steps and then the validation steps, under the head or a saved state."""
-        head = self.head
-        if state is not None:
-            head = deepcopy(head)
-            head.load_state_dict(state)
-        pieces = []
-        for batch in self._pieces(rows):
-            outputs, spread = head.outputs(batch.features, batch.offset, batch.directions)
-            log_std = outputs[:, :0]
-            if isinstance(head.likelihood, Gaussian):
-                log_std = head.likelihood.log_stds(spread).expand_as(outputs)
-            pieces.append((head.likelihood(outputs, batch.targets, spread), outputs, log_std))
-        log_prob, *rest = (torch.cat(p).cpu().double().numpy() for p in zip(*pieces, strict=True))
-        log_scale = np.broadcast_to(self.problem.design.log_scale, len(self._steps.targets))
-        return Outputs(log_prob - log_scale[rows], *rest)
-
-    def log_probs(self, state: dict[str, Tensor] | None = None) -> Array:
-        return self.logged_outputs(state).log_prob
+    def log_probs(self) -> Array:
+        """Of the fitted steps, and then of the validation steps."""
+        return self.logged_steps.outputs(self.head).log_prob
 
     def _optimizer_settings(self) -> list[dict[str, float]]:
         rate = self.hparams["learning_rate"]
         if rate is None:
             rate = 0.05 if self.head.shape.kind == "tabular" else 1e-3
-        decay = self.hparams["l2"] / (self._fitted_steps * self._copies_a_step)
+        decay = self.hparams["l2"] / self._fitted_steps
         return [{"lr": rate, "weight_decay": decay}, {"lr": rate}]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -293,7 +276,8 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         return self._adam
 
     def on_fit_start(self) -> None:
-        saved, self._resumed_optimizers = self._resumed_optimizers, []
+        saved = self._resumed_optimizers
+        self._resumed_optimizers = []
         require(
             all(map(is_state_of, saved, self.trainer.optimizers)),
             "The checkpoint was trained with another optimizer. Resume with the run's own.",
@@ -302,10 +286,12 @@ class BehaviorModule(GuardedModule, SmallStepModule):
     def on_train_start(self) -> None:
         pairs = zip(self.head.parameters(), self.learner.parameters(), strict=True)
         self._averaged = [(average, learnt.detach()) for average, learnt in pairs]
-        old, self._resumed_settings = self._resumed_settings, {}
-        if not old or self.trainer.optimizers[0] is not getattr(self, "_adam", None):
-            return
-        # Resuming has brought back the old rate and penalty.
+        if self._resumed_settings and self.trainer.optimizers[0] is getattr(self, "_adam", None):
+            self._apply_changes_since(self._resumed_settings)
+        self._resumed_settings = {}
+
+    def _apply_changes_since(self, old: dict[str, Any]) -> None:
+        """Resuming has brought back the old rate and penalty, though the user may give new ones."""
         for group, new in zip(self._adam.param_groups, self._optimizer_settings(), strict=True):
             for name, key in (("learning_rate", "lr"), ("l2", "weight_decay")):
                 if old.get(name) != self.hparams[name] and key in new:
@@ -322,45 +308,42 @@ class BehaviorModule(GuardedModule, SmallStepModule):
                 ours.copy_(learnt)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        ours: dict[str, Any] = {"format": CHECKPOINT_FORMAT, "head": tuple(self.head.shape)}
-        ours["fitted_to"] = self.fitted_to
-        if not isinstance(self._wiring, str):
-            tensors, ours["wiring"] = pack_wiring(self._wiring)
-            ours["tensors"] = {name: torch.tensor(values) for name, values in tensors.items()}
-        checkpoint["ris_lightning"] = ours
+        SavedFit(self.head.shape, self._wiring, self.fitted_to).write_into(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        require("ris_lightning" in checkpoint, "The checkpoint is not one of ris_lightning's.")
-        ours = checkpoint["ris_lightning"]
-        check_format(ours["format"], CHECKPOINT_FORMAT, "The checkpoint")
-        shape = HeadShape(*ours["head"])
+        saved = SavedFit.read_from(checkpoint)
+        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        self._take_shape(saved.shape, is_resuming)
+        if is_resuming:
+            self._resumed_settings = dict(checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}))
+            self._resumed_optimizers = checkpoint.get("optimizer_states", [])
+        if not is_resuming or self._logged is None:  # or else the data has given the same wiring
+            self._take_wiring(saved)
+        elif saved.format < FIRST_WITH_EPOCHS:
+            divide_into_epochs(checkpoint, len(self._datamodule.train_dataloader()))
+
+    def _take_shape(self, shape: HeadShape, is_resuming: bool) -> None:
         require(
             self._own[0] is not None or not shape.own_body,
             "The checkpoint was trained with your own body. Give a new one of its kind to "
             "load_from_checkpoint as `body`, or use the run's behavior.safetensors.",
         )
-        is_resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         if not hasattr(self, "head") or not (is_resuming or self.head.shape == shape):
             self._build(shape)
         require(
             self.head.shape == shape,
             "The checkpoint is of another head or size. Resume with the run's own settings.",
         )
-        if is_resuming:
-            self._resumed_settings = dict(checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {}))
-            self._resumed_optimizers = checkpoint.get("optimizer_states", [])
-        if is_resuming and self._episodes is not None:  # the data has given the same wiring
-            if ours["format"] < 3:
-                divide_into_epochs(checkpoint, len(self.trainer.datamodule.train_dataloader()))  # type: ignore[attr-defined]
-            return
-        self.fitted_to = ours.get("fitted_to", checkpoint.get("EpisodesDataModule"))
-        if "wiring" in ours:
-            tensors = {name: values.cpu().numpy() for name, values in ours["tensors"].items()}
-            self._wiring = unpack_wiring(tensors, ours["wiring"])
-            return
-        lack = NO_ANCHOR if ours["format"] > 1 else NO_WIRING
-        datamodule = getattr(self._trainer, "datamodule", None)
-        if self._episodes is None or datamodule is None:
-            self._wiring = lack
-        else:  # only the episodes of the fit can give its wiring again
-            require(not datamodule.is_new_to(self), lack)
+
+    def _take_wiring(self, saved: SavedFit) -> None:
+        self.fitted_to = saved.fitted_to
+        self._why_unwired = NO_ANCHOR if saved.format >= FIRST_WITH_WIRING else NO_WIRING
+        if saved.wiring is not None or self._logged is None or self._datamodule is None:
+            self._wiring = saved.wiring
+        else:
+            self._require_episodes_of_the_fit()
+
+    def _require_episodes_of_the_fit(self) -> None:
+        """Any others would put the head's inputs on other scales than it was fitted with."""
+        has_episodes = training_data(self.trainer) is not None
+        require(has_episodes and not self._datamodule.is_new_to(self), self._why_unwired)

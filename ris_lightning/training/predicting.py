@@ -77,7 +77,7 @@ def distribution_of(head: Head, wiring: Wiring, observations: Any, states: Any) 
     log = wiring.as_log(
         None if seen is None else np.atleast_2d(seen), None if named is None else named.ravel()
     )
-    batch = head.beside_it(encoded(wiring, log, reads_actions=False))
+    batch = head.move_batch(encoded(wiring, log, reads_actions=False))
     outputs, spread = head.outputs(batch.features, batch.offset, batch.directions)
     rows = 0 if single else slice(None)
     if not isinstance(head.likelihood, Gaussian):

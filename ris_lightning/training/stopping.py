@@ -14,30 +14,38 @@ METRICS: dict[str, Callable[[Row], float]] = {
 }
 # The calibrated weights by name, with the rule that each stops by.
 CALIBRATED = {"ris_calibrated": "val_nll", "ris_calibrated_early": "early"}
+# All the network's weights, likewise.
+RULE_OF_WEIGHTS = {"ris_val_nll": "val_nll", "ris_mean_weight": "mean_weight", **CALIBRATED}
 
 
 def weights_of(rule: str) -> str:
-    return "ris_calibrated_early" if rule == "early" else f"ris_{rule}"
+    """The first weights that stop by this rule."""
+    return next(weights for weights, own in RULE_OF_WEIGHTS.items() if own == rule)
 
 
 class Keeper:
-    """The rule `early` keeps the first fit whose validation NLL is nearly the least."""
+    """The fit at each rule. `early` keeps the first whose validation NLL is nearly the least."""
 
     def __init__(self, kept: dict[str, Any] | None = None, nearly: list[Any] | None = None) -> None:
         self.kept = kept or {}  # for each rule: its row of the trace, and the head's state
-        self.nearly = nearly or [each for rule, each in self.kept.items() if rule == "val_nll"]
+        # The fits that `early` may yet keep, from first to last. Older checkpoints list none.
+        self.nearly = nearly or [fit for rule, fit in self.kept.items() if rule == "val_nll"]
         if self.nearly:
             self.kept["early"] = self.nearly[0]
 
     def offer(self, row: Row, head: nn.Module) -> None:
-        kept = self.kept
-        metrics = METRICS if "ris/log_mean_weight" in row else {"val_nll": METRICS["val_nll"]}
-        won = [r for r, m in metrics.items() if r not in kept or m(row) < m(kept[r]["row"])]
+        rules = list(METRICS) if "ris/log_mean_weight" in row else ["val_nll"]
+        won = [rule for rule in rules if self._is_best(rule, row)]
         if not won:
             return
         state = {name: value.cpu().clone() for name, value in head.state_dict().items()}
-        kept |= {rule: {"row": row, "head": state} for rule in won}
+        self.kept |= {rule: {"row": row, "head": state} for rule in won}
         if "val_nll" in won:
             bar = row["nll/val"] + NEARLY_LEAST
-            self.nearly = [f for f in (*self.nearly, kept["val_nll"]) if f["row"]["nll/val"] < bar]
-            kept["early"] = self.nearly[0]
+            fits = [*self.nearly, self.kept["val_nll"]]
+            self.nearly = [fit for fit in fits if fit["row"]["nll/val"] < bar]
+            self.kept["early"] = self.nearly[0]
+
+    def _is_best(self, rule: str, row: Row) -> bool:
+        metric = METRICS[rule]
+        return rule not in self.kept or metric(row) < metric(self.kept[rule]["row"])

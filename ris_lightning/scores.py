@@ -1,5 +1,6 @@
 """What a policy says of each logged step, as plain arrays. Later stages see only these."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice, product
 from typing import Protocol, Self
@@ -52,10 +53,7 @@ class Choices(Scores):
         return replace(self, log_prob=self.log_prob[rows], row_of=self.row_of[rows])
 
     def likeliest(self, episodes: Episodes) -> "Choices":
-        """A tie goes to the first action in sorted order, as it does in a classifier."""
-        order = places_in(self.labels, sorted_labels(self.labels))
-        best = order[self.table[:, order].argmax(axis=1)]
-        table = 1.0 * (best[:, None] == np.arange(len(self.labels)))
+        table = likeliest_table(self.table, self.labels)
         return replace(self, table=table, log_prob=_of_taken(table, self.row_of, episodes))
 
 
@@ -108,6 +106,14 @@ def is_whole(scores: Scores | None) -> bool:
     return isinstance(scores, Choices | Normals)
 
 
+def likeliest_table(table: Array, labels: tuple[str, ...]) -> Array:
+    """1 at each row's likeliest action. A tie goes to the first in sorted order, as it does in a
+    classifier."""
+    order = places_in(labels, sorted_labels(labels))
+    best = order[table[:, order].argmax(axis=1)]
+    return (best[:, None] == np.arange(len(labels))).astype(np.float64)
+
+
 def _of_taken(table: Array, row_of: Array | None, episodes: Episodes) -> Array:
     return safe_log(table[np.arange(len(table)) if row_of is None else row_of, episodes.actions])
 
@@ -144,10 +150,11 @@ def choices(episodes: Episodes, given: Distribution) -> Choices:
     unlogged = [place for place in np.flatnonzero(used).tolist() if place not in places]
     require(
         places.max() >= 0,
-        f"The policy's actions are {_few(own)}, but the log's are {_few(logged)}. "
+        f"The policy's actions are {few_labels(own)}, but the log's are {few_labels(logged)}. "
         "Spell them the same way.",
     )
-    order, table = np.r_[places, unlogged].astype(np.int64), given.table
+    order = np.r_[places, unlogged].astype(np.int64)
+    table = given.table
     if not np.array_equal(order, np.arange(table.shape[1])):
         table = table[:, order] * (order >= 0)
     labels = (*logged, *(own[place] for place in unlogged))
@@ -180,7 +187,8 @@ def note_unlogged_actions(episodes: Episodes, scores: Scores) -> None:
     used = np.flatnonzero(scores.table[:, len(logged) :].any(axis=0))
     if new := tuple(scores.labels[len(logged) + place] for place in used):
         notice(
-            f"The target takes {_few(new)}, which the log lacks. Its actions are {_few(logged)}."
+            f"The target takes {few_labels(new)}, which the log lacks. "
+            f"Its actions are {few_labels(logged)}."
         )
 
 
@@ -189,7 +197,7 @@ def note_ties(scores: Choices) -> None:
     if steps := int((tied if scores.row_of is None else tied[scores.row_of]).sum()):
         notice(
             f"The target's likeliest actions tie at {steps:,} step(s). It takes the first of them "
-            f"in this order: {_few(tuple(sorted_labels(scores.labels)))}."
+            f"in this order: {few_labels(sorted_labels(scores.labels))}."
         )
 
 
@@ -201,15 +209,19 @@ def labels_by_position(logged: tuple[str, ...], width: int) -> tuple[str, ...]:
     require(
         len(logged) == width,
         f"The policy gives {width} probabilities a step without naming their actions, but the "
-        f"log's actions are {_few(logged)}. Give one for each of those, or name them.",
+        f"log's actions are {few_labels(logged)}. Give one for each of those, or name them.",
     )
     ordered = tuple(sorted_labels(logged))
     if not all(map(NUMBER.fullmatch, ordered)):
-        notice(f"The policy's columns are taken to be the actions in this order: {_few(ordered)}.")
+        notice(
+            "The policy's columns are taken to be the actions in this order: "
+            f"{few_labels(ordered)}."
+        )
     return ordered
 
 
-def _few(labels: tuple[str, ...]) -> str:
+def few_labels(labels: Sequence[str]) -> str:
+    """The first of them, for a message."""
     return ", ".join(map(repr, labels[:8])) + (", ..." if len(labels) > 8 else "")
 
 

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
+from scipy.stats import norm
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -321,3 +322,24 @@ def test_the_reference_mistakes_are_refused(ris, shared, case, column, flag):
     ris("evaluate", shared / "cases/logs" / case, "--one-step", "--target-prob", column).refused(
         flag
     )
+
+
+@pytest.mark.parametrize("scale", [1, 1e6])
+def test_the_logs_q_and_v_are_kept_only_for_its_own_target_in_any_units(scale):
+    doses = np.random.default_rng(0).normal(0, scale, 50)
+    table = {"obs_0": doses, "action": doses, "reward": doses, "q": doses, "v": doses}
+    log = read_log(table | {"target_prob": norm.pdf(doses, 0, scale)}, one_step=True, q="q", v="v")
+
+    def q_under(mean):
+        target = load_policy(lambda _, actions: norm.pdf(actions[:, 0], mean, scale))
+        return score(log, target).episodes.q
+
+    assert q_under(0) is not None and q_under(scale) is None
+
+
+def test_a_wide_table_of_states_suits_a_log_in_stages():
+    rng = np.random.default_rng(0)
+    table = {name: rng.integers(2, size=40) for name in ("A1", "L2", "A2", "Y")}
+    log = read_log(table, stage=["A1=", "A2=L2"], outcome="Y")
+    wide = pd.DataFrame({"state": log.state_labels, "0": 0.25, "1": 0.75})
+    assert np.exp(load_policy(wide).log_prob(log)) == pytest.approx(0.25 + 0.5 * log.actions)

@@ -204,3 +204,36 @@ def test_a_new_action_is_valued_and_named(new, capsys):
 )  # fmt: skip
 def test_labels_that_are_meant_to_differ_are_no_misspellings(pair):
     assert not looks_misspelt(*pair)
+
+
+def frames_in_every_form(frame):
+    return frame, lambda _: frame, SimpleNamespace(predict=lambda _: frame)
+
+
+def test_a_frame_of_amounts_is_matched_to_the_logs_columns_by_name():
+    frame = patients().assign(steer=0.5, gas=lambda f: f["z"])
+    log = read_log(frame, one_step=True, obs="x", action="steer,gas")
+    answers = pd.DataFrame({"gas": 90.0, "steer": frame["x"]})
+    unnamed = pd.DataFrame(answers[["steer", "gas"]].to_numpy())
+    for target in (*frames_in_every_form(answers), unnamed):
+        assert load_policy(target).score(log).actions == pytest.approx(unnamed.to_numpy())
+    with pytest.raises(ValueError, match="names of the log's columns of actions"):
+        load_policy(answers.add_prefix("density_")).score(log)
+
+
+def test_headers_that_hold_the_actions_mean_the_same_in_every_form():
+    frame = patients()
+    answers = pd.DataFrame({"p_1": rule(frame), "p_0": 1 - rule(frame)})
+    for target in frames_in_every_form(answers):
+        assert taken(log_of(frame), target) == list(rule(frame).astype(str))
+
+
+def test_a_model_that_names_other_actions_than_it_gives_is_refused():
+    model = SimpleNamespace(classes_=[2, 0, 1], predict_proba=lambda x: np.full((len(x), 2), 0.5))
+    with pytest.raises(ValueError, match="names 3 actions, but gives 2"):
+        taken(log_of(patients()), model)
+
+
+def test_a_table_breaks_a_tie_as_its_scores_do():
+    table = load_policy({"state": [*"ab"], "none": [0.5, 1], "coupon": [0.5, 0]}).numbered()
+    assert taken(offers(), table.deterministic()) == taken(offers(), table, deterministic=True)

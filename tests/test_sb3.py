@@ -226,6 +226,14 @@ def test_an_extractor_that_only_sounds_like_the_stock_one_is_refused():
         load_policy(rewritten(lambda data: data["policy_kwargs"].update(own)))
 
 
+@pytest.mark.parametrize("data", ["[]", '{"policy_class": 1}'])
+def test_a_zip_with_other_contents_is_called_damaged(data):
+    with zipfile.ZipFile("other.zip", "w") as archive:
+        archive.writestr("data", data)
+    with pytest.raises(ValueError, match=r"other\.zip is damaged"):
+        load_policy("other.zip")
+
+
 def test_sacs_bounds_are_exact():
     bound = np.float32([1.23456789e-4])
     env = gymnasium.wrappers.RescaleAction(gymnasium.make("Pendulum-v1"), -bound, 1000 * bound)

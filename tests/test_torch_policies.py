@@ -191,6 +191,14 @@ def test_discrete_states_come_as_whole_numbers():
     assert load_policy(module).log_prob(log) == pytest.approx(log.target_logp)
 
 
+def test_a_module_may_list_its_actions_in_an_array():
+    module = Gives(lambda x: d.Categorical(logits=x))
+    module.action_labels = np.array([1, 0])
+    log = log_of("discrete")
+    expected = chosen(softmax(log.observations, 1), 1 - log.actions)
+    assert load_policy(module).log_prob(log) == pytest.approx(expected, abs=1e-4)
+
+
 def test_a_module_that_was_written_for_numpy_still_works():
     class ForArrays(nn.Module):
         def forward(self, x):

@@ -1,13 +1,16 @@
 """A policy's answers for every step, as users' code gives them: actions or probabilities."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, labels_of
-from ris_lightning.errors import require
+from ris_lightning.errors import InputError, require
 from ris_lightning.labels import as_labels, coded, places_in
+from ris_lightning.logs.policy_columns import labels_in_names
+from ris_lightning.logs.table import canonical
 from ris_lightning.origin import Distribution
 from ris_lightning.scores import Scores, amounts, choices
 
@@ -30,38 +33,65 @@ def same_answers(first: Any, second: Any) -> bool:
 
 
 def action_headers(episodes: Episodes, answers: Any) -> tuple[str, ...] | None:
-    """The headers of a frame of probabilities, if they name the log's actions."""
-    if not episodes.discrete or len(getattr(answers, "columns", ())) < 2:
+    """The action, or the part of a continuous one, that each column of a frame is named for."""
+    headers = as_labels(getattr(answers, "columns", ()))
+    if len(headers) < 2 or are_unnamed(headers):
         return None
-    headers = as_labels(answers.columns)
-    if headers == tuple(map(str, range(len(headers)))):  # pandas numbers unnamed columns
-        return None
+    if not episodes.discrete:
+        return headers
     logged = labels_of(episodes.actions, episodes.action_labels)
-    return headers if places_in(headers, logged).max() >= 0 else None
+    if places_in(headers, logged).max() >= 0:
+        return headers
+    with suppress(InputError):
+        named = labels_in_names(list(headers), logged)  # as p_coupon and p_none are
+        if named is not None and set(named) >= set(logged):
+            return named
+    return None
+
+
+def are_unnamed(headers: tuple[str, ...]) -> bool:
+    """pandas numbers the columns that have no names."""
+    return headers == tuple(map(str, range(len(headers))))
+
+
+def action_order(episodes: Episodes, headers: tuple[str, ...] | None) -> list[int] | None:
+    """Where each of the log's columns of actions is, if the headers are just their names."""
+    own = [canonical(name) for name in (episodes.origin.action if episodes.origin else ())]
+    given = [canonical(name) for name in headers or ()]
+    if not own or len(set(own)) < len(own) or sorted(own) != sorted(given):
+        return None
+    return [given.index(name) for name in own]
 
 
 def read_answers(
     episodes: Episodes, answers: Array, author: str, labels: tuple[str, ...] | None = None
 ) -> Scores:
-    """`answers` holds an action, or a row of probabilities over `labels`, for each step."""
+    """`answers` holds an action or a row of probabilities for each step. `labels` names its
+    columns."""
     require(
         answers.ndim in (1, 2) and len(answers) == episodes.steps,
         f"{author} must give shape ({episodes.steps},) of actions or ({episodes.steps}, actions) "
         f"of probabilities, not {answers.shape}.",
     )
+    if labels is not None and answers.ndim == 2:
+        require(
+            len(labels) == answers.shape[1],
+            f"{author} names {len(labels)} actions, but gives {answers.shape[1]} numbers a step.",
+        )
     if not episodes.discrete:
-        return amounts(episodes, answers, author)
+        order = action_order(episodes, labels)
+        return amounts(episodes, answers if order is None else answers[:, order], author)
     if answers.ndim == 2 and answers.shape[1] == 1 and labels is None and (answers != 1).any():
         answers = answers[:, 0]
     if answers.ndim == 1:
-        return choices(episodes, _sure_of(episodes, answers, author))
+        return choices(episodes, _one_hot(episodes, answers, author))
     rows = checked_chances(answers, author)
     sums = rows.sum(axis=1, keepdims=True)
     require(np.abs(sums - 1).max() < 1e-4, f"{author}'s rows must each sum to 1.")
     return choices(episodes, Distribution(rows / sums, labels))
 
 
-def _sure_of(episodes: Episodes, actions: Array, author: str) -> Distribution:
+def _one_hot(episodes: Episodes, actions: Array, author: str) -> Distribution:
     if actions.dtype == object:
         blank = [cell is None or str(cell) in ("nan", "<NA>") for cell in actions]
         require(not any(blank), f"{author} gave a blank where an action is needed.")

@@ -20,7 +20,7 @@ from ris_lightning.policies.columns import column_names, feature_columns, named_
 from ris_lightning.policies.function import plain_inputs
 from ris_lightning.policies.guessed_types import Asked, Columns, ask_in_its_types, with_text
 from ris_lightning.progress import notice
-from ris_lightning.scores import Scores
+from ris_lightning.scores import Scores, few_labels
 
 Method = Callable[[Any], Any]
 
@@ -177,7 +177,7 @@ class PredictorPolicy(Policy):
             "its predictions.",
         )
         if names != [name for name in column_names(episodes) if name in names]:
-            shown = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+            shown = few_labels(names)
             notice(f"{self.name} names no columns, so it gets them in the order of obs: {shown}.")
         if width == inputs.shape[1]:
             return inputs

@@ -8,7 +8,7 @@ import numpy as np
 from ris_lightning.arrays import Array, safe_log
 from ris_lightning.episodes import Episodes, labels_of
 from ris_lightning.errors import InputError, require
-from ris_lightning.labels import as_labels, coded, places_in
+from ris_lightning.labels import coded, places_in
 from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.policies.answers import checked_chances, read_answers
 from ris_lightning.policies.base import Policy
@@ -63,12 +63,11 @@ def _require_plain_meaning(episodes: Episodes, answers: Array) -> None:
 
 
 def row_policy(given: Any) -> RowPolicy:
-    """From an array, a list, a series, or a frame with a column for each action."""
+    """From an array, a list or a series."""
     try:
         answers = np.asarray(given)
         if answers.dtype == object and answers.ndim == 1 and len(answers) and np.ndim(answers[0]):
             answers = np.asarray(answers.tolist())
     except ValueError as error:
         raise InputError("A policy's array needs rows of one length.") from error
-    labels = as_labels(given.columns) if hasattr(given, "columns") else None
-    return RowPolicy(answers, labels, pandas_index(given))
+    return RowPolicy(answers, index=pandas_index(given))

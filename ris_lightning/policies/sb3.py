@@ -41,6 +41,17 @@ HIDDEN_LAYERS = {
     "QR-DQN": r"quantile_net\.quantile_net",
     "ARS": r"action_net",
 }
+# What is raised where a zip lacks a part, or holds something else in its place.
+DAMAGE = (
+    zipfile.BadZipFile,
+    pickle.UnpicklingError,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+)
 STOCK_EXTRACTOR = "<class 'stable_baselines3.common.torch_layers.FlattenExtractor'>"
 
 
@@ -54,7 +65,7 @@ def needs_epsilon(path: str) -> bool:
         with zipfile.ZipFile(path) as archive:
             module = json.loads(archive.read("data"))["policy_class"]["__module__"]
         return FAMILIES.get(module) in GREEDY
-    except (OSError, zipfile.BadZipFile, KeyError, ValueError, TypeError, RuntimeError):
+    except (OSError, *DAMAGE):
         return False
 
 
@@ -98,10 +109,10 @@ def read_zip(
         return _policy(family, data, tensors, network, epsilon, name)
     except InputError:
         raise
-    except (zipfile.BadZipFile, pickle.UnpicklingError, KeyError, ValueError, RuntimeError) as e:
+    except DAMAGE as error:
         raise InputError(
-            f"{name} is damaged, or is not a Stable-Baselines3 model: {first_line(e)}."
-        ) from e
+            f"{name} is damaged, or is not a Stable-Baselines3 model: {first_line(error)}."
+        ) from error
 
 
 def _family(data: dict[str, Any], name: str) -> str:

@@ -24,6 +24,8 @@ from ris_lightning.scores import (
     require_possible,
 )
 
+SMALL_CHANCE = 1e-2  # a column that never reaches it is scaled up before it is compared
+
 
 @dataclass(frozen=True, eq=False)
 class ScoredLog:
@@ -105,4 +107,10 @@ def _likeliest(episodes: Episodes, scores: Scores) -> Scores:
 
 
 def _differ(logged: Array | None, computed: Array) -> bool:
-    return logged is not None and not np.allclose(np.exp(logged), np.exp(computed), 1e-2, 1e-4)
+    """By more than the rounding of a log's column can explain."""
+    if logged is None:
+        return False
+    shift = min(max(logged.max(), computed.max()) - np.log(SMALL_CHANCE), 0)
+    if shift == -np.inf:
+        return False
+    return not np.allclose(np.exp(logged - shift), np.exp(computed - shift), rtol=1e-2, atol=1e-4)

@@ -10,17 +10,18 @@ from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, labels_of
 from ris_lightning.errors import InputError, require
 from ris_lightning.labels import as_labels, places_in
-from ris_lightning.logs.cells import joint_labels
+from ris_lightning.logs.cells import joint_labels, numbers
 from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.policy_columns import SUM_TOLERANCE, labels_in_names, probability_matrix
 from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.table import Table, canonical
+from ris_lightning.policies.answers import action_order, are_unnamed
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.indexes import table_positions
 from ris_lightning.policies.rows import RowPolicy
 from ris_lightning.policies.tabular import TabularPolicy
-from ris_lightning.scores import Scores
+from ris_lightning.scores import Scores, few_labels
 
 MOST_TABLE_CELLS = 200_000_000
 PROBABILITY_NAMES = ("prob", "probability", "p", "target_prob", "behavior_prob")
@@ -42,36 +43,51 @@ class UnboundTable(Policy):
     index: Any = None  # pandas' labels of the rows
 
     def score(self, episodes: Episodes) -> Scores:
-        table, origin = self.table, episodes.origin
-        keys = {canonical(column.name) for column in table.columns}
-
-        def named(part: str) -> tuple[str, ...]:
-            own = getattr(origin, part, ())
-            return own if own and keys >= set(map(canonical, own)) else (part,) * (part in keys)
-
-        state, action = named("state"), named("action")
+        origin = episodes.origin
+        state = self._columns_for("state", () if origin is None else origin.state)
+        if not state:
+            return self._by_row(episodes).score(episodes)
+        action = self._columns_for("action", () if origin is None else origin.action)
         logged = labels_of(episodes.actions, episodes.action_labels) if episodes.discrete else ()
-        # A frame may also answer for more rows than the log kept, since its index tells which.
-        spare_rows = len(table) - table_positions(episodes)[1]
-        indexed = self.index is not None and (spare_rows > 0 or None not in self.index.names)
-        if not state and (indexed or not spare_rows):
-            levels = (
-                () if self.index is None else [str(n) for n in self.index.names if n is not None]
-            )
-            columns = [column for column in table.columns if column.name not in levels]
-            labels = labels_in_names([column.name for column in columns], logged)
-            return RowPolicy(probability_matrix(table, columns), labels, self.index).score(episodes)
-        require(
-            state,
-            f"{table.source}: a policy table needs a column 'state', or the columns that --state "
-            f"names in the log. Its columns are {', '.join(repr(c.name) for c in table.columns)}.",
-        )
-        return _tabular(table, state, action, logged).score(episodes)
+        return _tabular(self.table, state, action, logged).score(episodes)
 
     def numbered(self) -> TabularPolicy:
         """For an environment, whose parts have no names but `state` and `action`."""
-        has_action = any(canonical(column.name) == "action" for column in self.table.columns)
-        return _tabular(self.table, ("state",), ("action",) * has_action, None)
+        return _tabular(self.table, ("state",), self._columns_for("action"), None)
+
+    def _columns_for(self, part: str, in_the_log: tuple[str, ...] = ()) -> tuple[str, ...]:
+        """Those that have the log's names for the state or the action, or else that word itself."""
+        keys = {canonical(column.name) for column in self.table.columns}
+        if in_the_log and keys >= set(map(canonical, in_the_log)):
+            return in_the_log
+        return (part,) if part in keys else ()
+
+    def _by_row(self, episodes: Episodes) -> RowPolicy:
+        """A table that has no state must answer for each row of the log."""
+        table = self.table
+        levels = [] if self.index is None else list(self.index.names)
+        spare_rows = len(table) - table_positions(episodes)[1]
+        # A frame may answer for other rows than the log kept, since its index tells which.
+        is_indexed = self.index is not None and (spare_rows > 0 or None not in levels)
+        require(
+            is_indexed or not spare_rows,
+            f"{table.source}: a policy table needs a column 'state', or the columns that --state "
+            f"names in the log. Its columns are {', '.join(repr(c.name) for c in table.columns)}.",
+        )
+        index_names = {str(level) for level in levels if level is not None}
+        columns = [column for column in table.columns if column.name not in index_names]
+        headers = tuple(column.name for column in columns)
+        if episodes.discrete:
+            logged = labels_of(episodes.actions, episodes.action_labels)
+            labels = labels_in_names(list(headers), logged)
+            return RowPolicy(probability_matrix(table, columns), labels, self.index)
+        require(
+            are_unnamed(headers) or action_order(episodes, headers),
+            f"{table.source}: the log's actions are continuous, so a policy's columns need the "
+            f"names of the log's columns of actions, and not {few_labels(headers)}.",
+        )
+        amounts = np.column_stack([numbers(table, column) for column in columns])
+        return RowPolicy(amounts, headers, self.index)
 
 
 def _tabular(
@@ -90,7 +106,8 @@ def _tabular(
         require(columns, f"{table.source}: a policy table needs its actions, in rows or columns.")
         action_labels = _wide_labels([column.name for column in columns], logged)
         chances = probability_matrix(table, columns)
-        repeated, problem = ~pl.Series(states).is_first_distinct(), "this state is listed twice."
+        repeated = ~pl.Series(states).is_first_distinct()
+        problem = "this state is listed twice."
     if repeated.any():
         table.reject(state_columns[0], repeated.arg_true()[0], problem)
     require(

@@ -9,6 +9,7 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError
 from ris_lightning.origin import Distribution
 from ris_lightning.policies.base import DiscretePolicy, match_labels
+from ris_lightning.scores import likeliest_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,4 +40,4 @@ class TabularPolicy(DiscretePolicy):
         return Distribution(self.table, self.action_labels, self.inputs(episodes))
 
     def deterministic(self) -> "TabularPolicy":
-        return replace(self, table=np.eye(self.table.shape[1])[self.table.argmax(axis=1)])
+        return replace(self, table=likeliest_table(self.table, self.action_labels))

@@ -61,7 +61,8 @@ class TorchPolicy(Policy):
             except (TypeError, AttributeError, RuntimeError, IndexError, ValueError) as error:
                 return self._as_a_function(episodes, error)
             labels = getattr(self.module, "action_labels", None)
-            return _scores(answers, episodes, self.sure, as_labels(labels) if labels else None)
+            labels = () if labels is None else as_labels(_array(labels))
+            return _scores(answers, episodes, self.sure, labels or None)
 
     def amounts(self, episodes: Episodes, noise: Array) -> Array:
         """The actions that standard normal noise gives, if its distribution is a normal."""

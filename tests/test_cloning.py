@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from ris_lightning import fit_behavior, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
+from ris_lightning.experiments.tables import mean_interval
 from support import RIS, wait_until
 from test_log_formats import minari_dataset  # noqa: F401
 
@@ -204,3 +205,36 @@ def test_action_columns_in_another_order_are_not_taken_by_place(ris):
 def test_steps_need_episodes(ris):
     demonstrations("labels").with_columns(week=1).write_csv("demos.csv")
     ris("train", "demos.csv", "--step", "week").refused("no column 'episode'")
+
+
+def test_a_counted_log_is_cloned_as_its_copies_would_be(ris):
+    table = pl.DataFrame({"state": [0, 0, 1, 1], "action": [0, 1, 0, 1], "reward": [0, 10, 0, 10]})
+    table.with_columns(n=pl.Series([900, 100, 900, 100])).write_csv("demos.csv")
+    table.with_columns(n=pl.Series([300, 700, 300, 700])).write_csv("new.csv")
+    flags = "--count", "n", "--trainer.max_steps", 100, "--out", "run"
+    ris("train", "demos.csv", *flags).succeeded()
+    summary = saved("run/clone.json")
+    copies = mean_interval(np.repeat([0.0, 10.0], [1800, 200]))
+    assert summary["demonstrator_return"] == pytest.approx(copies._asdict() | {"episodes": 2000})
+    assert summary["episodes"] == summary["steps"] == 2000
+    last = pl.read_csv("run/trace.csv").row(-1, named=True)
+    assert last["nll/minibatch"] == pytest.approx(last["nll/train"], rel=0.01)
+
+    # The same rows with other counts are another log.
+    ris("train", "test", "new.csv", *KEPT, "--out", "tested").succeeded()
+    assert saved("tested/metrics.json")["accuracy/test"] == pytest.approx(0.3)
+    more = "--ckpt_path", "run/checkpoints/last.ckpt", "--trainer.max_steps", 110
+    ris("train", "new.csv", *more).refused("other episodes")
+
+
+def test_the_demonstrators_return_allows_for_weights_and_clusters(ris):
+    users = np.arange(60) // 6
+    table = pl.DataFrame({"action": np.arange(60) % 2, "reward": users, "user": users})
+    table.with_columns(state=0, w=1 + users).write_csv("demos.csv")
+    start = "train", "demos.csv", "--trainer.max_steps", 1
+    ris(*start, "--cluster", "user", "--out", "a").succeeded()
+    of_users = mean_interval(np.arange(10.0))._asdict() | {"episodes": 60}
+    assert saved("a/clone.json")["demonstrator_return"] == pytest.approx(of_users)
+    ris(*start, "--weight", "w", "--out", "b").succeeded()
+    found = saved("b/clone.json")["demonstrator_return"]["value"]
+    assert found == pytest.approx(np.average(users, weights=1 + users))

@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
+from scipy.special import softmax
 from torch.utils.data import DataLoader, TensorDataset
 
 from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
@@ -272,3 +273,38 @@ def test_a_refused_log_leaves_later_loaders_working(loop):
     with pytest.raises(ValueError, match="The fit reads the columns"):
         getattr(trainer_with(), loop)(module, narrow)
     assert DataLoader.__init__ is constructor
+
+
+def test_text_states_and_actions_keep_their_meaning_in_the_data_modules_own_loaders():
+    places = np.arange(60) % 2
+    log = {"state": np.array(["high", "low"])[places], "action": np.array(["wait", "act"])[places]}
+    data = EpisodesDataModule(log=log)
+    trainer = trainer_with(max_steps=20)
+    trainer.fit(module := BehaviorModule(), data)
+    (expected,) = trainer.test(module, data, verbose=False)
+    assert trainer.test(module, data.val_dataloader(), verbose=False) == [pytest.approx(expected)]
+    with pytest.raises(ValueError, match="places, from 0 to 1"):
+        trainer.test(module, DataLoader([(2, 0)]))
+
+
+def test_raw_pairs_do_not_drop_a_logs_counts():
+    log = {"state": [0, 0], "action": [0, 1], "n": [90, 10]}
+    with pytest.raises(ValueError, match="weights or counts"):
+        EpisodesDataModule(log=log, columns={"count": "n"}).train_dataloader()
+
+
+def test_a_head_that_has_no_wiring_is_tested_only_on_the_log_of_its_fit():
+    def target(seen):
+        return softmax(seen, axis=1)
+
+    def data_of(seed):
+        rng = np.random.default_rng(seed)
+        log = {"obs": rng.normal(seed, size=(60, 2)), "action": rng.integers(2, size=60)}
+        log["reward"] = log["action"]
+        return EpisodesDataModule(log=log, columns={"one_step": True}, target=target)
+
+    trainer = trainer_with(max_steps=5)
+    trainer.fit(module := small(head="residual"), data_of(0))
+    assert trainer.test(module, data_of(0), verbose=False)[0]["nll/test"] > 0
+    with pytest.raises(ValueError, match="cannot predict on its own"):
+        trainer.test(module, data_of(5))

@@ -1,12 +1,16 @@
 """What a run says of its clone: how well it fits, and what it earns beside its demonstrator."""
 
+import math
 from typing import Any
+
+import numpy as np
 
 from ris_lightning.arrays import Array, derive_seed
 from ris_lightning.envs.tasks import Task, make_task
-from ris_lightning.experiments.tables import mean_interval
+from ris_lightning.experiments.tables import student_interval
 from ris_lightning.policies.base import Policy
 from ris_lightning.training.training_data import TrainingData
+from ris_lightning.units import Units
 
 FORMAT = 1
 USUAL_ROLLOUTS = 100
@@ -28,26 +32,32 @@ def summary_of_clone(
 ) -> dict[str, Any]:
     """`row` is the trace's, where the clone was kept."""
     episodes = data.as_given()
+    units = Units.of(episodes)
     earned = None
     if clone is not None and (count := rollouts_wanted(config)):
         task = task_of_clone(clone, config)
         seed = derive_seed(data.seed, 3)
-        earned = _mean(
-            task.simulator.returns(
-                task.target, count, task.horizon, data.gamma, seed, config["workers"]
-            )
+        returns = task.simulator.returns(
+            task.target, count, task.horizon, data.gamma, seed, config["workers"]
         )
+        earned = _mean_return(returns, Units(np.arange(count + 1)))
+    logged = _mean_return(episodes.returns(data.gamma), units) if episodes.rewards.any() else None
     return {
         "format": FORMAT,
-        "episodes": len(episodes),
-        "steps": episodes.steps,
+        "episodes": units.weights.copies,
+        "steps": units.step_weights.copies,
         **{tag: row[tag] for tag in FIT_TAGS if tag in row},
         "return": earned,
-        "demonstrator_return": _mean(episodes.returns(data.gamma))
-        if episodes.rewards.any()
-        else None,
+        "demonstrator_return": logged,
     }
 
 
-def _mean(returns: Array) -> dict[str, float]:
-    return {**mean_interval(returns)._asdict(), "episodes": len(returns)}
+def _mean_return(returns: Array, units: Units) -> dict[str, float]:
+    """With Student's 95% interval, which allows for weights, counts and clusters."""
+    weights = units.weights
+    mean = float(weights.mean(returns))
+    influence = units.totals(weights.influence(returns - mean)) / weights.total
+    count = units.count
+    variance = float(influence @ influence) * count / (count - 1) if count > 1 else math.nan
+    interval = student_interval(mean, math.sqrt(variance), count)
+    return {**interval._asdict(), "episodes": weights.copies}

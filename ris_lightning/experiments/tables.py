@@ -52,13 +52,17 @@ def squared_errors(trials: pl.DataFrame, **wanted: Any) -> Array:
     return np.where(np.isnan(errors), np.inf, errors)
 
 
+def student_interval(mean: float, standard_error: float, count: int) -> Interval:
+    margin = float(stdtrit(count - 1, 0.975)) * standard_error
+    return Interval(mean, mean - margin, mean + margin)
+
+
 def mean_interval(values: Array) -> Interval:
     """The mean over trials, with Student's 95% interval."""
+    count = len(values)
     with np.errstate(over="ignore", invalid="ignore"):
-        mean, count = float(values.mean()), len(values)
         spread = float(values.std(ddof=1)) if count > 1 else math.nan
-    margin = float(stdtrit(count - 1, 0.975)) * spread / math.sqrt(count)
-    return Interval(mean, mean - margin, mean + margin)
+        return student_interval(float(values.mean()), spread / math.sqrt(count), count)
 
 
 def _resampled_means(values: Array) -> Array:

@@ -15,7 +15,7 @@ from ris_lightning.units import shuffled_rows
 
 
 class Batch(NamedTuple):
-    """Rows of a `Design`, which explains each part. Training needs the first four and the last."""
+    """Rows of a `Design`, which explains each part."""
 
     features: Tensor
     targets: Tensor
@@ -55,7 +55,9 @@ class Batch(NamedTuple):
         return self.mapped(lambda part: _selected(part, rows))
 
     def for_training(self) -> "Batch":
-        return Batch(*self[:4])._replace(weights=self.weights)
+        """With weights that are 1 on average among these rows, so that the loss is a mean."""
+        weights = None if self.weights is None else self.weights / self.weights.mean()
+        return Batch(self.features, self.targets, self.offset, self.directions, weights=weights)
 
 
 def _tensor(values: Array | float | None) -> Any:
@@ -96,7 +98,8 @@ class ShuffledBatches(DistributedSampler[Tensor]):
     """
 
     def __init__(self, steps: Steps, size: int, seed: int, trainer: Trainer | None) -> None:
-        processes, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+        processes = 1 if trainer is None else trainer.world_size
+        rank = 0 if trainer is None else trainer.global_rank
         super().__init__(steps, processes, rank, seed=seed)
         self.rows = len(steps)
         self.size = max(min(size, self.rows // processes), 1)
@@ -106,7 +109,8 @@ class ShuffledBatches(DistributedSampler[Tensor]):
         return self.rows // (self.size * self.num_replicas)
 
     def __iter__(self) -> Iterator[Tensor]:
-        epoch, done = self.epoch, 0
+        epoch = self.epoch
+        done = 0
         if self.trainer is not None and self.trainer.training:
             progress = self.trainer.fit_loop.epoch_loop.batch_progress
             done = progress.current.completed

@@ -11,6 +11,7 @@ from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader
 
 from ris_lightning.arrays import derive_seed
+from ris_lightning.case_weights import CaseWeights
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.episodes import Episodes, require_within_horizon
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
     Log = Any
     GivenPolicy = Any
 else:
-    Log, GivenPolicy = str | list[str] | None, str | None
+    Log = str | list[str] | None
+    GivenPolicy = str | None
 
 USUAL_EPISODES = 400
 USUAL_VALIDATION_EPISODES = 80
@@ -46,7 +48,7 @@ def _agree(ours: list[float], saved: list[float]) -> bool:
 
 
 def _holds_out_the_same(data: TrainingData, saved: dict[str, Any]) -> bool:
-    return "held_out" not in saved or _agree(data.sizes(data.held_out), saved["held_out"])
+    return "held_out" not in saved or _agree(data.checksums(data.held_out), saved["held_out"])
 
 
 class EpisodesDataModule(GuardedDataModule, HoldsEpisodes):
@@ -122,6 +124,7 @@ class EpisodesDataModule(GuardedDataModule, HoldsEpisodes):
         require_whole("--data.episodes", episodes, 1)
         require_whole("--data.validation_episodes", validation_episodes, 1)
         require_whole("--data.batch_size", batch_size, 1)
+        require_whole("seed", seed, 0, 2**32 - 1)
         if truth_episodes is not None:
             require_whole("--data.truth_episodes", truth_episodes, 2)
         if workers is not None:
@@ -133,11 +136,17 @@ class EpisodesDataModule(GuardedDataModule, HoldsEpisodes):
         self.task = make_task(env, self._behavior, self._target, horizon, noise) if env else None
         if self.task is not None and target_deterministic:
             self.task = replace(self.task, target=self.task.target.deterministic())
-        self._log, self._deterministic, self._horizon = log, target_deterministic, horizon
+        self._log = log
+        self._deterministic = target_deterministic
+        self._horizon = horizon
         self._whole_clusters = True
         self._columns: dict[str, Any] = columns or {}
-        self.gamma, self.seed, self.batch_size, self._workers = gamma, seed, batch_size, workers
-        self.sizes, self._truth_episodes = (episodes, validation_episodes), truth_episodes
+        self._workers = workers
+        self._truth_episodes = truth_episodes
+        self.gamma = gamma
+        self.seed = seed
+        self.batch_size = batch_size
+        self.sizes = episodes, validation_episodes
 
     @classmethod
     def of(cls, data: TrainingData, **settings: Any) -> "EpisodesDataModule":
@@ -152,25 +161,24 @@ class EpisodesDataModule(GuardedDataModule, HoldsEpisodes):
 
     @cached_property
     def data(self) -> TrainingData:
-        if self.task is not None:
+        if self.task is None:
+            data = replace(self._logged_data(), horizon=self._horizon)
+        else:
             data = TrainingData.simulated(
                 self.task, self.sizes, self.gamma, self.seed, self.truth(), self._workers
             )
-        else:
-            policies = self._target, self._behavior
-            episodes = self._read()
-            require_within_horizon(episodes, self._horizon)
-            if self._target is not None or episodes.target_logp is not None:
-                episodes = score(episodes, *policies, self._deterministic).episodes
-            is_applied = self.trainer is not None and self.trainer.state.fn not in (None, "fit")
-            if is_applied and len(episodes) == 1:  # too few to split, but enough to score
-                data = TrainingData(episodes, 1, slice(None), self.gamma, self.seed, *policies)
-            else:
-                data = TrainingData.logged(
-                    episodes, self.gamma, self.seed, *policies, self._whole_clusters
-                )
-            data = replace(data, horizon=self._horizon)
         return replace(data, deterministic=self._deterministic)
+
+    def _logged_data(self) -> TrainingData:
+        policies = self._target, self._behavior
+        episodes = self._read()
+        require_within_horizon(episodes, self._horizon)
+        if self._target is not None or episodes.target_logp is not None:
+            episodes = score(episodes, *policies, self._deterministic).episodes
+        is_applied = self.trainer is not None and self.trainer.state.fn not in (None, "fit")
+        if is_applied and CaseWeights.of(episodes).copies == 1:  # it can be scored, unsplit
+            return TrainingData(episodes, 1, slice(None), self.gamma, self.seed, *policies)
+        return TrainingData.logged(episodes, self.gamma, self.seed, *policies, self._whole_clusters)
 
     def _read(self) -> Episodes:
         require(self._log is not None, "Say what to train on: --env hopper, or --log FILE.")
@@ -252,19 +260,21 @@ class EpisodesDataModule(GuardedDataModule, HoldsEpisodes):
         if fitted_to is None:
             return False
         if "sizes" in fitted_to:
-            return not _agree(self.data.sizes(), fitted_to["sizes"])
+            return not _agree(self.data.checksums(), fitted_to["sizes"])
         return not self._matches(fitted_to)
 
     def state_dict(self) -> dict[str, Any]:
         episodes = self.data.episodes
         digest = hashlib.sha256(f"{self.data.fitted_count} {float(self.data.gamma)}".encode())
         digest.update(episodes.offsets.astype("<i8").tobytes())
-        sums = [float(np.exp(c).sum()) for c in (episodes.target_logp,) if c is not None]
+        sums = [float(episodes.rewards.sum())]
+        if episodes.target_logp is not None:
+            sums.append(float(np.exp(episodes.target_logp).sum()))
         return {
             "digest": digest.hexdigest(),
-            "sums": [float(episodes.rewards.sum()), *sums],
-            "sizes": self.data.sizes(),
-            "held_out": self.data.sizes(self.data.held_out),
+            "sums": sums,
+            "sizes": self.data.checksums(),
+            "held_out": self.data.checksums(self.data.held_out),
             "seed": int(self.data.seed),
             "whole_clusters": self._whole_clusters,
         }

@@ -127,6 +127,8 @@ class BehaviorModule(GuardedModule, SmallStepModule):
         super().setup(stage)
         if stage != "fit" and self._wiring is not None:
             return
+        if stage != "fit" and self.fitted_to is not None:
+            self._require_episodes_of_the_fit()
         data = training_data(self.trainer)
         if data is not None:
             self._set_up_for_episodes(data)
@@ -207,7 +209,9 @@ class BehaviorModule(GuardedModule, SmallStepModule):
 
     def training_step(self, batch: Any) -> Tensor:
         batch = self._prepared(batch)
-        log_prob: Tensor = self.learner(*batch[:4])
+        log_prob: Tensor = self.learner(
+            batch.features, batch.targets, batch.offset, batch.directions
+        )
         loss = -(log_prob if batch.weights is None else log_prob * batch.weights).mean()
         # Logging takes a tenth of a step's time, so it is done only when it will be written.
         step = self.global_step

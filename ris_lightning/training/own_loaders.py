@@ -9,9 +9,10 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from ris_lightning.arrays import Array
+from ris_lightning.arrays import Array, dense_codes
+from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import Episodes, states_of
-from ris_lightning.errors import require
+from ris_lightning.errors import InputError, require
 from ris_lightning.labels import spelled
 from ris_lightning.policies.clone import Wiring
 
@@ -31,9 +32,10 @@ def _parts(batch: Any) -> tuple[Array, Array | None]:
     if isinstance(batch, Mapping):
         require("observations" in batch, FORMS)
         batch = batch["observations"], batch.get("actions")
-    inputs, actions, *_ = map(
-        as_array, (*batch, None) if isinstance(batch, Sequence) else (batch, None)
-    )
+    given = batch if isinstance(batch, Sequence) else [batch]
+    require(len(given), FORMS)
+    inputs = as_array(given[0])
+    actions = as_array(given[1]) if len(given) > 1 else None
     require(inputs.dtype.kind in "biuf" and inputs.ndim, FORMS)
     if inputs.ndim > 1 or inputs.dtype.kind == "f":
         inputs = inputs.reshape(len(inputs), -1).astype(np.float64)
@@ -55,21 +57,31 @@ def _with_actions(episodes: Episodes, actions: Array) -> Episodes:
     return replace(episodes, actions=codes, action_labels=labels)
 
 
+def _as_fitted(numbers: Array, labels: tuple[str, ...], what: str) -> Array:
+    """A tensor holds no text. If the fit's labels are text, the numbers are places among them."""
+    are_text = bool(labels) and spelled(np.arange(len(labels)), labels).dtype.kind == "U"
+    if not are_text or numbers.dtype == bool:
+        return numbers
+    require(
+        numbers.min() >= 0 and numbers.max() < len(labels),
+        f"The fit's {what} are text, so a batch gives their places, from 0 to {len(labels) - 1}.",
+    )
+    return np.array(labels)[numbers]
+
+
 def episodes_of(batch: Any, wiring: Wiring, needs_actions: bool) -> Episodes:
     """Each row as an episode of one step."""
     inputs, actions = _parts(batch)
-    episodes = wiring.as_log(*((None, inputs) if inputs.ndim == 1 else (inputs, None)))
+    if inputs.ndim == 1:
+        episodes = wiring.as_log(None, _as_fitted(inputs, wiring.features.states, "states"))
+    else:
+        episodes = wiring.as_log(inputs, None)
     if not needs_actions:
         return episodes
-    require(actions is not None, FORMS)
-    assert actions is not None
-    labels = np.array(wiring.labels)
-    if (
-        actions.ndim == 1
-        and len(labels)
-        and not np.char.isdecimal(np.char.lstrip(labels, "-")).all()
-    ):
-        return replace(episodes, actions=actions)  # places among its `action_labels`
+    if actions is None:
+        raise InputError(FORMS)
+    if actions.ndim == 1:
+        actions = _as_fitted(actions, wiring.labels, "actions")
     return _with_actions(episodes, actions)
 
 
@@ -82,28 +94,39 @@ def surveyed(trainer: Trainer, stage: str) -> tuple[Episodes, int]:
     found = []
     steps = 0
     for batch in loader:
-        found.append(parts := _parts(batch))
-        require(parts[1] is not None, FORMS)
-        if (steps := steps + len(parts[0])) >= MOST_STEPS_SURVEYED:
+        inputs, actions = _parts(batch)
+        require(actions is not None, FORMS)
+        found.append((inputs, actions))
+        steps += len(inputs)
+        if steps >= MOST_STEPS_SURVEYED:
             dataset = getattr(loader, "dataset", None)
             steps = len(dataset) if isinstance(dataset, Sized) else steps
             break
     require(found, "The loader gives no batch.")
-    inputs, actions = map(np.concatenate, zip(*found, strict=True))
+    inputs, all_actions = map(np.concatenate, zip(*found, strict=True))
     seen: dict[str, Any] = {"observations": inputs}
     if inputs.ndim == 1:
-        seen = dict(zip(("states", "state_labels"), _coded(inputs), strict=True))
+        codes, labels = _coded(inputs)
+        seen = {"states": codes, "state_labels": labels}
     zeros = np.zeros(len(inputs), np.int64)
     blank = Episodes(offsets=np.arange(len(zeros) + 1), actions=zeros, rewards=zeros, **seen)
-    return trainer.strategy.broadcast(_with_actions(blank, actions)), steps
+    return trainer.strategy.broadcast(_with_actions(blank, all_actions)), steps
 
 
 def raw_pairs(episodes: Episodes) -> tuple[Tensor, Tensor]:
-    """The observations or else the states, and the actions. Text is given as its codes."""
+    """The observations or else the states, and the actions.
+
+    Text is given as its place among the labels that occur, which is how a fit numbers them.
+    """
+    require(
+        CaseWeights.of(episodes).given is None,
+        "Raw pairs cannot hold the log's weights or counts. Give the Trainer the data module "
+        "itself, and not its loaders.",
+    )
 
     def whole_numbers(codes: Array, labels: tuple[str, ...] | None) -> Tensor:
         values = spelled(codes, labels)
-        return torch.tensor(values if values.dtype.kind == "i" else codes)
+        return torch.tensor(values if values.dtype.kind == "i" else dense_codes(codes))
 
     if episodes.observations is not None:
         require(episodes.states is None, "Raw pairs hold observations or a state, but not both.")

@@ -32,19 +32,26 @@ class TrainingData:
     truth: TrueValue | None = None  # for display alone
     deterministic: bool = False  # whether the target takes its likeliest action
     horizon: int | None = None
-    counts: Array | None = None  # of the log's episodes, where those were shared out
+    counts: Array | None = None  # the log's own, since `episodes` has them split between the sides
 
     @classmethod
     def simulated(
         cls, task: Task, sizes: tuple[int, int], gamma: float, seed: int, truth: TrueValue,
         workers: int | None = 1,
     ) -> "TrainingData":  # fmt: skip
-        seeds = seed, derive_seed(seed, 1)
-        batches = [task.collect(*pair, workers) for pair in zip(sizes, seeds, strict=True)]
-        episodes, count = concatenate(batches), sizes[0]
-        policies = task.target, task.behavior
+        count, validated = sizes
+        fitted = task.collect(count, seed, workers)
+        held_out = task.collect(validated, derive_seed(seed, 1), workers)
         return cls(
-            episodes, count, slice(count), gamma, seed, *policies, truth, False, task.horizon
+            episodes=concatenate([fitted, held_out]),
+            fitted_count=count,
+            reported=slice(count),
+            gamma=gamma,
+            seed=seed,
+            target=task.target,
+            behavior=task.behavior,
+            truth=truth,
+            horizon=task.horizon,
         )
 
     @classmethod
@@ -61,7 +68,7 @@ class TrainingData:
             origin = Origin(shape=(size, episodes.steps), table_rows=episodes.steps)
             episodes = replace(episodes, origin=origin)
         units = Units.of(episodes, seed) if whole_clusters else Units(episodes.offsets, None, seed)
-        if units.counts is not None:
+        if units.counts is not None:  # an episode is listed on each side that has copies of it
             held_out = units.held_out_copies(VALIDATED_ONE_IN)
             counts = np.r_[units.counts - held_out, held_out]
             order = np.flatnonzero(counts) % size
@@ -84,10 +91,15 @@ class TrainingData:
         episodes = self.episodes.select(self.reported)
         return episodes if self.counts is None else with_origin(episodes, counts=self.counts)
 
-    def sizes(self, rows: slice = slice(None)) -> list[float]:
+    def checksums(self, rows: slice = slice(None)) -> list[float]:
         """Sums that tell these steps from others, in any order and despite rounding."""
-        seen = self.episodes.actions, self.episodes.states, self.episodes.observations
-        return [float(np.abs(c[rows]).sum(dtype=np.float64)) for c in seen if c is not None]
+        episodes = self.episodes
+        weights = CaseWeights.of_steps(episodes).at(rows)
+        return [
+            float(weights.times(np.abs(part[rows]).T).sum(dtype=np.float64))
+            for part in (episodes.actions, episodes.states, episodes.observations)
+            if part is not None
+        ]
 
     @property
     def held_out(self) -> slice:

@@ -186,3 +186,8 @@ def test_a_class_is_chosen_before_its_settings(ris, fits, flags):
     ris("sweep", *SMALL, *HERE, *flags.split()).succeeded()
     made = {(c["optimizer"]["class_path"], c["optimizer"]["init_args"]["lr"]) for c in fits}
     assert made == {("torch.optim.SGD", 0.1), ("torch.optim.Adam", 0.1)}
+
+
+def test_a_sweep_keeps_to_the_return_range(ris):
+    done = ris("sweep", *SMALL, *HERE, "--hidden-layers", 0, "--return-range", "0,1")
+    assert done.code == 1 and "the log's returns run from" in done.err

@@ -51,7 +51,8 @@ class Results:
 
     def __str__(self) -> str:
         done = len(self.finished)
-        return f"{done} trial{'s' * (done != 1)} finished and {len(self.failed)} failed."
+        noun = "trial" if done == 1 else "trials"
+        return f"{done} {noun} finished and {len(self.failed)} failed."
 
 
 class Extension(NamedTuple):
@@ -127,9 +128,11 @@ def run_trials(
                 if result is None:
                     failed[number] = error or "no result"
                 else:
-                    result = extension.joined(saved[number], result) if number in saved else result
+                    if number in saved:
+                        result = extension.joined(saved[number], result)
                     # Python's own JSON: an estimate that overflowed must come back as infinity.
-                    write_text(_path(plan, number), text := json.dumps(result))
+                    text = json.dumps(result)
+                    write_text(_path(plan, number), text)
                     finished[number] = json.loads(text)
                 advance(1)
     _record_failures(plan, failed)

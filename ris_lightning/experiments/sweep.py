@@ -24,7 +24,7 @@ from ris_lightning.experiments.runner import (
 )
 from ris_lightning.experiments.sweep_figures import architecture_bars, mean_trace, settings_compared
 from ris_lightning.experiments.sweep_tables import mean_traces, summary_of, trials_of, with_values
-from ris_lightning.experiments.sweep_trial import TRACED, Source, SweepTrial, joined
+from ris_lightning.experiments.sweep_trial import TRACED, Source, SweepTrial, joined_results
 from ris_lightning.experiments.tables import write_table
 from ris_lightning.models.behavior.choice import default_fit
 from ris_lightning.progress import hushed
@@ -42,7 +42,10 @@ MEASURES = ("mse", "val_nll", "val_accuracy", "val_rmse", "median_estimate")
 def sweep(
     trial: SweepTrial, base: dict[str, Any], axes: dict[str, Any], plan: Plan, name: str
 ) -> tuple[Results, pl.DataFrame | None]:
-    """And its summary. `axes` is what a later sweep in the folder may add to."""
+    """Run the trials, write their tables and figures, and give the summary if any finished.
+
+    `base` is the config that the grid changes, and `axes` is what a later sweep may add to.
+    """
     identities = {group: source.identity for group, source in trial.sources.items()}
     settings = {"experiment": "sweep", **axes, **identities.pop("", {})}
     settings |= {key: value for key, value in flattened(base).items() if key not in NOT_SETTINGS}
@@ -51,11 +54,12 @@ def sweep(
         all(identities.get(group) == identity for group, identity in earlier.items()),
         f"--out {plan.folder} holds a sweep of other logs or policies. Choose another folder.",
     )
-    settings |= {"other_data": identities} if identities else {}
+    if identities:
+        settings["other_data"] = identities
     with hushed():  # the runner names any damaged file
         saved = saved_trials(plan)
     done = {derive_seed(plan.seed, n): frozenset(r.get("traces", ())) for n, r in saved.items()}
-    extension = Extension((*axes, "other_data"), trial.is_whole, joined)
+    extension = Extension((*axes, "other_data"), trial.is_whole, joined_results)
     results = run_trials(replace(trial, done=done), plan, settings, f"Sweeping {name}", extension)
     if not results.finished:
         return results, None
@@ -120,10 +124,8 @@ def _write_board(
     board.experiment.add_custom_scalars(LAYOUT)
     for row in traces.filter(cell=cell.label).iter_rows(named=True):
         values = {tag: row[tag] for tag in TRACED[1:] if row.get(tag) is not None} | flat_lines
-        errors = [tag for tag in values if tag.endswith("/mse")]
-        values |= {
-            t.replace("/", "/log10_"): float(safe_log(values[t])) / math.log(10) for t in errors
-        }
+        for tag in [tag for tag in values if tag.endswith("/mse")]:
+            values[tag.replace("/", "/log10_")] = float(safe_log(values[tag])) / math.log(10)
         board.log_metrics(storable(values | overview_of(values)), row["step"])
     metrics = {
         f"{stop['weights'].replace('ris_', 'stop_')}/{key}": stop[key]

@@ -1,7 +1,7 @@
 """One trial of a sweep: a fresh batch or split, fitted with the settings of each cell."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,11 +9,15 @@ import torch
 from jsonargparse import ArgumentParser
 from lightning.pytorch import Trainer
 
+from ris_lightning.arrays import Array
+from ris_lightning.case_weights import CaseWeights
 from ris_lightning.envs.tasks import Task
 from ris_lightning.envs.truth import TrueValue
 from ris_lightning.episodes import countable, is_sequential
-from ris_lightning.evaluation import Settings, report_on
+from ris_lightning.evaluation import report_on
 from ris_lightning.experiments.grid import Cell
+from ris_lightning.experiments.run_settings import evaluation_settings
+from ris_lightning.experiments.runner import Result
 from ris_lightning.files import allow_imports_from_here
 from ris_lightning.networks.trainer import as_list, fit, make_trainer, seeded
 from ris_lightning.policies.scoring import ScoredLog
@@ -28,7 +32,6 @@ from ris_lightning.training.schedule import with_validation
 from ris_lightning.training.stopping import RULE_OF_WEIGHTS
 from ris_lightning.training.training_data import TrainingData
 
-Result = dict[str, Any]  # "rows", and "traces" by the label of a cell
 TRACED = (
     "step", "nll/train", "nll/val", "ris/estimate", "ris/mse", "ris/log_mean_weight",
     "ris_calibrated/estimate", "ris_calibrated/mse", "accuracy/val", "rmse/val",
@@ -82,7 +85,8 @@ def _fitted(data: TrainingData, config: dict[str, Any]) -> tuple[BehaviorModule,
     parsed = _parser().parse_object({name: config[name] for name in ("trainer", "model")})
     with seeded(data.seed):  # a user's body draws its first weights, and its dropout
         made = _parser().instantiate(parsed)
-        module, callback = made.model, RISCallback(**config["ris"])
+        module = made.model
+        callback = RISCallback(**config["ris"])
         use_optimizers(module, config)
         settings = with_validation(vars(made.trainer), callback.every, bool(config["lr_scheduler"]))
         settings |= {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -99,7 +103,7 @@ class SweepTrial:
     done: Mapping[int, frozenset[str]] = field(default_factory=dict)  # labels, by a trial's seed
 
     def __call__(self, seed: int) -> Result:
-        """Of the cells that are not done."""
+        """The "rows" of the cells that are not done, and their "traces" by label."""
         torch.set_num_threads(1)
         done = self.done.get(seed, frozenset())
         result: Result = {"rows": [], "traces": {}}
@@ -107,16 +111,18 @@ class SweepTrial:
             own = [cell for cell in self.cells if cell.group == group]
             if waiting := [cell for cell in own if cell.label not in done]:
                 found = _of_one_group(waiting, source, seed)
-                is_new = len(waiting) == len(own)
-                rows = [{**row, "group": group} for row in found["rows"] if is_new or row["cell"]]
-                result = joined(result, {**found, "rows": rows})
+                rows = found["rows"]
+                if len(waiting) < len(own):  # the saved trial has the closed forms' rows already
+                    rows = [row for row in rows if row["cell"]]
+                rows = [row | {"group": group} for row in rows]
+                result = joined_results(result, {**found, "rows": rows})
         return result
 
     def is_whole(self, result: Result) -> bool:
         return all(cell.label in result["traces"] for cell in self.cells)
 
 
-def joined(first: Result, second: Result) -> Result:
+def joined_results(first: Result, second: Result) -> Result:
     return {"rows": first["rows"] + second["rows"], "traces": first["traces"] | second["traces"]}
 
 
@@ -125,21 +131,22 @@ def _of_one_group(cells: Sequence[Cell], source: Source, seed: int) -> Result:
     data = source.draw(config, seed)
     reported = data.as_given()
     log = data.scores_of(reported) if data.has_target else None
-    fits, traces = {}, {}
+    traces = {}
+    # Both are by the name of the weights, followed by the cell's place.
+    fits: dict[str, Array] = {}
     details: dict[str, dict[str, Any]] = {}
     for place, cell in enumerate(cells):
         module, callback = _fitted(data, cell.config)
-        trace, stops = callback.trace, callback.stops()
+        trace = callback.trace
         traces[cell.label] = {tag: [row[tag] for row in trace] for tag in TRACED if tag in trace[0]}
-        kept = {"clone": None} if log is None else callback.kept_log_probs(module, data, log)
-        for weights, log_prob in kept.items():
-            rule = "val_nll" if log is None else RULE_OF_WEIGHTS[weights]
-            fits[name := f"{weights}/{place}"] = log_prob
-            details[name] = {"hidden_layers": cell.layers, "cell": cell.label}
-            details[name] |= {
-                key: stops[rule][t] for key, t in AT_THE_STOP.items() if t in trace[0]
-            }
-    shared = {"episodes": len(reported), "truth": data.truth and data.truth.value}
+        stops = callback.stops()
+        if log is None:
+            details[f"clone/{place}"] = _details(cell, stops["val_nll"])
+            continue
+        for weights, log_prob in callback.kept_log_probs(module, data, log).items():
+            fits[f"{weights}/{place}"] = log_prob
+            details[f"{weights}/{place}"] = _details(cell, stops[RULE_OF_WEIGHTS[weights]])
+    shared = {"episodes": CaseWeights.of(reported).copies, "truth": data.truth and data.truth.value}
     if log is None:
         blank = {"weights": "clone", "estimator": None, "estimate": None, "recommended": False}
         return {"rows": [blank | shared | own for own in details.values()], "traces": traces}
@@ -147,12 +154,19 @@ def _of_one_group(cells: Sequence[Cell], source: Source, seed: int) -> Result:
     return {"rows": [row | shared for row in rows], "traces": traces}
 
 
-def _report(log: ScoredLog, data: TrainingData, config: dict[str, Any], fits: Any) -> Report:
+def _details(cell: Cell, stop: dict[str, float]) -> dict[str, Any]:
+    """`stop` is the row of the trace at which the fit was kept."""
+    measured = {key: stop[tag] for key, tag in AT_THE_STOP.items() if tag in stop}
+    return {"hidden_layers": cell.layers, "cell": cell.label, **measured}
+
+
+def _report(
+    log: ScoredLog, data: TrainingData, config: dict[str, Any], fits: dict[str, Array]
+) -> Report:
     # A sweep compares weights, so it does not wait for learnt dynamics.
     has_network = is_whole(log.target) and not countable(log.episodes) and len(log.episodes) > 1
     q_fit = config["q_fit"] or ("mlp" if has_network and is_sequential(log.episodes) else None)
-    history = config["model"]["history"]
-    settings = Settings(None, history, data.gamma, q_fit, 0, data.seed, horizon=data.horizon)
+    settings = replace(evaluation_settings(data, config), q_fit=q_fit, resamples=0)
     return report_on(log, settings, fits)
 
 

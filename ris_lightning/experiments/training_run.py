@@ -15,8 +15,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ris_lightning.errors import require
-from ris_lightning.evaluation import Settings, report_on
+from ris_lightning.evaluation import report_on
 from ris_lightning.experiments.cloning import rollouts_wanted, summary_of_clone, task_of_clone
+from ris_lightning.experiments.run_settings import evaluation_settings
 from ris_lightning.experiments.tables import write_table
 from ris_lightning.experiments.trace_figures import run_trace
 from ris_lightning.files import atomic_path, write_json, write_text
@@ -61,7 +62,7 @@ _ConfigDumper.add_implicit_resolver(
 )
 
 
-class Results(NamedTuple):
+class RunSummary(NamedTuple):
     clone: dict[str, Any]
     report: dict[str, Any] | None  # if there is a target
 
@@ -82,7 +83,7 @@ def is_unfinished(folder: Path) -> bool:
 def train_in(
     out: Path, trainer: Trainer, module: BehaviorModule, datamodule: EpisodesDataModule,
     config: dict[str, Any], checkpoint: Path | None, title: str,
-) -> Results | None:  # fmt: skip
+) -> RunSummary | None:  # fmt: skip
     """Fit, and write everything into `out`. Of several processes, only the first has results."""
     callback = next(c for c in trainer.callbacks if isinstance(c, RISCallback))  # type: ignore[attr-defined]
     use_optimizers(module, config)
@@ -106,7 +107,7 @@ def train_in(
         report = _with_training(evaluated.to_dict(), data, callback)
         write_json(out / "report.json", report)
     write_json(out / "clone.json", summary)
-    return Results(summary, report)
+    return RunSummary(summary, report)
 
 
 def trainer_for(
@@ -165,15 +166,7 @@ def _evaluated(
     data: TrainingData, module: BehaviorModule, callback: RISCallback, config: dict[str, Any]
 ) -> Report:
     log = data.scores_of(data.as_given())
-    settings = Settings(
-        history=module.hparams["history"],
-        gamma=data.gamma,
-        seed=data.seed,
-        q_fit=config["q_fit"],
-        return_range=config["return_range"],
-        horizon=data.horizon,
-        minimize=config["minimize"],
-    )
+    settings = evaluation_settings(data, config)
     return report_on(log, settings, callback.kept_log_probs(module, data, log))
 
 

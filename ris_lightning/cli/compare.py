@@ -64,6 +64,7 @@ def run(arguments: list[str]) -> None:
         **{n: own for n, own in flags.columns_named(options).items() if n not in REPEATED}
     )
     layouts = [Layout(**{flag: name}) for flag, name in columns]
+    # A number stands for the log's own columns, as that layout names them.
     targets: list[Source] = [*policies, *range(len(layouts)), *constants]
     router = Router.of(
         dict(zip(names, targets, strict=True)), behavior, settings, options.max_memory
@@ -71,9 +72,10 @@ def run(arguments: list[str]) -> None:
     comparison = compared(router, UnreadLog(options.log, layout, layouts), options.scheduler)
     try:
         print(comparison.to_json() if options.json else comparison)
-        for name, report in comparison.targets.items() if options.json else ():
-            for warning in report.warnings:
-                notice(f"Warning for {name}: {warning}")
+        if options.json:
+            for name, report in comparison.targets.items():
+                for warning in report.warnings:
+                    notice(f"Warning for {name}: {warning}")
     finally:  # a pipe that closes early must not cost the files
         if options.out:
             _write(comparison, options.out, flags.command_text("compare", arguments))
@@ -104,19 +106,24 @@ def _names(files: list[_File], columns: list[str]) -> list[str]:
 
 
 def _files(options: argparse.Namespace) -> list[_File]:
+    """Each --target, with the statistics and the epsilon that are meant for it."""
     paths: list[str] = options.target or []
     agents = [place for place, path in enumerate(paths) if path.lower().endswith(".zip")]
 
-    def dealt(flag: str, given: list[Any], takers: list[int]) -> dict[int, Any]:
+    def by_place(flag: str, values: list[Any], takers: list[int]) -> dict[int, Any]:
+        if not values:
+            return {}
         require(
-            not given or (takers and len(given) in (1, len(takers))),
+            takers and len(values) in (1, len(takers)),
             f"Give --target-{flag} once, or once for each of the {len(agents)} .zip targets, in "
             f"their order. For an agent that has none, give --target-{flag} none.",
         )
-        return dict(zip(takers, given * len(takers), strict=False))
+        if len(values) == 1:
+            return dict.fromkeys(takers, values[0])
+        return dict(zip(takers, values, strict=True))
 
     given = [None if file.lower() == "none" else file for file in options.target_stats or []]
-    stats = dealt("stats", given, agents)
+    stats = by_place("stats", given, agents)
     if len(given) == 1 and given[0] and len({paths[place] for place in agents}) > 1:
         notice(
             f"All {len(agents)} .zip targets get the statistics in {given[0]}. If they were not "
@@ -124,7 +131,6 @@ def _files(options: argparse.Namespace) -> list[_File]:
         )
     numbers = options.target_epsilon or []
     greedy = [place for place in agents if needs_epsilon(paths[place])]
-    epsilons = dealt(
-        "epsilon", numbers, greedy if greedy and len(numbers) != len(agents) else agents
-    )
+    takers = greedy if greedy and len(numbers) != len(agents) else agents
+    epsilons = by_place("epsilon", numbers, takers)
     return [_File(path, stats.get(place), epsilons.get(place)) for place, path in enumerate(paths)]

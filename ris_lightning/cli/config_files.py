@@ -28,27 +28,27 @@ PLAIN_VALUE = re.compile(r"[\w/ -]*|[-+]?[\d.]+(e[-+]?\d+)?")
 PATH_KEYS = ("default_root_dir", "dirpath", "save_dir", "filename")
 
 
-def _split(argument: str) -> list[str]:
+def _split_flag(argument: str) -> list[str]:
     """--flag=value or -cFILE as two words, for the flags that are looked at here."""
     found = re.fullmatch(r"(--config|--env|--ckpt_path)=(.*)|(-c)=?(.+)", argument, re.DOTALL)
     return [word for word in found.groups() if word is not None] if found else [argument]
 
 
-def flag_value(arguments: list[str], flag: str) -> str | None:
+def _flag_value(arguments: list[str], flag: str) -> str | None:
     values = [value for name, value in pairwise(arguments) if name == flag]
     return values[-1] if values else None
 
 
 def with_configs(arguments: list[str]) -> list[str]:
     """Put the preset's config first, or a resumed run's own, and vet every config named."""
-    arguments = [word for argument in arguments for word in _split(argument)]
+    arguments = [word for argument in arguments for word in _split_flag(argument)]
     trust = "--trust" in arguments
     if not trust:
         _vet_section_files(arguments)
     if trust or any(word.startswith("--model.body") for word in arguments):
         allow_imports_from_here()
     resumed = []
-    if checkpoint := flag_value(arguments, "--ckpt_path"):
+    if checkpoint := _flag_value(arguments, "--ckpt_path"):
         saved = Path(checkpoint).absolute().parent.parent / "config.yaml"
         resumed = ["--config", str(saved)] if saved.is_file() else []
     given = {flag.removeprefix("--") for flag, value in _flags(arguments) if value != "null"}
@@ -71,8 +71,12 @@ def with_configs(arguments: list[str]) -> list[str]:
 
 
 def _lifted_limits(given: set[str], resumes: bool) -> list[str]:
-    """The length that the user asks for is not cut short by a limit that they did not set."""
-    in_epochs, in_steps = "trainer.max_epochs" in given, "trainer.max_steps" in given
+    """The length that the user asks for is not cut short by a limit that they did not set.
+
+    `given` holds the keys that they set, by a flag or in a config of their own.
+    """
+    in_epochs = "trainer.max_epochs" in given
+    in_steps = "trainer.max_steps" in given
     if in_epochs and not in_steps:
         return ["--trainer.max_steps=-1"]
     return ["--trainer.max_epochs=null"] if resumes and in_steps and not in_epochs else []

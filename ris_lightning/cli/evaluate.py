@@ -46,7 +46,8 @@ def add_flags(parser: flags.Parser, written: str) -> None:
         help="such as 2GB; a log that needs more goes in batches (default: half of what is free)",
     )
     add("--scheduler", metavar="ADDRESS", help="spread the batches over this Dask scheduler")
-    add = parser.add_argument_group("the method, where the defaults will not do").add_argument
+    method = parser.add_argument_group("the method, where the defaults will not do")
+    add = method.add_argument
     add("--gamma", type=float, default=1.0, metavar="G", help="the discount (default: 1)")
     add("--horizon", type=int, metavar="N", help="the time limit, if no logged episode met it")
     add("--fit", choices=FITS, help="the behavior fit (default: chosen and mended from the data)")
@@ -58,7 +59,7 @@ def add_flags(parser: flags.Parser, written: str) -> None:
         metavar="N",
         help="for the intervals; 0 for no intervals (default: up to 400 on a small log)",
     )
-    add("--seed", type=int, default=0, metavar="S", help="the random seed (default: 0)")
+    flags.add_seed_flag(method)
 
 
 def checked_settings(options: argparse.Namespace) -> Settings:

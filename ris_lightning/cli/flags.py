@@ -105,12 +105,12 @@ def _add(parser: argparse.ArgumentParser, title: str, names: Iterable[str]) -> N
         if name in SWITCHES:
             group.add_argument(flag, action="store_true", help=SWITCHES[name])
             continue
-        kind, word, job = VALUE_FLAGS.get(name) or (str, "COLUMN", COLUMN_FLAGS[name])
-        repeats: dict[str, Any] = (
-            {"action": "append"} if name in getattr(parser, "repeated", ()) else {}
-        )
-        read = _number_or_none if repeats and kind is float else _optional(parser, kind)
-        group.add_argument(flag, type=read, metavar=word, help=job, **repeats)
+        kind, metavar, job = VALUE_FLAGS.get(name) or (str, "COLUMN", COLUMN_FLAGS[name])
+        if name in getattr(parser, "repeated", ()):
+            read = _number_or_none if kind is float else kind
+            group.add_argument(flag, action="append", type=read, metavar=metavar, help=job)
+        else:
+            group.add_argument(flag, type=_optional(parser, kind), metavar=metavar, help=job)
 
 
 def add_log_flags(parser: argparse.ArgumentParser, more_forms: Iterable[str] = ()) -> None:
@@ -197,7 +197,7 @@ def add_workers_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_seed_flag(parser: argparse.ArgumentParser) -> None:
+def add_seed_flag(parser: argparse._ActionsContainer) -> None:
     parser.add_argument(
         "--seed", type=int, default=0, metavar="S", help="the random seed (default: 0)"
     )

@@ -60,7 +60,11 @@ class ExperimentCLI(LightningCLI):
     def __init__(self, arguments: list[str], command: str = "fit", **parser_options: Any) -> None:
         self.command = command
         self.has_new_log = command != "fit" and any(word.startswith("--log") for word in arguments)
-        self._given = {word.partition("=")[0].lstrip("-").replace("-", "_") for word in arguments}
+        self._given = {
+            word.partition("=")[0].removeprefix("--").replace("-", "_")
+            for word in arguments
+            if word.startswith("--")
+        }
         try:
             with quiet_lightning():
                 warnings.filterwarnings("ignore", "LightningCLI's args parameter")
@@ -121,7 +125,9 @@ class ExperimentCLI(LightningCLI):
         for name in DATA_FLAGS:
             parser.link_arguments(name, f"data.{name}")
         for name in ("env", "noise"):
-            parser.link_arguments((name, "env", "log"), f"data.{name}", compute_fn=_of_the_data)
+            parser.link_arguments(
+                (name, "env", "log"), f"data.{name}", compute_fn=_unless_beside_a_log
+            )
         parser.link_arguments("seed_everything", "data.seed", compute_fn=_seed)
         parser.link_arguments(flags.LOG_OPTIONS, "data.columns", compute_fn=_columns)
 
@@ -153,6 +159,10 @@ class ExperimentCLI(LightningCLI):
             trainer.max_steps > 0 or trainer.max_epochs is not None or trainer.max_time,
             "Say when to stop, with --trainer.max_steps or --trainer.max_epochs.",
         )
+
+    @property
+    def folder_name(self) -> str:
+        return re.sub("[/:]", "-", self.data_name)
 
     @property
     def data_name(self) -> str:
@@ -191,7 +201,7 @@ def _hint(reason: str) -> str:
     return "A log goes first, or after --log." if re.fullmatch(r"[^-].*\.[a-z]+", stray) else ""
 
 
-def _of_the_data(value: Any, env: str | None, log: Any) -> Any:
+def _unless_beside_a_log(value: Any, env: str | None, log: Any) -> Any:
     """Beside a log, an environment is only where the clone runs."""
     return None if env and log else value
 

@@ -40,7 +40,8 @@ def parser() -> flags.Parser:
 
 def run(arguments: list[str]) -> None:
     options = parser().parse_args(arguments)
-    usual, paper = ROBOT_PRESETS[options.env], ROBOT_PRESETS[f"{options.env}_paper"]
+    usual = ROBOT_PRESETS[options.env]
+    paper = ROBOT_PRESETS[f"{options.env}_paper"]
     updates = options.updates or sorted(
         {update for p in (usual, paper) for update in (p.behavior_update, p.target_update)}
     )

@@ -1,6 +1,5 @@
 """Fit each combination of settings to the same episodes, many times over, and compare them."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +51,10 @@ def run(arguments: list[str]) -> int:
     from ris_lightning.experiments.sweep import sweep
 
     for flag, value in (("--env", options.env), ("--workers", options.workers)):
-        overrides += [] if value is None else [flag, str(value)]
+        if value is not None:
+            overrides += [flag, str(value)]
     planner = Planner(overrides, grid)
-    out = options.out or Path("runs") / f"sweep-{re.sub('[/:]', '-', planner.name)}"
+    out = options.out or Path("runs") / f"sweep-{planner.cli.folder_name}"
     saved = saved_settings(out)
     planner.vet(saved, out / "settings.json")
     trial, axes = planner.planned(options.hidden_layers, saved)
@@ -88,7 +88,9 @@ def _measures(row: dict[str, Any]) -> dict[str, str]:
         "median_estimate": "median estimate",
     }
     return {
-        t: "" if row[key] is None else number(row[key]) for key, t in titles.items() if key in row
+        title: "" if row[key] is None else number(row[key])
+        for key, title in titles.items()
+        if key in row
     }
 
 

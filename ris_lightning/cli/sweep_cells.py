@@ -27,6 +27,8 @@ HAS_NO_LAYERS = "Your own body takes the place of the hidden layers, so they can
 
 
 class Planner:
+    """`overrides` are the options of `ris train` that every cell has."""
+
     def __init__(self, overrides: list[str], grid: Grid) -> None:
         # A sweep needs data to start from, and a class before any of that class's own settings.
         firsts = [
@@ -65,20 +67,20 @@ class Planner:
         """A folder's own grid is no more trusted than a config."""
         grid: Grid = saved.get("grid") or {}
         require_sweepable(grid)
-        for key, values in () if self.cli.config.trust else grid.items():
+        if self.cli.config.trust:
+            return
+        for key, values in grid.items():
             for value in values:
                 if value not in (*self.grid.get(key, ()), self._usual_value(key)):
                     vet_saved_flag(path, key, value)
 
     def planned(
-        self, layers: Sequence[int] | None, saved: dict[str, Any]
+        self, layers: Sequence[int | None] | None, saved: dict[str, Any]
     ) -> tuple[SweepTrial, dict[str, Any]]:
         """The trial, and the axes to save. Both keep all that the folder has already."""
         grid = self._whole_grid(saved)
-        own_layers = self.base["model"]["hidden_layers"]
         if layers is None and not saved:
-            has_layers = not grid and not self.base["model"]["body"]
-            layers = USUAL_LAYERS if has_layers else [] if LAYERS in grid else [own_layers]
+            layers = self._default_layers(grid)
         layers = list(dict.fromkeys([*saved.get("hidden_layers", ()), *(layers or ())]))
         if LAYERS in grid:  # it takes over that axis
             grid = joined({LAYERS: [json.dumps(count) for count in layers]}, grid)
@@ -98,11 +100,19 @@ class Planner:
         axes = {"hidden_layers": layers, "grid": grid or None}
         return SweepTrial(list(cells.values()), sources), axes
 
+    def _default_layers(self, grid: Grid) -> Sequence[int | None]:
+        """The paper's architectures are compared only if nothing else is."""
+        if LAYERS in grid:
+            return []
+        if grid or self.base["model"]["body"]:
+            return [self.base["model"]["hidden_layers"]]
+        return USUAL_LAYERS
+
     def _whole_grid(self, saved: dict[str, Any]) -> Grid:
         """A key that is new to the folder also gets the value that its fits had."""
         earlier: Grid = saved.get("grid") or {}
-        for key in self.grid if saved else ():
-            if key not in earlier and key != LAYERS:
+        for key in self.grid:
+            if saved and key not in earlier and key != LAYERS:
                 earlier = earlier | {key: [self._usual_value(key)]}
         return joined(earlier, self.grid)
 

@@ -1,7 +1,5 @@
 """Fit a behavior policy, trace the RIS estimate as it learns, and recommend an estimate."""
 
-import re
-import shlex
 import shutil
 from contextlib import nullcontext
 from pathlib import Path
@@ -76,14 +74,15 @@ def _require_room(cli: ExperimentCLI, budget: Budget, may_evaluate: bool) -> Non
 
 def _new_folder(cli: ExperimentCLI) -> Path:
     root = Path(cli.config.trainer.default_root_dir or "runs")
-    return next_free(root / re.sub("[/:]", "-", cli.data_name))
+    return next_free(root / cli.folder_name)
 
 
 def _fit(cli: ExperimentCLI, checkpoint: Path | None) -> None:
     config = cli.config
     # A run that was cut short carries on in its own folder. A finished one is never overwritten.
-    home = checkpoint.parent.parent if checkpoint else None
-    home = home if home and is_unfinished(home) else None
+    home = None
+    if checkpoint and is_unfinished(checkpoint.parent.parent):
+        home = checkpoint.parent.parent
     out = Path(config.out) if config.out else home or _new_folder(cli)
     settings = cli.settings()
     trainer = trainer_for(out, cli.config_init.ris, vars(cli.config_init.trainer), settings)
@@ -107,9 +106,10 @@ def _fit(cli: ExperimentCLI, checkpoint: Path | None) -> None:
         last = out / "checkpoints" / "last.ckpt"
         if not (last.is_file() and trainer.is_global_zero):
             raise
-        needs_trust = config.trust or config.model.body is not None
-        resume = shlex.join(["ris", "train", "--ckpt_path", str(last), *["--trust"] * needs_trust])
-        raise KeyboardInterrupt(f"To carry on:\n  {resume}") from None
+        resume = ["--ckpt_path", str(last)]
+        if config.trust or config.model.body is not None:
+            resume.append("--trust")
+        raise KeyboardInterrupt(f"To carry on:\n  {flags.command_text('train', resume)}") from None
     if results is None:
         return
     if results.report is not None:
@@ -126,7 +126,8 @@ def _apply(command: str, cli: ExperimentCLI, checkpoint: Path) -> None:
     given = cli.model, cli.datamodule, checkpoint, vars(cli.config_init.trainer)
     if command == "predict":
         table = applying.predictions(*given)
-        write_table(table, path := (out or _new_folder(cli)) / "predictions.csv")
+        path = (out or _new_folder(cli)) / "predictions.csv"
+        write_table(table, path)
         print(f"The likeliest action at each of {len(table):,} steps is in {path}.")
         return
     metrics = applying.metrics(command, *given)

@@ -11,6 +11,7 @@ from ris_lightning.errors import require
 Grid = dict[str, list[str]]  # each key's values, as they were typed
 LAYERS = "model.hidden_layers"
 MOST_CELLS = 1_000
+# These are settings of the sweep itself, but for `step`, which is a column of its tables already.
 NOT_SWEPT = (
     "seed_everything",
     "out",
@@ -94,6 +95,7 @@ def combinations(grid: Grid) -> Iterator[dict[str, str]]:
 
 
 def cell_of(values: dict[str, str], config: dict[str, Any], base: dict[str, Any]) -> Cell:
-    ours, usual = flattened(config), flattened(base)
+    ours = flattened(config)
+    usual = flattened(base)
     keys = (ours.keys() | usual.keys()) - {LAYERS}
     return Cell(values, config, {k: ours.get(k) for k in keys if ours.get(k) != usual.get(k)})

@@ -39,7 +39,8 @@ class PaperTrial:
 
     def __call__(self, seed: int) -> dict[str, Any]:
         """Each size takes the first episodes of one batch."""
-        batch, rows = self._collect(seed), []
+        batch = self._collect(seed)
+        rows = []
         second = self._collect(derive_seed(seed, 1)) if "extra" in self.experiment.weights else None
         for size in self.sizes:
             episodes = batch.select(slice(size))
@@ -62,18 +63,19 @@ class PaperTrial:
         return collect(max(self.sizes), seed)
 
     def _log_ratios(self, episodes: Episodes, second: Episodes | None) -> dict[str, Array]:
-        weights, steps = self.experiment.weights, episodes.steps
+        weights = self.experiment.weights
+        steps = episodes.steps
         denominators: dict[str, Any] = {"ois": episodes.behavior_logp}
         for name in (name for name in weights if name.startswith("ris")):
             denominators[name] = _fit(episodes, int(name[3:] or 0)).log_prob()
         if second is not None and self.task is not None:
             both = concatenate([episodes, second])
-            fit = apart = _fit(both)
+            fit = _fit(both)
+            apart = fit
             if both.discrete:  # the second batch may lack an action that the first has
                 apart = CountFit(both, smoothing=1, actions=self.task.simulator.action_space.size)
-            denominators["independent"] = apart.log_prob(1.0 * (np.arange(both.steps) >= steps))[
-                :steps
-            ]
+            in_second = 1.0 * (np.arange(both.steps) >= steps)
+            denominators["independent"] = apart.log_prob(in_second)[:steps]
             denominators["extra"] = fit.log_prob()[:steps]
         ratios = {name: episodes.target_logp - log_prob for name, log_prob in denominators.items()}
         if "reg" in weights and self.task and isinstance(mdp := self.task.simulator, FiniteMDP):

@@ -27,7 +27,8 @@ def settings_of(
 
 
 def reproduce(experiment: Experiment, plan: Plan, settings: dict[str, Any]) -> Results:
-    task, truth = None, bandit.VALUE
+    task = None
+    truth = bandit.VALUE
     if experiment.env != "bandit":
         task = make_task(experiment.env, noise=settings["noise"])
         task = replace(task, target=task.behavior) if experiment.on_policy else task
@@ -35,7 +36,8 @@ def reproduce(experiment: Experiment, plan: Plan, settings: dict[str, Any]) -> R
     trial = PaperTrial(experiment, task, truth, settings["sizes"])
     results = run_trials(trial, plan, settings, f"Reproducing {experiment.name}")
     if results.finished:
-        trials, folder = trial_table(results), plan.folder
+        trials = trial_table(results)
+        folder = plan.folder
         write_table(trials, folder / "trials.csv")
         summary = summarise(trials, ["weights", "estimator", "episodes"], len(results.failed))
         write_table(summary, folder / "summary.csv")

@@ -93,7 +93,8 @@ def summarise(trials: pl.DataFrame, keys: list[str], failed: int) -> pl.DataFram
     """The MSE of each group, and its ratio to that of OIS with the same estimator and size."""
     rows = []
     for values, group in trials.group_by(keys, maintain_order=True):
-        row, errors = dict(zip(keys, values, strict=True)), squared_errors(group)
+        row = dict(zip(keys, values, strict=True))
+        errors = squared_errors(group)
         estimator = (
             row["estimator"] if row["weights"] not in ("model", "reg", "recommended") else "is"
         )

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ris_lightning.arrays import Array, draw_categories
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, is_sequential
 from ris_lightning.errors import InputError, first_line
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.clone import Clone
@@ -30,6 +30,8 @@ class Actor(Protocol):
 
 @dataclass(frozen=True)
 class _Sampling:
+    """Draws continuous actions from the policy's own normal."""
+
     policy: GaussianPolicy | Clone | TorchPolicy
     situations: Situations
 
@@ -65,10 +67,9 @@ class _Asking:
         return self.situations.log
 
     def noise(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.random(count) if self.episodes.discrete else rng.normal(size=self._shape(count))
-
-    def _shape(self, count: int) -> tuple[int, ...]:
-        return count, *self.episodes.actions.shape[1:]
+        if self.episodes.discrete:
+            return rng.random(count)
+        return rng.normal(size=(count, self.episodes.actions.shape[1]))
 
     def act(self, moment: Moment, noise: Array) -> Array:
         if not np.any(moment.time):
@@ -116,17 +117,23 @@ def actor_of(
         return _Sampling(policy, Situations(episodes))
     if not isinstance(scores, Choices | Amounts):
         return None
-    if episodes.steps == len(episodes):
+    if not is_sequential(episodes):
         return _Asking(policy, Situations(episodes), scores, deterministic)
     if policy is None:
         return None
     with hushed():
         actor = _Asking(policy.settled(episodes), Situations(episodes), scores, deterministic)
+    return actor if _repeats_its_answers(actor) else None
+
+
+def _repeats_its_answers(actor: _Asking) -> bool:
+    """Whether logged steps, once made up as a simulation would, get the answers that they got."""
+    episodes = actor.episodes
     rows = np.arange(episodes.steps)[sample_rows(episodes.steps, ROWS_COMPARED)]
     seen, states = (c if c is None else c[rows] for c in (episodes.observations, episodes.states))
     try:
         again = actor.answers(Moment(seen, states, episodes.times[rows], rows))
     except InputError:
-        return None
-    logged = _answers(scores, rows)
-    return actor if again.shape == logged.shape and np.allclose(again, logged, 1e-3, 1e-5) else None
+        return False
+    logged = _answers(actor.scores, rows)
+    return again.shape == logged.shape and np.allclose(again, logged, rtol=1e-3, atol=1e-5)

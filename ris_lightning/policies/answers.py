@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array
+from ris_lightning.arrays import Array, safe_log
 from ris_lightning.episodes import Episodes, labels_of
 from ris_lightning.errors import InputError, require
 from ris_lightning.labels import as_labels, coded, places_in
@@ -15,13 +15,19 @@ from ris_lightning.origin import Distribution
 from ris_lightning.scores import Scores, amounts, choices
 
 
-def checked_chances(answers: Array, author: str, most: float = 1) -> Array:
+def _checked_probabilities(answers: Array, author: str, most: float = 1) -> Array:
     require(answers.dtype.kind != "U", f"{author} gave text where probabilities are needed.")
     values = answers.astype(np.float64)
     hint = " Give probabilities, not their logarithms." if (values < 0).any() else ""
     valid = np.isfinite(values) & (values >= 0) & (values <= most + 1e-6)
     require(valid.all(), f"{author} gave {values.flat[valid.argmin()]}.{hint}")
     return values
+
+
+def read_logged_probabilities(episodes: Episodes, answers: Array, author: str) -> Scores:
+    """`answers` holds each logged action's probability, or its density."""
+    most = 1 if episodes.discrete else np.inf
+    return Scores(log_prob=safe_log(_checked_probabilities(answers, author, most)))
 
 
 def same_answers(first: Any, second: Any) -> bool:
@@ -85,7 +91,7 @@ def read_answers(
         answers = answers[:, 0]
     if answers.ndim == 1:
         return choices(episodes, _one_hot(episodes, answers, author))
-    rows = checked_chances(answers, author)
+    rows = _checked_probabilities(answers, author)
     sums = rows.sum(axis=1, keepdims=True)
     require(np.abs(sums - 1).max() < 1e-4, f"{author}'s rows must each sum to 1.")
     return choices(episodes, Distribution(rows / sums, labels))

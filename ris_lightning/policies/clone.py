@@ -39,7 +39,8 @@ class Anchoring:
     is_behavior: bool
 
     def frame(self, episodes: Episodes, labels: tuple[str, ...]) -> Frame:
-        anchor, towards = self.anchor, self.towards
+        anchor = self.anchor
+        towards = self.towards
         if isinstance(anchor, GaussianPolicy):
             mean, log_std = anchor.normal(anchor.inputs(episodes))
             step = None
@@ -80,7 +81,8 @@ class Wiring:
     def body_inputs(self, episodes: Episodes) -> Array:
         """(N, features), or for a table (N,) rows, which are −1 for a context that is new."""
         if self.contexts is not None:
-            keys, order = self.features.context_keys(episodes), np.argsort(self.contexts)
+            keys = self.features.context_keys(episodes)
+            order = np.argsort(self.contexts)
             rows = order[np.searchsorted(self.contexts, keys, sorter=order) % len(order)]
             return np.where(self.contexts[rows] == keys, rows, -1)
         if self.blind or not self.features.width:
@@ -139,9 +141,11 @@ class Clone(ActingPolicy):
 
     def _outputs(self, episodes: Episodes) -> tuple[Array, Array]:
         """The logits and nothing, or the latent actions' mean and log deviation."""
-        frame, outputs = self.wiring.frame(episodes), self.body(self.wiring.body_inputs(episodes))
+        frame = self.wiring.frame(episodes)
+        outputs = self.body(self.wiring.body_inputs(episodes))
         width = len(self.wiring.labels) if self.log_std is None else len(self.log_std)
-        outputs, spread = outputs[:, :width], outputs[:, width:].clip(-LOG_STD_LIMIT, LOG_STD_LIMIT)
+        spread = outputs[:, width:].clip(-LOG_STD_LIMIT, LOG_STD_LIMIT)
+        outputs = outputs[:, :width]
         if frame.offset is not None:
             outputs = outputs + frame.offset
         if frame.directions is not None:

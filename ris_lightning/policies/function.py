@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array, safe_log
+from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.labels import spelled
 from ris_lightning.logs.source_types import pandas_index
 from ris_lightning.policies.answers import (
     action_headers,
-    checked_chances,
     read_answers,
+    read_logged_probabilities,
     same_answers,
 )
 from ris_lightning.policies.base import Policy
@@ -47,7 +47,7 @@ def plain_inputs(episodes: Episodes) -> Array:
     return spelled(episodes.states, episodes.state_labels)
 
 
-class Reading(Enum):
+class ColumnTypes(Enum):
     """The types in which a function gets its columns."""
 
     TYPED = auto()
@@ -55,14 +55,14 @@ class Reading(Enum):
     FLOATS = auto()  # even dates, if they are features
 
 
-class _Truths(np.ndarray[Any, Any]):
+class _CountableBooleans(np.ndarray[Any, Any]):
     """Booleans whose sum counts them. NumPy's sum is `or`, and version 0.2 gave them as floats."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         def plain(given: Any) -> Any:
             if isinstance(given, tuple):
                 return tuple(map(plain, given))
-            return np.asarray(given) if isinstance(given, _Truths) else given
+            return np.asarray(given) if isinstance(given, _CountableBooleans) else given
 
         inputs = plain(inputs)
         options = {name: plain(option) for name, option in options.items()}
@@ -75,7 +75,7 @@ def _arrays(episodes: Episodes, columns: Columns) -> dict[str, Array]:
     arrays = {name: column.to_numpy() for name, column in columns.items()}
     for name in feature_columns(episodes):
         if arrays[name].dtype == bool:
-            arrays[name] = arrays[name].view(_Truths)
+            arrays[name] = arrays[name].view(_CountableBooleans)
     return arrays
 
 
@@ -87,7 +87,7 @@ class FunctionPolicy(Policy):
     function: Callable[..., Any]
     takes: tuple[str, ...]  # of "inputs", "actions" and "columns"
     by_keyword: tuple[str, ...] = ()
-    reading: Reading | None = None  # None until it is settled
+    column_types: ColumnTypes | None = None  # None until it is settled
     as_text: frozenset[str] = frozenset()
 
     @property
@@ -99,7 +99,7 @@ class FunctionPolicy(Policy):
 
     def _ask(self, episodes: Episodes) -> tuple["FunctionPolicy", Asked]:
         """The policy, settled on the types that it understood, and its answers."""
-        if self.reading is not None or not self.reads_columns:
+        if self.column_types is not None or not self.reads_columns:
             return self, Asked(self._call(episodes, self._columns(episodes)))
         try:
             asked = ask_in_its_types(
@@ -107,23 +107,23 @@ class FunctionPolicy(Policy):
                 named_columns(episodes),
             )
         except Exception as error:  # it may have been written for version 0.2
-            for reading in (Reading.UNTYPED, Reading.FLOATS):
+            for types in (ColumnTypes.UNTYPED, ColumnTypes.FLOATS):
                 with suppress(Exception):
-                    found = replace(self, reading=reading)._ask(episodes)
+                    found = replace(self, column_types=types)._ask(episodes)
                     notice(
                         f"The policy function fails on the table's own types ({first_line(error)})"
                         ", so it gets the features as floats, and times in UTC."
                     )
                     return found
             raise
-        return replace(self, reading=Reading.TYPED, as_text=asked.as_text), asked
+        return replace(self, column_types=ColumnTypes.TYPED, as_text=asked.as_text), asked
 
     def _columns(self, episodes: Episodes) -> Mapping[str, Array]:
         if not self.reads_columns:
             return {}
-        if self.reading is Reading.TYPED:
+        if self.column_types is ColumnTypes.TYPED:
             return _arrays(episodes, with_text(named_columns(episodes), self.as_text))
-        return untyped_columns(episodes, dates_as_floats=self.reading is Reading.FLOATS)
+        return untyped_columns(episodes, dates_as_floats=self.column_types is ColumnTypes.FLOATS)
 
     def _call(
         self, episodes: Episodes, columns: Mapping[str, Array], order: Array | slice = slice(None)
@@ -140,7 +140,9 @@ class FunctionPolicy(Policy):
         return self.function(*given.values(), **keywords)
 
     def score(self, episodes: Episodes) -> Scores:
-        settled, (given, _, doubt) = self._ask(episodes)
+        settled, asked = self._ask(episodes)
+        given = asked.answers
+        doubt = asked.doubt
         answers = np.asarray(given)
         if "actions" not in self.takes:
             labels = action_headers(episodes, given)
@@ -150,10 +152,7 @@ class FunctionPolicy(Policy):
                 answers.shape == (episodes.steps,),
                 f"The policy function must return shape ({episodes.steps},), not {answers.shape}.",
             )
-            most = 1 if episodes.discrete else np.inf
-            scores = Scores(
-                log_prob=safe_log(checked_chances(answers, "The policy function", most))
-            )
+            scores = read_logged_probabilities(episodes, answers, "The policy function")
         if reordered_by_function(episodes, pandas_index(given), answers):
             doubt = REORDERS_ROWS
         elif not settled._follows_inputs(episodes, answers):

@@ -36,32 +36,37 @@ def table_positions(episodes: Episodes) -> tuple[Array, int]:
 
 
 def match_rows(episodes: Episodes, index: Any, answers: Array) -> Match:
-    """By the index. A default one may only count the rows, so the answers must then bear it out."""
+    """Match the answers to the steps by their index.
+
+    An index of 0, 1, 2, ... may name the rows, or may only count them after they were reordered.
+    The answers then decide: under the right match, similar steps get similar ones.
+    """
     import pandas as pd
 
     positions, table_rows = table_positions(episodes)
     own = None if episodes.origin is None else episodes.origin.index
     table = pd.RangeIndex(table_rows) if own is None else own
     labels = _named_labels(episodes, index, table)
-    counted = labels is None and _is_default(table)
+    table_only_counts = labels is None and _is_default(table)
     labels = table[positions] if labels is None else labels
     as_long = len(index) == table_rows
     if as_long and index[positions].equals(labels):
         return Match(positions)
     found = _rows_by_label(index, labels, table)
-    if found is not None and not counted and not _is_default(index):
+    if found is not None and not table_only_counts and not _is_default(index):
         return Match(found)
     if not as_long:
-        require(
-            found is not None and (not counted or follows_situation(episodes, answers[found])),
-            f"The policy has {len(index):,} rows for the log's {table_rows:,}, and its index does "
-            f"not say which is whose. {REMEDY}",
-        )
-        assert found is not None
+        if found is None or (table_only_counts and not follows_situation(episodes, answers[found])):
+            raise InputError(
+                f"The policy has {len(index):,} rows for the log's {table_rows:,}, and its index "
+                f"does not say which is whose. {REMEDY}"
+            )
         return Match(found)
     if found is not None:
-        return _by_index_or_position(episodes, answers, found, own is not None and counted)
-    if _is_default(index) or (counted and index.is_monotonic_increasing and index.is_unique):
+        index_first = own is not None and table_only_counts
+        return _by_index_or_position(episodes, answers, found, index_first)
+    rises = table_only_counts and index.is_monotonic_increasing and index.is_unique
+    if _is_default(index) or rises:
         return Match(positions)  # as after a filter, with only one of the two renumbered
     return _by_position_alone(episodes, answers, index, table)
 
@@ -83,7 +88,8 @@ def _named_labels(episodes: Episodes, index: Any, table: Any) -> Any:
 
 
 def _rows_by_label(index: Any, labels: Any, table: Any) -> Array | None:
-    """None unless each step has just one row. Unnamed labels that repeat are a concat's."""
+    """None unless each step has just one row."""
+    # Unnamed labels that repeat in the table are left over from joining frames, and name no row.
     repeats = None in index.names and not table.is_unique
     if repeats or not index.is_unique or index.nlevels != labels.nlevels:
         return None

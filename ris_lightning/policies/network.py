@@ -215,28 +215,29 @@ def squashed(latent: Array, bounds: Array | None) -> Array:
     return low + (np.tanh(latent) + 1) * (high - low) / 2
 
 
+def _to_unit_range(actions: Array, bounds: Array) -> Array:
+    """So that the bounds are −1 and 1, as those of tanh are."""
+    low, high = bounds
+    return 2 * (actions.astype(np.float64) - low) / (high - low) - 1
+
+
 def _beyond(actions: Array, bounds: Array) -> Array:
     """(N,) whether an action is outside the bounds by more than rounding."""
-    low, high = bounds
-    return (np.abs(2 * (actions.astype(np.float64) - low) / (high - low) - 1) > 1 + 1e-5).any(
-        axis=1
-    )
+    return np.abs(_to_unit_range(actions, bounds)).max(axis=1) > 1 + 1e-5
 
 
 def normal_scores(actions: Array, mean: Array, log_std: Array, bounds: Array | None) -> Normals:
-    latent, log_jacobian = actions.astype(np.float64), np.zeros(len(actions))
+    latent = actions.astype(np.float64)
+    log_jacobian = np.zeros(len(actions))
     if bounds is not None:
         low, high = bounds
-        unit = 2 * (latent - low) / (high - low) - 1
         require(
             not _beyond(actions, bounds).any(), "The log has actions outside the policy's bounds."
         )
         edge = 1 - np.finfo(np.float32).eps  # a float32 action can round onto the bound
-        unit = unit.clip(-edge, edge)
-        latent, log_jacobian = (
-            np.arctanh(unit),
-            np.log((1 - unit**2) * (high - low) / 2).sum(axis=1),
-        )
+        unit = _to_unit_range(actions, bounds).clip(-edge, edge)
+        latent = np.arctanh(unit)
+        log_jacobian = np.log((1 - unit**2) * (high - low) / 2).sum(axis=1)
     log_prob = normal_log_density(latent - mean, log_std) - log_jacobian
     return Normals(
         log_prob=log_prob, mean=mean, log_std=log_std, latent=latent, log_jacobian=log_jacobian

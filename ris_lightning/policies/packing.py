@@ -114,11 +114,13 @@ def unpack_wiring(tensors: Tensors, settings: Settings) -> Wiring:
 
 
 def _pack_clone(clone: Clone) -> tuple[Tensors, Settings]:
-    (tensors, settings), body = pack_wiring(clone.wiring), clone.body
+    tensors, settings = pack_wiring(clone.wiring)
+    body = clone.body
     if isinstance(body, Network):
         own, settings["network"] = _pack_network(body)
     elif isinstance(body, OwnBody):
-        own, settings["own_body"] = body.tensors(), body.recipe
+        own = body.tensors()
+        settings["own_body"] = body.recipe
     else:
         assert isinstance(body, TableBody)
         own = {"logits": body.logits}

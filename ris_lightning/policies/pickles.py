@@ -59,7 +59,9 @@ def array_of(value: Any) -> Array | None:
             raw, kind, shape, order = value.arguments[:4]
             by_column = order == "F"
         else:
-            (kind, raw), shape, by_column = value.arguments, (), False
+            kind, raw = value.arguments
+            shape = ()
+            by_column = False
         dtype = np.dtype(kind.arguments[0]).newbyteorder(kind.state[1])
         flat = np.frombuffer(raw, dtype).astype(np.float64)
         return flat.reshape(shape, order="F" if by_column else "C")

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array, safe_log
+from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, labels_of
 from ris_lightning.errors import InputError, require
 from ris_lightning.labels import coded, places_in
 from ris_lightning.logs.source_types import pandas_index
-from ris_lightning.policies.answers import checked_chances, read_answers
+from ris_lightning.policies.answers import read_answers, read_logged_probabilities
 from ris_lightning.policies.base import Policy
 from ris_lightning.policies.indexes import Match, match_rows, table_positions
 from ris_lightning.policies.neighbours import may_mark_agreement
@@ -31,8 +31,7 @@ class RowPolicy(Policy):
             _require_plain_meaning(episodes, answers)
             scores = read_answers(episodes, answers, "The policy's array", self.labels)
         else:
-            most = 1 if episodes.discrete else np.inf
-            scores = Scores(log_prob=safe_log(checked_chances(answers, "The policy's array", most)))
+            scores = read_logged_probabilities(episodes, answers, "The policy's array")
         return replace(scores, doubt=match.doubt)
 
     def _match(self, episodes: Episodes) -> Match:

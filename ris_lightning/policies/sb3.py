@@ -138,13 +138,16 @@ def _family(data: dict[str, Any], name: str) -> str:
 
 def _network(family: str, data: dict[str, Any], tensors: dict[str, Array], name: str) -> Network:
     pattern = re.compile(rf"{HIDDEN_LAYERS[family]}(\.\d+)?(?=\.weight$)")
+    # Each stage lists the modules whose outputs, side by side, make one layer.
     stages = [[found[0]] for key in tensors if (found := pattern.match(key))]
     output_clip = None
     if family == "SAC" and data.get("use_sde"):  # only its mean is used, which gSDE clips
         output_clip = float(data["policy_kwargs"].get("clip_mean", 2.0)) or None
         stages.append(["actor.mu.0" if output_clip else "actor.mu"])
-    else:
-        stages += {"PPO": [["action_net"]], "SAC": [["actor.mu", "actor.log_std"]]}.get(family, [])
+    elif family == "SAC":
+        stages.append(["actor.mu", "actor.log_std"])
+    elif family == "PPO":
+        stages.append(["action_net"])
     require(stages, f"{name} is damaged: it has none of the layers of {family}.")
     require(
         not any("features_extractor" in key for key in tensors),

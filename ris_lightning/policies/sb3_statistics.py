@@ -74,10 +74,8 @@ def _saved(entry: Any) -> Any:
 
 def _last_input_out_of_bounds(data: dict[str, Any]) -> bool:
     """Whether the model's last input lay outside its space, as only a rescaled one can."""
-    (low, high), last = (
-        bounds_of(data["observation_space"]),
-        array_of(_saved(data.get("_last_obs"))),
-    )
+    low, high = bounds_of(data["observation_space"])
+    last = array_of(_saved(data.get("_last_obs")))
     if last is None or last.shape[-1:] != low.shape:
         return False
     return bool(((last < low - 1e-4) | (last > high + 1e-4)).any())

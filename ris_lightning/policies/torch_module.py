@@ -109,7 +109,8 @@ def _scores(
         return read_answers(episodes, np.concatenate(list(map(_array, answers))), AUTHOR, labels)
     rows = sum((each.batch_shape or (1,))[0] for each in answers)
     require(rows == episodes.steps, f"{AUTHOR} must give a distribution for each row of a batch.")
-    if (tables := list(map(_table, answers)))[0] is not None:
+    tables = [_table(each) for each in answers]
+    if tables[0] is not None:
         require_discrete_actions(episodes)
         return read_answers(episodes, np.concatenate(tables), AUTHOR, labels)
     support = _support(answers[0])
@@ -149,7 +150,7 @@ def _support(distribution: Any) -> Any:
         return None
 
 
-def _plain(distribution: Any) -> Any:
+def _unwrapped(distribution: Any) -> Any:
     from torch.distributions import Independent
 
     while isinstance(distribution, Independent) and _is_stock(distribution):
@@ -161,7 +162,7 @@ def _table(distribution: Any) -> Any:
     """(rows, actions) if it chooses among a few."""
     from torch import distributions as d
 
-    distribution = _plain(distribution)
+    distribution = _unwrapped(distribution)
     chooses = isinstance(distribution, d.Categorical | d.OneHotCategorical | d.Bernoulli)
     if not (chooses and _is_stock(distribution)):
         return None
@@ -176,9 +177,9 @@ def _normal(distribution: Any) -> tuple[Array, Array, Array | None] | None:
     """The mean, the deviation and any bounds of a diagonal normal, which tanh may squash."""
     from torch import distributions as d
 
-    distribution = _plain(distribution)
+    distribution = _unwrapped(distribution)
     transforms = getattr(distribution, "transforms", [])
-    base = _plain(distribution.base_dist) if transforms else distribution
+    base = _unwrapped(distribution.base_dist) if transforms else distribution
     if not (_is_stock(distribution) and _is_stock(base)):
         return None
     is_diagonal = isinstance(base, d.MultivariateNormal) and not base.scale_tril.tril(-1).any()
@@ -192,22 +193,27 @@ def _normal(distribution: Any) -> tuple[Array, Array, Array | None] | None:
         [d.TanhTransform, d.AffineTransform],
     ):
         return None
-    centre, reach = (
-        np.broadcast_to(_array(getattr(transforms[-1], name, usual)), base.mean.shape).reshape(
-            mean.shape
-        )
-        for name, usual in (("loc", 0), ("scale", 1))
-    )
+
+    def for_each_row(name: str, default: float) -> Array:
+        values = _array(getattr(transforms[-1], name, default))
+        return np.broadcast_to(values, base.mean.shape).reshape(mean.shape)
+
+    centre = for_each_row("loc", 0)
+    reach = for_each_row("scale", 1)
     if np.ptp(centre, axis=0).any() or np.ptp(reach, axis=0).any() or reach.min() <= 0:
         return None
     return mean, deviation, np.array([centre[0] - reach[0], centre[0] + reach[0]])
 
 
 def _could_give(distribution: Any, actions: Any) -> Any:
-    """(rows,) A transformed distribution claims the whole range of its last transform."""
+    """(rows,) whether each action is in the support.
+
+    A transformed distribution claims the whole range of its last transform, so the actions are also
+    taken back to its base.
+    """
     from torch.distributions import TransformedDistribution
 
-    distribution = _plain(distribution)
+    distribution = _unwrapped(distribution)
     support = _support(distribution)
     inside = actions.isfinite() if support is None else support.check(actions)
     inside = inside.reshape(len(actions), -1).all(dim=1)

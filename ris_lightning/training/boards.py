@@ -1,12 +1,12 @@
 """What goes to the loggers, and to TensorBoard in particular."""
 
-import math
 import threading
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -37,7 +37,7 @@ def naming_event_files(folder: Path) -> Iterator[None]:
 
 
 def storable(row: Row) -> dict[str, float]:
-    return {t: v if math.isnan(v) else max(-LARGEST, min(v, LARGEST)) for t, v in row.items()}
+    return {tag: float(np.clip(value, -LARGEST, LARGEST)) for tag, value in row.items()}
 
 
 def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
@@ -58,7 +58,7 @@ def add_row(trainer: Trainer, row: Row, step: int, logged_already: Container[str
         logger.log_metrics(storable(own | overview), step)
 
 
-def final_metrics(stops: Mapping[str, Row]) -> dict[str, float]:
+def _final_metrics(stops: Mapping[str, Row]) -> dict[str, float]:
     tags = ("step", "nll/val", "ris/estimate", "ris/mse")
     return storable({
         f"stop_{rule}/{tag.replace('ris/', '').replace('nll/val', 'val_nll')}": row[tag]
@@ -81,7 +81,7 @@ def add_summary(
     for board in _boards(trainer):
         from ris_lightning.training.error_figure import error_against_nll  # matplotlib is slow
 
-        board.log_hyperparams(settings, final_metrics(stops), trainer.global_step)
+        board.log_hyperparams(settings, _final_metrics(stops), trainer.global_step)
         if "ris/mse" in trace[0]:
             figure = error_against_nll(trace, stops)
             board.experiment.add_figure("mse_against_val_nll", figure, trainer.global_step, False)

@@ -72,7 +72,8 @@ class Gaussian(nn.Module):
         return self.log_std + spread.clamp(-LOG_STD_LIMIT, LOG_STD_LIMIT)
 
     def forward(self, means: Tensor, actions: Tensor, spread: Tensor | None) -> Tensor:
-        log_std, errors = self.log_stds(spread), (actions - means).square()
+        log_std = self.log_stds(spread)
+        errors = (actions - means).square()
         precision = torch.exp(-2 * log_std)
         squares = errors @ precision if spread is None else (errors * precision).sum(dim=1)
         return -0.5 * squares - (log_std.sum(dim=-1) + len(self.log_std) * HALF_LOG_TWO_PI)
@@ -147,7 +148,8 @@ class Head(nn.Module):
         self, features: Tensor, offset: Tensor | None = None, directions: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         """The logits or means, and what the state adds to the log deviations."""
-        outputs, spread = self.body(features), None
+        outputs = self.body(features)
+        spread = None
         if self.shape.state_deviation:
             outputs, spread = outputs.chunk(2, dim=1)
         if offset is not None:

@@ -12,7 +12,8 @@ from ris_lightning.training.training_data import TrainingData
 def fit_network(log: ScoredLog, history: int, gamma: float, seed: int) -> dict[str, Array]:
     """Every step's log-probability under the network at each stopping rule."""
     data = TrainingData.logged(log.episodes, gamma, seed)
-    module, callback = BehaviorModule("mlp", history=history), RISCallback()
+    module = BehaviorModule("mlp", history=history)
+    callback = RISCallback()
     callback.traces_calibration = False
     trainer = make_trainer("Fitting the behavior policy", [callback], limit_val_batches=0)
     fit(trainer, module, datamodule=EpisodesDataModule.of(data))

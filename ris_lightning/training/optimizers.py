@@ -13,7 +13,8 @@ from ris_lightning.errors import InputError, first_line
 
 def use_optimizers(module: LightningModule, config: Mapping[str, Any]) -> None:
     """As LightningCLI does for `optimizer` and `lr_scheduler`, but once the head has been sized."""
-    optimizer_init, scheduler_init = config.get("optimizer"), config.get("lr_scheduler")
+    optimizer_init = config.get("optimizer")
+    scheduler_init = config.get("lr_scheduler")
     usual = module.configure_optimizers
 
     def configure_optimizers(self: LightningModule) -> Any:

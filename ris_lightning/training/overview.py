@@ -30,7 +30,7 @@ LAYOUT = {
         "Negative log-likelihood": ["Multiline", ["nll/val", "nll/train"]],
     }
 }
-SETTLED_LOG_WEIGHT = 1.0
+MOST_LOG_WEIGHT_SHOWN = 1.0
 
 
 def overview_of(row: Mapping[str, float]) -> dict[str, float]:
@@ -39,5 +39,5 @@ def overview_of(row: Mapping[str, float]) -> dict[str, float]:
         panel: row[tag]
         for panel, tag in PANELS.items()
         if math.isfinite(row.get(tag, math.nan))
-        and row.get(f"{tag.partition('/')[0]}/log_mean_weight", 0) < SETTLED_LOG_WEIGHT
+        and row.get(f"{tag.partition('/')[0]}/log_mean_weight", 0) < MOST_LOG_WEIGHT_SHOWN
     }

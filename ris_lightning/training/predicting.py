@@ -53,7 +53,7 @@ def encoded(wiring: Wiring, episodes: Episodes, reads_actions: bool = True) -> B
 
 
 def as_amounts(batch: Batch, outputs: Tensor, squash: Any) -> Tensor:
-    """Means or targets, in the actions' own units."""
+    """The head's means, or the batch's targets, in the actions' own units."""
     assert batch.centre is not None and batch.scale is not None
     latent = batch.centre + batch.scale * outputs
     if squash is None:
@@ -66,8 +66,10 @@ def distribution_of(head: Head, wiring: Wiring, observations: Any, states: Any) 
     """A single observation, with no batch axis, gives a distribution with none."""
     features = wiring.features
     if not features.observed:
-        observations, states = None, observations if states is None else states
-    seen, named = as_array(observations), as_array(states)
+        states = observations if states is None else states
+        observations = None
+    seen = as_array(observations)
+    named = as_array(states)
     width = len(features.observed)
     require(
         seen is None or (seen.ndim in (1, 2) and seen.shape[-1] == width),

@@ -26,7 +26,7 @@ NEEDS_A_POLICY = "This head starts from a policy. Give the target with --target 
 
 
 class Outputs(NamedTuple):
-    """A head's, at every step of its problem or at the first of them."""
+    """What a head gives for some steps of its problem."""
 
     log_prob: Array
     outputs: Array  # (N, outputs) logits, or means in the design's units
@@ -39,8 +39,9 @@ class Problem(NamedTuple):
     wiring: Wiring | None  # None if the head corrects a policy that cannot be stored with it
 
     def scores(self, found: Outputs, episodes: Episodes, rows: Array | slice) -> Scores:
-        """The head's whole distribution in the episodes that these of the problem's rows make."""
-        design, outputs = self.design, found.outputs[rows]
+        """The head's whole distribution at these rows, which are the steps of `episodes`."""
+        design = self.design
+        outputs = found.outputs[rows]
         if design.discrete:
             return choices(episodes, Distribution(softmax(outputs, axis=1), self.labels))
         shape = design.targets.shape
@@ -74,7 +75,8 @@ def problem_of(kind: str, episodes: Episodes, log: ScoredLog | None, history: in
 
 
 def _anchored(log: ScoredLog, features: Features, history: int, on_behavior: bool) -> Problem:
-    episodes, scores = log.episodes, log.behavior if on_behavior else log.target
+    episodes = log.episodes
+    scores = log.behavior if on_behavior else log.target
     require(is_whole(scores), NEEDS_A_POLICY)
     design = anchored_design(episodes, log.target, log.behavior if on_behavior else None, history)
     labels = scores.labels if isinstance(scores, Choices) else ()
@@ -85,7 +87,8 @@ def _anchored(log: ScoredLog, features: Features, history: int, on_behavior: boo
         towards = None if design.directions is None else target
     if anchor is None or (on_behavior and design.directions is not None and towards is None):
         return Problem(design, labels, None)
-    anchoring, blind = Anchoring(anchor, towards, on_behavior), not design.features.shape[1]
+    anchoring = Anchoring(anchor, towards, on_behavior)
+    blind = not design.features.shape[1]
     return Problem(design, labels, Wiring(features, labels, None, anchoring, blind))
 
 
@@ -99,7 +102,8 @@ def _storable(
     if not isinstance(scores, Choices) or episodes.states is None:
         return None
     states, firsts, codes = np.unique(episodes.states, return_index=True, return_inverse=True)
-    table, names = scores.probabilities(firsts), labels_of(episodes.states, episodes.state_labels)
+    table = scores.probabilities(firsts)
+    names = labels_of(episodes.states, episodes.state_labels)
     if not np.allclose(table[codes], scores.probabilities()):
         return None
     return TabularPolicy(table, tuple(names[state] for state in states), scores.labels)

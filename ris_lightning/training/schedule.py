@@ -20,7 +20,8 @@ def with_validation(settings: Mapping[str, Any], every: int, has_scheduler: bool
     A fit that is counted in epochs validates after each, as is usual.
     """
     found = dict(settings)
-    interval, epochs = found.get("val_check_interval"), found.get("check_val_every_n_epoch")
+    interval = found.get("val_check_interval")
+    epochs = found.get("check_val_every_n_epoch")
     is_asked_for = epochs not in (1, None) or any(found.get(name) for name in NEED_THE_LOOP)
     if not (is_asked_for or has_scheduler):
         return found | {"limit_val_batches": 0}  # the RIS callback logs the same metrics

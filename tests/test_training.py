@@ -1,28 +1,24 @@
-"""The Lightning heads, the callback and the fitted Q function."""
+"""The Lightning heads and the callback."""
 
 from dataclasses import replace
 
 import numpy as np
-import polars as pl
 import pytest
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
 
-from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback, load_policy, read_log
+from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import TrueValue
-from ris_lightning.models.base import cross_fit
 from ris_lightning.models.behavior.anchored import anchored_design
 from ris_lightning.models.behavior.choice import plain_model
 from ris_lightning.models.behavior.counts import CountFit
 from ris_lightning.models.behavior.regression import solve
-from ris_lightning.models.values.base import TargetedEpisodes
-from ris_lightning.models.values.network import NetworkQ, action_basis
 from ris_lightning.networks.trainer import fit, make_trainer
 from ris_lightning.threads import USER_CHOICES
-from ris_lightning.training.data import TrainingData
-from ris_lightning.units import Units
+from ris_lightning.training import logged_steps
+from ris_lightning.training.training_data import TrainingData
 from support import estimates
 
 
@@ -106,42 +102,6 @@ def test_numpy_settings_leave_a_checkpoint_that_opens_without_unpickling():
     assert (opened.head.shape.hidden, opened.hparams["learning_rate"]) == ((3, 3, 3), 0.01)
 
 
-def with_network_values(log, target, ratios, gamma):
-    targeted = TargetedEpisodes(log, target.score(log))
-    q, v = cross_fit(NetworkQ(ratios, gamma, 0), targeted, Units.of(log), folds=2).T
-    return replace(log, q=q, v=v)
-
-
-@pytest.mark.parametrize("gamma", [1.0, 0.7])
-def test_the_fitted_q_function_matches_exact_values(gamma):
-    task = make_task("singlepath")
-    log = task.collect(2000, seed=0)
-    ratios = log.target_logp - log.behavior_logp
-    fitted = with_network_values(log, task.target, ratios, gamma)
-    exact = task.simulator.action_values(task.target.table, 5, gamma)
-    assert np.abs(fitted.q - exact[log.times, log.states, log.actions]).mean() < 0.03
-    assert fitted.v[log.offsets[:-1]].mean() == pytest.approx(task.truth(gamma).value, abs=0.05)
-    assert estimates(fitted, gamma=gamma)["wdr"] == pytest.approx(task.truth(gamma).value, abs=0.01)
-
-
-def test_an_episodes_q_values_do_not_come_from_its_own_rewards():
-    task = make_task("singlepath")
-    log = task.collect(200, seed=0)
-    first, second = Units.of(log).folds(2)
-    log = replace(log, rewards=np.repeat(1.0 * first, log.lengths))
-    fitted = with_network_values(log, task.target, np.zeros(log.steps), 1)
-    assert fitted.v[log.offsets[:-1]] == pytest.approx(5 * second, abs=0.1)
-
-
-@pytest.mark.parametrize("name", ["lds", "singlepath"])
-def test_the_action_basis_has_mean_zero_under_the_target(name):
-    task = make_task(name)
-    on_policy = replace(task, behavior=task.target).collect(5000, seed=0)
-    assert action_basis(TargetedEpisodes(on_policy, task.target.score(on_policy))).mean(
-        axis=0
-    ) == pytest.approx(0, abs=0.01)
-
-
 def test_a_fit_takes_one_thread_and_gives_the_others_back(monkeypatch):
     for name in USER_CHOICES:
         monkeypatch.delenv(name, raising=False)
@@ -156,11 +116,11 @@ def test_a_fit_takes_one_thread_and_gives_the_others_back(monkeypatch):
         torch.set_num_threads(before)
 
 
-def test_a_cut_is_not_taken_for_an_ending_by_the_network():
-    # Whole episodes earn 1 at each of three steps. Half are cut after the second.
-    rows = [(i, t == 2) for i in range(200) for t in range(2 + i % 2)]
-    table = pl.DataFrame(rows, ["episode", "done"], orient="row")
-    log = read_log(table.with_columns(action=0, reward=1.0, state=0))
-    target = load_policy(np.ones((log.steps, 1)))
-    fitted = with_network_values(log, target, np.zeros(log.steps), 0.9)
-    assert fitted.v[log.times == 0] == pytest.approx(2.71, abs=0.05)
+def test_a_pass_in_pieces_gives_what_one_piece_would(monkeypatch):
+    data = simulated("lds", 10)
+    whole, callback = trained(data, 5, state_deviation=True)
+    monkeypatch.setattr(logged_steps, "ROWS_AT_ONCE", 7)
+    pieced, again = trained(data, 5, state_deviation=True)
+    assert pieced == pytest.approx(whole, abs=1e-5)
+    for tag in ("nll/train", "nll/val", "rmse/val"):
+        assert again.trace[-1][tag] == pytest.approx(callback.trace[-1][tag], abs=1e-5)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array, column_scales
 from ris_lightning.codebook import Codebook, recoded
-from ris_lightning.episodes import Episodes, features_of, labels_of
+from ris_lightning.episodes import Episodes, features_of
 from ris_lightning.errors import InputError, require
 from ris_lightning.origin import Feature
 
@@ -109,12 +109,10 @@ class Features:
         if episodes.states is None:
             raise InputError("The fit reads a discrete state, and the log has none. Use --state.")
         codes = recoded(episodes.states, episodes.state_labels, self.states)
-        labels = labels_of(episodes.states, episodes.state_labels)
         # One step may well be in a rare state, but a whole log of new ones is a mistake.
-        require(
-            codes.max() >= 0 or episodes.origin is None,
-            f"The fit never saw any of the log's states, such as {labels[episodes.states[0]]!r}.",
-        )
+        if codes.max() < 0 and episodes.origin is not None:
+            (first,) = _seen(episodes.states[:1], episodes.state_labels)
+            raise InputError(f"The fit never saw any of the log's states, such as {first!r}.")
         return codes
 
     def context_keys(self, episodes: Episodes) -> Array:

@@ -1,3 +1,4 @@
+import tracemalloc
 from collections import Counter
 from dataclasses import replace
 
@@ -230,3 +231,13 @@ def test_the_tabular_model_follows_a_target_that_changes_with_the_step():
     targeted_log = TargetedEpisodes(log, load_policy(chances).score(log))
     values = cross_fit(CountedQ(horizon_of(log), 1.0), targeted_log, Units.of(log))
     assert values[log.times == 0, 1] == pytest.approx(2.5)
+
+
+def test_states_with_large_numbers_cost_no_more_than_others():
+    log = random_log([10] * 60, states=4, actions=3)
+    sparse = replace(log, states=log.states * 10**6, state_labels=None)
+    tracemalloc.start()
+    log_prob = linear(sparse).log_prob()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**7 and log_prob == pytest.approx(linear(log).log_prob())

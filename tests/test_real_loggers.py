@@ -312,3 +312,23 @@ def test_a_number_that_only_lasts_through_an_episode_is_no_code():
     x = np.repeat(np.c_[rng.normal(size=400), rng.integers(50, size=400)], 4, axis=0)
     log = replace(binary(x, x[:, 0], rng), offsets=np.arange(401) * 4)
     assert [len(v.labels) for v in Variables(log, Units.of(log)).possible_codes] == [50]
+
+
+@pytest.mark.parametrize("others", ["above", "below", "on both sides"])
+def test_a_hole_among_the_few_rows_that_differ_from_a_usual_value_is_found(others):
+    rng = np.random.default_rng(0)
+    in_hole, spared = np.eye(40, dtype=bool)[:2, rng.integers(40, size=8000)]
+    sizes = rng.lognormal(size=8000)
+    balance = {"above": sizes, "below": -sizes, "on both sides": -sizes}[others] * in_hole
+    if others == "on both sides":
+        balance += sizes * spared
+    actions = rng.integers(2, size=8000) * ~in_hole
+    log = one_step(balance[:, None], actions, rng.normal(size=8000))
+    report = evaluate(log, target_always=1)
+    assert report.verdict != "ok" and "obs_0" in report.warnings[0]
+
+
+def test_a_logged_probability_that_was_rounded_above_one_is_still_a_start():
+    log = rough_logger()[0]
+    rounded = replace(log, behavior_logp=np.r_[1e-7, log.behavior_logp[1:]])
+    assert evaluate(rounded, target_always=1).method["terms"] == ["the logged probabilities"]

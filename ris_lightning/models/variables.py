@@ -55,8 +55,12 @@ class Variable:
         """Bin b holds the values above edge b − 1, up to edge b."""
         if self.few_valued:
             return self._levels[:-1]
-        levels = np.arange(1, BINS) / BINS
-        edges = np.unique(np.quantile(self.values[self.sample], levels, method="lower"))
+        shares = np.arange(1, BINS) / BINS
+        quantiles = np.quantile(self.values[self.sample], shares, method="lower")
+        edges, repeats = np.unique(quantiles, return_counts=True)
+        # A value that fills a bin has it to itself, or it would hide the rarer ones below it.
+        just_below = np.searchsorted(self._levels, edges[repeats > 1]) - 1
+        edges = np.union1d(edges, self._levels[just_below[just_below >= 0]])
         return edges[edges < self._levels[-1]]
 
     @property

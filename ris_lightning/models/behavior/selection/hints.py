@@ -103,7 +103,9 @@ def _logged_logits(logged: Array, fit: DiscreteFit, variables: Variables) -> Arr
 
 
 def logits_of_logged(logged: Array, taken: Array) -> Array:
-    return np.where(taken == np.arange(2)[:, None], logged, safe_log(-np.expm1(logged))).T
+    """(N, 2) from the log-probability of the action taken, which may be rounded above 0."""
+    of_the_other = safe_log(-np.expm1(logged.clip(max=0)))
+    return np.where(taken == np.arange(2)[:, None], logged, of_the_other).T
 
 
 def logits_of_target(target: Choices, actions: Array) -> Array:

@@ -1,20 +1,22 @@
 """The parts behind batches, each against the library or the code that it stands in for."""
 
 import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import cho_solve
 from scipy.optimize import approx_fprime
-from scipy.stats import chisquare
+from scipy.stats import chisquare, lognorm
 
+from large_logs import SIZES, batched, error_of, offers
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.evaluation.batches.influences import Influences
 from ris_lightning.evaluation.batches.weight_tallies import WeightTally
 from ris_lightning.keys import Draw, parts_of
 from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal
-from ris_lightning.models.refits.newton import _factored
+from ris_lightning.models.refits.newton import NewtonRefit, _factored
 
 
 @given(st.integers(0, 1000), st.integers(1, 5))
@@ -79,3 +81,34 @@ def test_draws_from_keys_are_even_and_independent():
     pairs = 10 * parts_of(keys, 10, Draw.BLOCK) + parts_of(keys, 10, Draw.SAMPLE)
     assert chisquare(np.bincount(pairs)).pvalue > 1e-3
     assert (parts_of(keys, 10, Draw.SAMPLE, seed=1) != pairs % 10).mean() > 0.85
+
+
+@pytest.mark.parametrize("fit", [None, "linear"])
+def test_sampling_weights_are_no_evidence_for_further_terms(fit, monkeypatch):
+    refits = []
+    updated = NewtonRefit.updated
+
+    def recorded(refit, tally, episodes):
+        refits.append(updated(refit, tally, episodes))
+        return refits[-1]
+
+    monkeypatch.setattr(NewtonRefit, "updated", recorded)
+    table = offers().with_columns(w=np.random.default_rng(1).lognormal(size=40_000))
+    columns = {"one_step": True, "weight": "w", "target_action": "plan"}
+    batched(table.lazy(), columns, fit=fit, q_fit="none")
+    assert refits[-1].further is None and refits[-1].novelty < 5
+
+
+def test_a_few_doses_that_the_samples_logarithm_cannot_take_are_evaluated():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=40_000)
+    dose = rng.lognormal(0.3 * x, 0.5)
+    dose[[11_111, 22_222]] = 0, -1
+    target = lognorm(0.4, scale=np.exp(0.3 * x))
+    table = {"obs_x": x, "action": dose, "reward": rng.normal(dose)}
+    table["target_prob"] = target.pdf(dose) + 0.01 * (dose <= 0)
+    sizes = SIZES._replace(sample=1000)
+    report = batched(pl.LazyFrame(table), {"one_step": True}, sizes=sizes, q_fit="none")
+    assert "shape: logarithm" in report.method["terms"]
+    found = report.recommended
+    assert abs(found.value - target.mean().mean()) < 3 * error_of(found) < 0.05

@@ -10,7 +10,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.estimate import Events
 from ris_lightning.estimators.diagnostics import Diagnostics, EpisodeWeights, pareto_k, tail_size
-from ris_lightning.models.refits.design_effect import ResidualSums
+from ris_lightning.models.refits.design_effect import DesignEffects
 from ris_lightning.tallies import Extremes, Largest, Tally
 
 
@@ -89,16 +89,19 @@ class GainTally(Tally):
     """A fit's log-likelihood, less that of some given probabilities."""
 
     total: float
-    by_cluster: ResidualSums
+    design_effects: DesignEffects
 
     @classmethod
     def of(cls, gains: Array, cases: CaseWeights, clusters: Array | None) -> "GainTally":
         """Both are (N,). `clusters` has small codes, each of which holds whole clusters."""
-        return cls(float(cases.sum(gains)), ResidualSums.of(gains, cases.values, clusters))
+        effects = DesignEffects.without_clusters(cases.values)
+        if clusters is not None:
+            effects = DesignEffects.with_clusters(cases.values, clusters, gains)
+        return cls(float(cases.sum(gains)), effects)
 
     @property
     def evidence(self) -> float:
         """The total, less what clusters take away."""
         if not math.isfinite(self.total):
             return self.total
-        return self.total / self.by_cluster.design_effect
+        return self.total / self.design_effects.of_clusters

@@ -124,6 +124,12 @@ class PlainDesigner:
         actions = episodes.actions
         return actions if self.filler is None else np.where(actions == 0, self.filler, actions)
 
+    def unsupported(self, episodes: Episodes) -> Array:
+        """(N,) marks the steps with an amount that cannot be raised to the power."""
+        if self.power == 1:
+            return np.zeros(episodes.steps, dtype=bool)
+        return (self.amounts(episodes) <= 0).any(axis=1)
+
     def __call__(self, episodes: Episodes) -> Design:
         return self.design(episodes, self.features.up_to_scale(episodes))
 

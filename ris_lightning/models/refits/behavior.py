@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from ris_lightning.arrays import Array, column_scales
-from ris_lightning.episodes import Episodes
+from ris_lightning.episodes import Episodes, with_columns
 from ris_lightning.labels import places_in
 from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel
 from ris_lightning.models.behavior.counts import CountModel
@@ -92,7 +92,12 @@ class _Regression:
     def _design(self, steps: Steps) -> tuple[Design, Array | slice]:
         episodes = whether_given(steps.episodes) if self.part == "whether" else steps.episodes
         model = self.model
-        if not isinstance(model.designer, PlainDesigner):
+        if isinstance(model.designer, PlainDesigner):
+            if (unsupported := model.designer.unsupported(episodes)).any():
+                usual = np.array(model.designer.features.action_scale.mean)
+                actions = np.where(unsupported[:, None], usual, episodes.actions)
+                episodes = with_columns(episodes, actions=actions)
+        else:
             log = steps.scored(self.target)
             given = {"target": log.target, "behavior": log.behavior}
             anchors: dict[str, Any] = {role: self._aligned(own) for role, own in given.items()}
@@ -149,6 +154,8 @@ class _Regression:
             if self.grows:
                 doubts = self._doubts(scaled)
                 log_density += np.log1p(-doubts)
+                if isinstance(designer := self.model.designer, PlainDesigner):
+                    log_density[designer.unsupported(steps.episodes)[rows]] = -np.inf
                 log_floor = np.log(doubts) + _broad_log_density(design)[rows]
             moved = MovedNormal(scores[rows], log_density, log_floor)
             return Posed(rows, moved, own, row_bytes)

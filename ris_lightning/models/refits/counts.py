@@ -22,7 +22,7 @@ from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, m
 from ris_lightning.models.cells import state_keys
 from ris_lightning.models.refits.base import Applied, Further, Refit, Steps
 from ris_lightning.models.refits.crosses import commonest_actions
-from ris_lightning.models.refits.design_effect import ResidualSums
+from ris_lightning.models.refits.design_effect import DesignEffects
 from ris_lightning.models.variables import Variables
 
 
@@ -72,8 +72,7 @@ class _CountTally:
 
     cells: list[Cells | None]
     most: int
-    squared_weight: float
-    first_residual: ResidualSums
+    design_effects: DesignEffects
 
     def __post_init__(self) -> None:
         self.cells[:] = [own if own and len(own) <= self.most else None for own in self.cells]
@@ -86,10 +85,7 @@ class _CountTally:
     def __add__(self, other: "_CountTally") -> "_CountTally":
         pairs = zip(self.cells, other.cells, strict=True)
         cells = [a + b if a and b else None for a, b in pairs]
-        squared_weight = self.squared_weight + other.squared_weight
-        return _CountTally(
-            cells, self.most, squared_weight, self.first_residual + other.first_residual
-        )
+        return _CountTally(cells, self.most, self.design_effects + other.design_effects)
 
 
 class _Candidate(NamedTuple):
@@ -128,8 +124,7 @@ class CountRefit(Refit):
         plain, *split = tally.cells
         assert plain is not None
         counted = replace(self, cells=plain, is_settled=True)
-        design_effect = tally.squared_weight / plain.weights.sum()
-        design_effect *= tally.first_residual.design_effect
+        design_effect = tally.design_effects.of_weights * tally.design_effects.of_clusters
         merits = [
             _evidence(plain, cells, design_effect) - bonferroni_bar(len(split) * candidate.handicap)
             for cells, candidate in zip(split, self.candidates, strict=True)
@@ -214,21 +209,22 @@ class _Applied(Applied):
         split = (
             extended_keys(plain + 1, each.split(self.episodes)) for each in self.refit.candidates
         )
-        weights = self.weights.values, np.ones(len(plain))
-        cells = [Cells.of(self._keys(own), own, *weights) for own in (plain, *split)]
-        squared_weight = float(weights[0] @ weights[0])
-        return _CountTally(
-            list(cells), self.refit.most_cells, squared_weight, self._first_residual(plain)
-        )
+        weights = self.weights.values
+        visits = np.ones(len(plain))
+        cells: list[Cells | None] = [
+            Cells.of(self._keys(contexts), contexts, weights, visits)
+            for contexts in (plain, *split)
+        ]
+        return _CountTally(cells, self.refit.most_cells, self._design_effects(plain))
 
-    def _first_residual(self, contexts: Array) -> ResidualSums:
+    def _design_effects(self, contexts: Array) -> DesignEffects:
         """The batch's own counts stand in for the log's, which are not known yet."""
         if self.cluster_groups is None:
-            return ResidualSums(None, 0.0)
+            return DesignEffects.without_clusters(self.weights.values)
         is_taken = np.isin(self.episodes.actions, self.refit.common_actions[:1])
         codes = np.unique(contexts, return_inverse=True)[1]
         residuals = self.weights.within_groups(codes, is_taken)
-        return ResidualSums.of(residuals, self.weights.values, self.cluster_groups)
+        return DesignEffects.with_clusters(self.weights.values, self.cluster_groups, residuals)
 
     def moments(self, values: Array) -> Array:
         """The sum of each cell's values."""

@@ -53,8 +53,9 @@ class _Step(NamedTuple):
     used: Array  # marks the parameters that may move
     information: Array
     damping: float
-    design_effect: float
-    decrement: float = math.inf  # Newton's, a χ²
+    design_effect: float  # of the clusters
+    weighting_effect: float  # the same, of the sampling weights
+    decrement: float = math.inf  # Newton's, which says when to stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +132,26 @@ class NewtonRefit(Refit):
         objective = tally.log_likelihood - self._precisions @ self.point**2 / 2
         if self.step is not None and not objective >= self.step.objective - 1:  # it overshot
             return replace(self, point=(self.point + self.step.start) / 2, is_settled=False)
-        design_effect = tally.first_residual.design_effect
-        episodes = min(episodes, tally.rows) / design_effect
+        effects = tally.design_effects
+        episodes = min(episodes, tally.rows) / effects.of_clusters
         # A direction that few of the informed rows touch has more curvature than they show.
         damping = tally.rows / max(tally.informed_rows, 1) - 1
         used = self._used(episodes) if self.step is None else self.step.used
         # A level that the sample found too rare would otherwise be moved far past its optimum.
         excess = tally.squared_scores - MOST_SCORE_RATIO * np.diag(tally.information)
         information = tally.information + np.diag(excess.clip(min=0))
-        step = _Step(self.point, objective, used, information, damping, design_effect)
+        step = _Step(
+            self.point,
+            objective,
+            used,
+            information,
+            damping,
+            effects.of_clusters,
+            effects.of_weights,
+        )
         gradient = tally.gradient - self._precisions * self.point
         move = self._solved(gradient, step)
-        decrement = max(float(move @ gradient) / design_effect, 0)
+        decrement = max(float(move @ gradient) / effects.of_clusters, 0)
         step = step._replace(decrement=decrement)
 
         # A step leaves an error of about its square, and of its size times the information's error.
@@ -159,26 +168,31 @@ class NewtonRefit(Refit):
         )
         if self.step is None:
             moved = replace(moved, novelty=self._novelty(gradient, step))
-        return replace(moved, further=moved._further(gradient, decrement, episodes))
+        return replace(moved, further=moved._further(gradient, step, episodes))
 
     def _novelty(self, gradient: Array, step: _Step) -> float:
         """The χ² of the basis beside the fit's own columns, less what chance could give."""
         own = step._replace(used=step.used & self.layout.first(1 + self.layout.own))
-        of_own = float(self._solved(gradient, own) @ gradient) / step.design_effect
+        statistic = self._chi_square(gradient, step) - self._chi_square(gradient, own)
         freedom = int(step.used.sum() - own.used.sum())
-        return max(step.decrement - of_own - freedom - 2 * math.sqrt(2 * freedom), 0)
+        return max(statistic - freedom - 2 * math.sqrt(2 * freedom), 0)
 
-    def _further(self, gradient: Array, decrement: float, episodes: float) -> Further | None:
+    def _further(self, gradient: Array, step: _Step, episodes: float) -> Further | None:
         """For a fit that the user named: the default one, by Rao's score test."""
-        assert self.step is not None
-        richer = self.step._replace(used=replace(self, grows=True)._used(episodes))
-        if not (freedom := int(richer.used.sum() - self.step.used.sum())) > 0:
+        richer = step._replace(used=replace(self, grows=True)._used(episodes))
+        freedom = int(richer.used.sum() - step.used.sum())
+        if freedom <= 0:
             return None
-        move = self._solved(gradient, richer)
-        statistic = float(move @ gradient) / richer.design_effect - decrement
+        statistic = self._chi_square(gradient, richer) - self._chi_square(gradient, step)
         if minus_log_p(max(statistic, 0), freedom) < bonferroni_bar(1):
             return None
-        return Further(replace(self, point=richer.start + move), FURTHER_TERMS)
+        point = richer.start + self._solved(gradient, richer)
+        return Further(replace(self, point=point), FURTHER_TERMS)
+
+    def _chi_square(self, gradient: Array, step: _Step) -> float:
+        """Rao's score statistic of the parameters that are used, over its design effect."""
+        statistic = float(self._solved(gradient, step) @ gradient)
+        return statistic / (step.design_effect * step.weighting_effect)
 
     def _solved(self, vectors: Array, step: _Step) -> Array:
         """(..., P) times the inverse of the information, among the parameters that are used."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array, pieces
 from ris_lightning.models.refits.base import Applied, Steps
-from ris_lightning.models.refits.design_effect import ResidualSums
+from ris_lightning.models.refits.design_effect import DesignEffects
 from ris_lightning.models.refits.likelihoods import Likelihood, Point
 from ris_lightning.tallies import Tally
 
@@ -31,7 +31,7 @@ class NewtonTally(Tally):
     squared_scores: Array  # of all rows: the information's diagonal, if the fit is right
     rows: int
     informed_rows: int  # those behind the information
-    first_residual: ResidualSums
+    design_effects: DesignEffects
 
 
 class ColumnLayout(NamedTuple):
@@ -108,23 +108,22 @@ class AppliedRegression(Applied):
             information = self.likelihood.information(
                 self.parameters, self.columns, weights / chances, informed
             )
-        groups = self.steps.cluster_groups
-        first_residual = ResidualSums.of(
-            self._point.residuals[:1].sum(axis=0),
-            weights,
-            None if groups is None else groups[self.rows],
-        )
-        gradient = self.moments(np.ones((1, self.steps.episodes.steps)))[0]
-        log_likelihood = float(weights @ self._point.log_prob)
         return NewtonTally(
-            log_likelihood,
-            gradient,
-            information,
-            self._squared_scores(),
-            len(weights),
-            len(informed),
-            first_residual,
+            log_likelihood=float(weights @ self._point.log_prob),
+            gradient=self.moments(np.ones((1, self.steps.episodes.steps)))[0],
+            information=information,
+            squared_scores=self._squared_scores(),
+            rows=len(weights),
+            informed_rows=len(informed),
+            design_effects=self._design_effects(),
         )
+
+    def _design_effects(self) -> DesignEffects:
+        groups = self.steps.cluster_groups
+        if groups is None:
+            return DesignEffects.without_clusters(self.weights)
+        first = self._point.residuals[:1].sum(axis=0)  # which is 0 if no output is refitted
+        return DesignEffects.with_clusters(self.weights, groups[self.rows], first)
 
     def _informing_chances(self) -> Array:
         """(n,) of each row to count in the information. A rare level or an outlier has more."""

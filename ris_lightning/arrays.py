@@ -1,6 +1,6 @@
 """Array types, and the small array operations that several layers share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
@@ -61,9 +61,18 @@ def pair_codes(first: Array, second: Array) -> Array:
     return dense_codes(keys)
 
 
-def within_groups(groups: Array, values: Array) -> Array:
+def row_hashes(columns: Sequence[Array]) -> Array:
+    """(N,) floats, which are equal only where a row has the same value in each (N,) column."""
+    hashes = np.zeros(len(columns[0]))
+    for place, column in enumerate(columns):
+        hashes += np.cos(place) * column  # no sum of whole multiples of these cosines is 0
+    return hashes
+
+
+def within_groups(groups: Array, values: Array, weights: Array | None = None) -> Array:
     """Each value less the mean of its group. No code of a group may be skipped."""
-    centred = (-np.bincount(groups, values) / np.bincount(groups))[groups]
+    totals = np.bincount(groups, values if weights is None else values * weights)
+    centred = (-totals / np.bincount(groups, weights))[groups]
     centred += values
     return centred
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array
+from ris_lightning.arrays import Array, within_groups
 from ris_lightning.episodes import Episodes
 
 
@@ -96,7 +96,7 @@ class CaseWeights:
         return values if self.given is None else values * self.given
 
     def sum(self, values: Array) -> Any:
-        """Along the last axis, as below."""
+        """Of (..., rows) values, each times its row's count and weight."""
         return values.sum(axis=-1) if self.given is None else values @ self.given
 
     def mean(self, values: Array) -> Any:
@@ -114,10 +114,7 @@ class CaseWeights:
         return np.bincount(codes, self.given if values is None else self.times(values), size)
 
     def within_groups(self, codes: Array, values: Array) -> Array:
-        """Each value less the mean of its group. No code of a group may be skipped."""
-        centred = (-self.by_group(codes, values) / self.by_group(codes))[codes]
-        centred += values
-        return centred
+        return within_groups(codes, values, self.given)
 
     def weighted(self, values: Array) -> Array:
         """What one copy of each row adds to a sum of these values."""
@@ -133,6 +130,7 @@ class CaseWeights:
         return influence if self.counts is None else influence * np.sqrt(self.counts)
 
     def over_counts(self, values: Array, power: float = 1) -> Array:
+        """(..., rows) values, each divided by this power of its row's count."""
         return values if self.counts is None else values / self.counts**power
 
     def log_sampling(self, log_weights: Array) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array
+from ris_lightning.models.binned import MOST_LEVELS
 from ris_lightning.models.cells import as_series
-from ris_lightning.models.variables import MOST_LEVELS
 from ris_lightning.units import sample_rows
 
 

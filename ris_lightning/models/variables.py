@@ -1,153 +1,23 @@
-"""All that the behavior policy could have seen at each step, cut into bins."""
+"""All that the behavior policy could have seen at each step of a log, as binned variables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from ris_lightning.arrays import Array, bins_among, column_scales, pair_codes
+from ris_lightning.arrays import Array, row_hashes
 from ris_lightning.codebook import Codebook
 from ris_lightning.episodes import Episodes, features_of, is_sequential, states_of, sums_to_go
 from ris_lightning.features import Features
+from ris_lightning.models.binned import BINS, MOST_LEVELS, Reader, Variable
 from ris_lightning.models.episode_order import Order, orders_of
 from ris_lightning.units import Units
 
-BINS = 32
-REPEATS_OF_A_CODE = 2  # of each value on average, for a number to be tried as a code
-MOST_LEVELS = 24  # of a state or an action that each get a variable
+__all__ = ["BINS", "MOST_LEVELS", "Reader", "Variable", "Variables"]
+
 ORDER_HANDICAP = 100  # so that shuffling a table's rows all but never changes its report
-Reader = Callable[[Episodes], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """Its name is only for people to read. Nothing may depend on it."""
-
-    name: str
-    values: Array  # (N,) in the user's units
-    read: Reader  # the same, from any episodes
-    sample: Array | slice = field(default_factory=lambda: slice(None))  # rows, for its quantiles
-    fitted: bool = False  # whether a regression has it from the start
-    labels: tuple[str, ...] | None = None  # set if its values are codes; −1 is then no value
-    handicap: float = 1  # it needs as much evidence as one of this many times as many candidates
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker gets what was learnt from the values, and none of them."""
-        learnt = {name: getattr(self, name) for name in ("edges", "_scales")}
-        levels = self._levels if self.few_valued else self._levels[: BINS + 1]
-        return (
-            vars(self) | learnt | {"_levels": levels} | dict.fromkeys(("values", "bins", "sample"))
-        )
-
-    @cached_property
-    def _levels(self) -> Array:
-        return np.unique(self.values[self.sample])
-
-    @property
-    def few_valued(self) -> bool:
-        return len(self._levels) <= BINS
-
-    @cached_property
-    def edges(self) -> Array:
-        """Bin b holds the values above edge b − 1, up to edge b."""
-        if self.few_valued:
-            return self._levels[:-1]
-        shares = np.arange(1, BINS) / BINS
-        quantiles = np.quantile(self.values[self.sample], shares, method="lower")
-        edges, repeats = np.unique(quantiles, return_counts=True)
-        # A value that fills a bin has it to itself, or it would hide the rarer ones below it.
-        just_below = np.searchsorted(self._levels, edges[repeats > 1]) - 1
-        edges = np.union1d(edges, self._levels[just_below[just_below >= 0]])
-        return edges[edges < self._levels[-1]]
-
-    @property
-    def middle(self) -> float:
-        return self.edges[len(self.edges) // 2]
-
-    @cached_property
-    def bins(self) -> Array:
-        return self.binned(self.values)
-
-    def binned(self, values: Array) -> Array:
-        return bins_among(self.edges, values)
-
-    def sums(self, values: Array, weights: Sequence[Array | None]) -> Array:
-        """(len(weights), levels or bins) totals. None counts the steps, and −1 comes first."""
-        if self.labels is not None:
-            return np.array([np.bincount(values + 1, own, len(self.labels) + 1) for own in weights])
-        bins = (self.bins if values is self.values else self.binned(values)).astype(np.intp)
-        return np.array([np.bincount(bins, each, len(self.edges) + 1) for each in weights])
-
-    @cached_property
-    def _scales(self) -> tuple[Array, Array]:
-        return column_scales(self.values[:, None])
-
-    def standardised(self, values: Array) -> Array:
-        mean, deviation = self._scales
-        return (values - mean) / deviation
-
-    def at(self, rows: Array | slice) -> "Variable":
-        return replace(self, values=self.values[rows], sample=slice(None))
-
-    def indicators(self) -> list["Variable"]:
-        """A variable for each of its commonest codes."""
-        assert self.labels is not None
-        counts = np.bincount(self.values + 1)[1:]
-        common = np.sort(np.argsort(-counts, kind="stable")[:MOST_LEVELS])
-        found = [
-            replace(
-                self,
-                name=f"{self.name}={self.labels[code]}",
-                values=1.0 * (self.values == code),
-                read=partial(_indicator, self.read, code),
-                labels=None,
-            )
-            for code in common
-        ]
-        return [variable for variable in found if len(variable.edges)]
-
-    def as_codes(self, occasions: Callable[[], Array]) -> "Variable | None":
-        """Each of its values as a label, as a shop's number is.
-
-        None if they seldom recur on other (N,) occasions, like an age that lasts through an
-        episode. One value that recurs often, such as 0, says nothing of the others.
-        """
-        sampled = self.values[self.sample]
-        if not 2 < len(self._levels) <= len(sampled) / REPEATS_OF_A_CODE:
-            return None
-        places = np.searchsorted(self._levels, sampled)
-        firsts = np.unique(pair_codes(places, occasions()[self.sample]), return_index=True)[1]
-        recurrences = np.sort(np.bincount(places[firsts]))[:-1]
-        if recurrences.mean() < REPEATS_OF_A_CODE:
-            return None
-        levels, codes = np.unique(self.values, return_inverse=True)
-        read = partial(_place_among, self.read, levels)
-        return replace(self, values=codes, read=read, labels=tuple(map(str, levels)), fitted=False)
-
-    def between(self, first: int, last: int) -> str:
-        """Bins `first` to `last`, in words."""
-        if len(self.edges) == 1 and "=" in self.name:
-            return self.name if first else self.name.replace("=", " is not ", 1)
-        if self.few_valued and first == last:
-            return f"{self.name} = {self._levels[first]:.4g}"
-        low = f"{self.edges[first - 1]:.4g}" if first else ""
-        high = f"{self.edges[last]:.4g}" if last < len(self.edges) else ""
-        if low and high:
-            return f"{low} < {self.name} <= {high}"
-        return f"{self.name} > {low}" if low else f"{self.name} <= {high}"
-
-
-def _indicator(read: Reader, code: int, episodes: Episodes) -> Array:
-    return 1.0 * (read(episodes) == code)
-
-
-def _place_among(read: Reader, levels: Array, episodes: Episodes) -> Array:
-    values = read(episodes)
-    places = np.searchsorted(levels, values).clip(max=len(levels) - 1)
-    return np.where(levels[places] == values, places, -1)
 
 
 def _lagged(read: Reader, at_first_steps: float, episodes: Episodes) -> Array:
@@ -189,6 +59,7 @@ class Variables:
         return Variable(name, read(self.episodes), read, self.units.summary_rows)
 
     def named(self, part: str) -> str:
+        """The user's columns for the "state" or the "action"."""
         return "|".join(getattr(self.episodes.origin, part, ())) or part
 
     @cached_property
@@ -228,13 +99,15 @@ class Variables:
 
     @cached_property
     def possible_codes(self) -> list[Variable]:
+        """Each feature whose values may be labels, such as a shop's number, as codes."""
         units = cache(self.units.unit_of_steps)
         found = []
         for variable in self.observed:
             # Identical episodes repeat an amount too, while a code is seldom a fraction.
             is_whole = not (variable.values[variable.sample] % 1).any()
             may_be_copies = not (is_whole or variable.few_valued) and self.units.clusters is None
-            if codes := variable.as_codes((lambda: self._originals) if may_be_copies else units):
+            occasions = (lambda: self._originals) if may_be_copies else units
+            if codes := variable.as_codes(occasions):
                 found.append(codes)
         return found
 
@@ -243,10 +116,8 @@ class Variables:
         """(N,) a code for each step's episode, which identical episodes share."""
         episodes = self.episodes
         assert episodes.observations is not None
-        keys = np.zeros(episodes.steps)
-        columns = *episodes.observations.T, *episodes.actions.reshape(len(keys), -1).T
-        for place, column in enumerate((*columns, episodes.rewards)):
-            keys += np.cos(place) * column
+        actions = episodes.actions.reshape(episodes.steps, -1)
+        keys = row_hashes([*episodes.observations.T, *actions.T, episodes.rewards])
         codes = np.unique(np.add.reduceat(keys, episodes.offsets[:-1]), return_inverse=True)[1]
         return np.repeat(codes, episodes.lengths)
 
@@ -256,7 +127,7 @@ class Variables:
 
     @cached_property
     def state(self) -> Variable:
-        """A log with no discrete state has one."""
+        """If the log has no discrete state, all of its steps share one."""
         book = Codebook.of(states_of(self.episodes), self.episodes.state_labels)
         found = self._variable(
             self.named("state"), lambda log: book.places(states_of(log), log.state_labels)
@@ -315,7 +186,10 @@ class Variables:
 
     @cached_property
     def drift(self) -> list[Variable]:
-        """A sorted order came after the actions, so allowing for it would bias the estimate."""
+        """The episode's place in each order of the log that may stand for time.
+
+        A sorted order came after the actions, so allowing for it would bias the estimate.
+        """
         count = len(self.episodes)
 
         def read(order: Order, episodes: Episodes) -> Array:
@@ -330,6 +204,7 @@ class Variables:
 
     @property
     def left_out(self) -> tuple[str, ...]:
+        """In words, the orders that are not in `drift`."""
         names = (order.name for order in self._orders if order.is_sorted)
         return tuple(f"{name}, which is sorted by action or return" for name in names)
 

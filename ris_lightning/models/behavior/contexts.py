@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, pieces
+from ris_lightning.arrays import Array, pieces, row_hashes
 
 SINGLE_PRECISION_CELLS = 2e6  # contexts × actions
 
@@ -25,9 +25,7 @@ class Regressors(NamedTuple):
         steps = self.dense.shape[1]
         if self.offset is not None or self.directions.size:
             return np.arange(steps), np.arange(steps)
-        keys = np.zeros(steps)
-        for place, row in enumerate((*self.dense, *self.codes)):
-            keys += np.cos(place) * row  # no sum of whole multiples of these is 0
+        keys = row_hashes([*self.dense, *self.codes])
         return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 

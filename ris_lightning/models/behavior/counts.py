@@ -13,7 +13,7 @@ from ris_lightning.episodes import Episodes, states_of
 from ris_lightning.features import Features, extended_keys
 from ris_lightning.models.base import counted
 from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel, FittedPolicy, Residuals
-from ris_lightning.models.variables import MOST_LEVELS
+from ris_lightning.models.binned import MOST_LEVELS
 from ris_lightning.origin import Distribution
 from ris_lightning.scores import Scores, choices, require_discrete_actions
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.normal_scores import NormalScores, bends
-from ris_lightning.models.variables import Variable
 
 MOST_MULTIPLIED = 30  # variables, all of whose pairs make a family
 

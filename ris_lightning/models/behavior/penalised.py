@@ -16,7 +16,7 @@ from ris_lightning.case_weights import CaseWeights
 from ris_lightning.models.behavior.base import Residuals
 from ris_lightning.models.behavior.contexts import Coefficients, ContextSoftmax, Regressors, Run
 from ris_lightning.models.behavior.design import Design, DiscreteFit, Prediction, Predictor
-from ris_lightning.models.variables import MOST_LEVELS
+from ris_lightning.models.binned import MOST_LEVELS
 from ris_lightning.models.whitening import Whitening
 
 FREE_VARIANCE = 100.0  # of the prior on a whitened feature, which only keeps a sharp rule finite

@@ -7,7 +7,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.models.variables import Variable
+from ris_lightning.models.binned import Variable
 
 
 class Term(NamedTuple):

@@ -12,10 +12,11 @@ import numpy as np
 
 from ris_lightning.arrays import Array, pieces
 from ris_lightning.episodes import Episodes
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.values.stack.bases import Curves
 from ris_lightning.models.values.stack.cases import Cases, Inputs
 from ris_lightning.models.values.stack.levels import LevelEffects
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.variables import Variables
 
 MOST_BASIS_COLUMNS = 400
 PERIODS = 12  # of the log, in each of which a drift is a straight line

@@ -27,12 +27,13 @@ from ris_lightning.models.behavior.selection.hints import (
     logits_of_logged,
     logits_of_target,
 )
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.refits.base import Refit, Steps
 from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal, Unmoved
 from ris_lightning.models.refits.newton import NewtonRefit, Room
 from ris_lightning.models.refits.regression import Posed
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.variables import Variables
 from ris_lightning.policies.clone import LOG_LIMIT
 from ris_lightning.scores import Choices, Scores
 from ris_lightning.thresholds import MOST_SHARE

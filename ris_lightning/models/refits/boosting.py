@@ -13,11 +13,12 @@ from ris_lightning.arrays import Array, pieces
 from ris_lightning.episodes import Episodes, lost_steps, rows_by_time
 from ris_lightning.estimators.contributions import residuals_of
 from ris_lightning.keys import Draw, parts_of
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.normal_scores import NormalScores
 from ris_lightning.models.values.stack.cases import STOPPING_ONE_IN
 from ris_lightning.models.values.stack.forest import Forest
 from ris_lightning.models.values.stack.trees import BOOSTING
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.variables import Variables
 from ris_lightning.threads import one_openmp_thread
 from ris_lightning.thresholds import BEYOND_CHANCE
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.models.variables import MOST_LEVELS, Variable
+from ris_lightning.models.binned import MOST_LEVELS, Variable
 
 MOST_CROSSED = 100  # products of an action and a feature
 

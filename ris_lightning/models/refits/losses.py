@@ -9,6 +9,7 @@ import numpy as np
 from ris_lightning.arrays import Array, ratio_or_zero
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import Episodes, unseen_steps
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.dropout import at_risk_of_a_cut, seen_cuts
 from ris_lightning.models.refits.base import Steps
 from ris_lightning.models.refits.basis import Basis
@@ -17,7 +18,7 @@ from ris_lightning.models.refits.crosses import ActionCrosses
 from ris_lightning.models.refits.likelihoods import MovedLogits
 from ris_lightning.models.refits.newton import EPISODES_A_PARAMETER, NewtonRefit, Room
 from ris_lightning.models.refits.regression import Posed
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.variables import Variables
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE
 

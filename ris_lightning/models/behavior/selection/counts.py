@@ -11,7 +11,8 @@ from ris_lightning.episodes import Episodes
 from ris_lightning.models.behavior.counts import CountFit, CountModel
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.behavior.selection.score_test import Statistics
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.binned import Variable
+from ris_lightning.models.variables import Variables
 from ris_lightning.units import Units
 
 MOST_SPLITS = 6

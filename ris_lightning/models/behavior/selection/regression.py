@@ -20,7 +20,7 @@ from ris_lightning.models.behavior.selection.screening import Screen
 from ris_lightning.models.behavior.selection.shape import with_shape
 from ris_lightning.models.behavior.selection.stage import Candidates, Stage, penalised_likelihoods
 from ris_lightning.models.behavior.terms import Term
-from ris_lightning.models.variables import Variable
+from ris_lightning.models.binned import Variable
 
 MOST_TERMS = 12
 SPARE_TERMS = 3  # tried beyond those, to see whether they would matter

@@ -12,7 +12,7 @@ from ris_lightning.models.behavior import terms
 from ris_lightning.models.behavior.base import Residuals
 from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
 from ris_lightning.models.behavior.terms import Term
-from ris_lightning.models.variables import BINS, Variable
+from ris_lightning.models.binned import BINS, Variable
 from ris_lightning.thresholds import SMALL_SHARE
 
 PAIRING_BUDGET = 2e10  # multiplications in one round's test of all pairs

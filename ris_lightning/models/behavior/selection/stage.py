@@ -8,7 +8,7 @@ from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.design import Design, RegressionFit
 from ris_lightning.models.behavior.regression import RegressionModel
 from ris_lightning.models.behavior.selection.base import Selection
-from ris_lightning.models.variables import Variable
+from ris_lightning.models.binned import Variable
 from ris_lightning.units import Units
 
 

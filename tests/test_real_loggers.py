@@ -135,8 +135,7 @@ def test_repeated_contexts_are_fitted_once_and_count_as_copies():
     design, _ = shrunken_design()
     copies = np.arange(400) % 3 + 1
     rows = np.repeat(np.arange(400), copies)
-    blocks = tuple(block._replace(values=block.values[rows]) for block in design.blocks)
-    repeated = solve(replace(design.at(rows), blocks=blocks))
+    repeated = solve(design.at(rows))
     assert repeated.model.cells == 400 * 3
     assert repeated.log_prob() == pytest.approx(
         solve(design).log_prob(1.0 * copies)[rows], abs=1e-3
@@ -332,3 +331,34 @@ def test_a_logged_probability_that_was_rounded_above_one_is_still_a_start():
     log = rough_logger()[0]
     rounded = replace(log, behavior_logp=np.r_[1e-7, log.behavior_logp[1:]])
     assert evaluate(rounded, target_always=1).method["terms"] == ["the logged probabilities"]
+
+
+def test_a_crowded_fit_refuses_a_log_that_lacks_its_states():
+    rng = np.random.default_rng(0)
+    log = replace(greedy(rng, 600), states=rng.integers(30, size=600))
+    policy = fit_behavior(log)
+    assert policy.model.families
+    with pytest.raises(ValueError, match="--state"):
+        policy.score(replace(log, states=None))
+    table = {"obs": log.observations, "action": log.actions, "reward": log.rewards}
+    with pytest.raises(ValueError, match="never saw any of the log's states, such as 'new'"):
+        policy.score(read_log(table | {"state": ["new"] * 600}, one_step=True))
+
+
+@pytest.mark.parametrize("has_zeros", [False, True])
+def test_a_fit_to_doses_refuses_a_log_of_labels(has_zeros):
+    rng = np.random.default_rng(0)
+    doses = rng.normal(size=(300, 2)).cumsum(axis=1).reshape(-1, 1)
+    doses[: 100 * has_zeros] = 0
+    log = Episodes(offsets=np.arange(301) * 2, actions=doses, rewards=np.zeros(600))
+    with pytest.raises(ValueError, match="actions of another kind"):
+        fit_behavior(log).score(replace(log, actions=np.zeros(600, int)))
+
+
+def test_a_dose_that_is_often_0_can_be_solved_again_with_its_families():
+    rng = np.random.default_rng(0)
+    log = doses_by_shop(rng)
+    log = replace(log, actions=log.actions * (rng.random((3000, 1)) < 0.7))
+    selection = selected(log)
+    assert {"a mass at 0", "obs_1 by level"} <= set(selection.terms)
+    assert selection.model.solve(log).log_prob() == pytest.approx(selection.fit.log_prob())

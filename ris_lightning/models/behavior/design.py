@@ -62,11 +62,12 @@ class Design:
         return np.hstack(found)
 
     def at(self, rows: Array | slice) -> "Design":
-        """These steps of a design that has no blocks."""
+        """These steps alone, for fitting. `centre` and `scale` are left as they are."""
         names = "features", "targets", "offset", "directions", "spread_features", "weights"
         picked = {name: own[rows] for name in names if (own := getattr(self, name)) is not None}
         log_scale = np.broadcast_to(self.log_scale, len(self.targets))[rows]
-        return replace(self, log_scale=log_scale, **picked)
+        blocks = tuple(block._replace(values=block.values[rows]) for block in self.blocks)
+        return replace(self, log_scale=log_scale, blocks=blocks, **picked)
 
 
 Designer = Callable[[Episodes], Design]  # it poses the same problem for any episodes
@@ -106,6 +107,7 @@ class PlainDesigner:
     action_scale: Scale
     power: float = 1.0  # of Box and Cox's transform
     filler: float | None = None  # stands in for each amount of 0, where those are fitted apart
+    set_aside: Features | None = None  # those that families stand in for
 
     @classmethod
     def learn(cls, episodes: Episodes, history: int = 0) -> "PlainDesigner":
@@ -118,7 +120,7 @@ class PlainDesigner:
 
     def without_features(self) -> "PlainDesigner":
         none = replace(self.features, observed=(), observed_scale=Scale(), fills=(), states=())
-        return replace(self, features=none)
+        return replace(self, features=none, set_aside=self.features)
 
     def amounts(self, episodes: Episodes) -> Array:
         actions = episodes.actions
@@ -131,6 +133,8 @@ class PlainDesigner:
         return (self.amounts(episodes) <= 0).any(axis=1)
 
     def __call__(self, episodes: Episodes) -> Design:
+        if self.set_aside is not None and self.set_aside.states:
+            self.set_aside.state_codes(episodes)  # it refuses a log that has none of them
         return self.design(episodes, self.features.up_to_scale(episodes))
 
     def design(self, episodes: Episodes, features: Array) -> Design:

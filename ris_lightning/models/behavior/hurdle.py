@@ -85,8 +85,9 @@ class HurdlePolicy(FittedPolicy):
     amount: FittedPolicy
 
     def score(self, episodes: Episodes) -> Scores:
-        densities = np.where(is_given(episodes), self.amount.log_prob(episodes), 0)
-        return Scores(log_prob=self.whether.log_prob(whether_given(episodes)) + densities)
+        of_amount = self.amount.log_prob(episodes)
+        of_whether = self.whether.log_prob(whether_given(episodes))
+        return Scores(log_prob=of_whether + np.where(is_given(episodes), of_amount, 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,9 +58,10 @@ class RegressionModel(BehaviorModel):
         return solve(with_exclusions(design, self.exclusions(design)), self.components)
 
     def design(self, episodes: Episodes) -> Design:
+        plain = self.designer(episodes)  # first, since it refuses a log of another kind
         columns = [term.columns_in(episodes) for term in self.terms]
         members = [family.values_in(episodes) for family in self.families]
-        return self.with_columns(self.designer(episodes), columns, members)
+        return self.with_columns(plain, columns, members)
 
     def with_columns(
         self, plain: Design, columns: Sequence[Array], members: Sequence[Array]

@@ -23,7 +23,10 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, values: Array | None) -> "Scale":
-        return cls() if values is None else cls(*(tuple(s.tolist()) for s in column_scales(values)))
+        if values is None:
+            return cls()
+        mean, deviation = column_scales(values)
+        return cls(tuple(mean.tolist()), tuple(deviation.tolist()))
 
     def apply(self, values: Array) -> Array:
         scaled = values - np.array(self.mean)
@@ -131,17 +134,15 @@ class Features:
         theirs = features_of(episodes)
         values = episodes.observations
         ours = list(dict.fromkeys(feature.column for feature in self.observed))
-        by_name = {feature.column for feature in theirs} >= set(ours)
         shared = {feature.column for feature in theirs} & set(ours)
-        if values is None or not (by_name or (len(theirs) == len(self.observed) and not shared)):
+        by_name = len(shared) == len(ours)
+        by_position = not shared and len(theirs) == len(self.observed)
+        if values is None or not (by_name or by_position):
             raise InputError(f"The fit reads the columns {', '.join(ours)}. Name them with --obs.")
         blanks = _blanks(theirs, values)
-        if not by_name or (theirs == self.observed and self._has_the_fills(values, blanks)):
+        if by_position or (theirs == self.observed and self._has_the_fills(values, blanks)):
             return values
-        levelled = [
-            {f.column for f in own if f.level is not None} for own in (theirs, self.observed)
-        ]
-        if changed := sorted((levelled[0] ^ levelled[1]) & set(ours)):
+        if changed := sorted((_labelled(theirs) ^ _labelled(self.observed)) & set(ours)):
             raise InputError(
                 f"The column {changed[0]!r} is labels in one of the fit and the log, and amounts "
                 "in the other. Give it the type that it had, or fit again."
@@ -190,6 +191,11 @@ def history_keys(keys: Array, steps: Array, times: Array, history: int) -> Array
 def _action_columns(episodes: Episodes) -> tuple[str, ...]:
     names = () if episodes.origin is None or episodes.discrete else episodes.origin.action
     return tuple(names) if len(names) > 1 else ()
+
+
+def _labelled(features: tuple[Feature, ...]) -> set[str]:
+    """The columns that are labels, and not amounts."""
+    return {feature.column for feature in features if feature.level is not None}
 
 
 def _nested(value: Any, kind: type) -> Any:

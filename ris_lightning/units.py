@@ -77,6 +77,7 @@ class Units:
 
     @property
     def count(self) -> int:
+        """How many units there are, where each copy of a counted episode is one."""
         return self.weights.copies if self.clusters is None else self._listed
 
     @property
@@ -89,7 +90,7 @@ class Units:
         return self.clusters is not None or self.weights.sampling is not None
 
     def unit_of_steps(self) -> Array:
-        """(N,)"""
+        """(N,) each step's unit, as a code from 0."""
         return np.repeat(self._by_episode(np.arange(self._listed)), np.diff(self.offsets))
 
     def totals(self, influence: Array) -> Array:
@@ -206,6 +207,7 @@ class Units:
         return np.divmod(self._copies(folds.T.ravel(), lengths, steps, episodes), len(folds))
 
     def _copies(self, counts: Array, lengths: Array, steps: int, episodes: int) -> Array:
+        """The row of each copy, in a sample that holds about so many steps and episodes."""
         wanted = max(math.ceil(steps / np.average(lengths, weights=counts)), episodes)
         return _sample_of_copies(counts, wanted, self.seed)
 
@@ -230,6 +232,7 @@ class Units:
 
     @cached_property
     def _listed(self) -> int:
+        """How many units there are, where a counted episode is listed once."""
         return self.episodes if self.clusters is None else int(self.clusters.max()) + 1
 
     @cached_property

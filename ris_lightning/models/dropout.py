@@ -99,7 +99,10 @@ class _Decisions:
 
 @dataclass(frozen=True, eq=False)
 class _Designer:
-    """The periods' intercepts undo whatever the state has put into each step's own hazard."""
+    """A logistic regression whose offset is each step's own hazard.
+
+    That hazard already shows the states usual at the step, which each period's intercept undoes.
+    """
 
     decisions: _Decisions
     period_starts: Array
@@ -130,7 +133,8 @@ class FittedDropout(Fitted[Episodes]):
             log_stay[rows] = np.log1p(-self.decisions.hazard_at(episodes.times[rows]))
         else:
             steps = self.decisions.at(episodes, rows)
-            log_stay[rows] = self.policy.predict(replace(steps, actions=0 * steps.actions))
+            stayed = replace(steps, actions=np.zeros_like(steps.actions))
+            log_stay[rows] = self.policy.predict(stayed)
         return log_stay
 
 

@@ -42,9 +42,8 @@ class Encoding(NamedTuple):
             numbers = (_numbers(values) - self.mean) / self.deviation
             return np.where(np.isfinite(numbers), numbers, 0)[None]
         codes = as_series(values).cast(pl.Enum(self.levels), strict=False).to_physical()
-        return 1.0 * (
-            codes.fill_null(len(self.levels)).to_numpy() == np.arange(self.width)[:, None]
-        )
+        places = codes.fill_null(len(self.levels)).to_numpy()
+        return 1.0 * (places == np.arange(self.width)[:, None])
 
 
 def _numbers(values: Array) -> Array:

@@ -58,9 +58,10 @@ def _results(episodes: Episodes) -> Iterator[Array]:
 
 
 def _looks_sorted(values: Array) -> bool:
-    """Whether it turns far less often than in a random order, and then starts a new run.
+    """Whether it goes against its trend far less often than in a random order.
 
-    A policy that went from seldom to nearly always treating also turns seldom, but for one episode.
+    So do the actions of a policy that went from seldom to nearly always treating. But its turns
+    are lone exceptions, while each turn of a sorted log starts a new run.
     """
     counts = np.unique(values[sample_rows(len(values), SUMMARY_STEPS)], return_counts=True)[1]
     ties = float(np.square(counts / counts.sum()).sum())

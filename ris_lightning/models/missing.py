@@ -20,7 +20,7 @@ from ris_lightning.episodes import (
 )
 from ris_lightning.models.behavior.base import BehaviorFit
 from ris_lightning.models.behavior.selection.counts import FEWEST_STEPS_A_CELL
-from ris_lightning.models.behavior.selection.search import select_plain
+from ris_lightning.models.behavior.selection.search import select_default
 from ris_lightning.models.variables import Variables
 from ris_lightning.origin import Feature, Origin
 from ris_lightning.thresholds import MIN_SAMPLE, SHORT_EPISODE
@@ -47,7 +47,9 @@ def losses_of_rewards(variables: Variables) -> Iterator[Loss]:
     cut = cut_steps(episodes)
     ended = np.zeros(episodes.steps, dtype=bool)
     ended[episodes.offsets[1:] - 1] = True
-    for at_risk, lost in ((np.ones_like(cut), unseen & cut), (ended & ~cut, unseen & ~cut)):
+    before_a_reward = np.ones_like(cut), unseen & cut
+    without_an_outcome = ended & ~cut, unseen & ~cut
+    for at_risk, lost in (before_a_reward, without_an_outcome):
         if not lost.any():
             continue
         if episodes.lengths.max() <= SHORT_EPISODE:  # each step has its own chance, which may be 0
@@ -90,8 +92,7 @@ def fitted_decisions(
         ),
     )
     decisions = Variables(steps, units)
-    name = "counts" if countable(steps) else "linear"
-    return decisions, select_plain(name, 0, decisions, grow=True).fit
+    return decisions, select_default(decisions).fit
 
 
 def _predictors(
@@ -108,11 +109,12 @@ def _predictors(
         if (cells.max() + 1) * FEWEST_STEPS_A_CELL <= variables.units.step_weights.at(rows).copies:
             return cells, list(map(Feature, added)), list(added.values())
     elif events < MIN_SAMPLE:
-        return times * is_short, [], []
+        return times if is_short else np.zeros_like(times), [], []
 
-    added |= (
-        {f"step={t}": times == t for t in np.unique(times)[1:]} if is_short else {"step": times}
-    )
+    if is_short:
+        added |= {f"step={time}": times == time for time in np.unique(times)[1:]}
+    else:
+        added["step"] = times
     added |= dict(_actions(variables, rows, ""))
     seen = [] if episodes.observations is None else [episodes.observations[rows]]
     states = None if episodes.states is None else episodes.states[rows]
@@ -140,10 +142,8 @@ def _past(variables: Variables, rows: Array) -> Iterator[tuple[str, Array]]:
         weights = variables.units.step_weights.at(rows)
         earned = np.where(times > 0, episodes.rewards[previous], 0)
         yield "last reward", earned - (times > 0) * weights.sum(earned) / weights.sum(times > 0)
-        yield (
-            "return so far",
-            weights.within_groups(dense_codes(times), before[rows] - before[firsts]),
-        )
+        so_far = before[rows] - before[firsts]
+        yield "return so far", weights.within_groups(dense_codes(times), so_far)
     for prefix, earlier in (("first ", firsts), ("last ", previous)):
         yield from _actions(variables, earlier, prefix)
         yield from ((prefix + each.name, each.values[earlier]) for each in variables.seen)

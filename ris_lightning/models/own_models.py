@@ -13,13 +13,9 @@ from ris_lightning.errors import InputError, first_line, require
 
 
 def is_regressor(given: Any) -> bool:
-    is_instance = not isinstance(given, type)
-    return (
-        is_instance
-        and hasattr(given, "fit")
-        and hasattr(given, "predict")
-        and not is_classifier(given)
-    )
+    if isinstance(given, type) or is_classifier(given):
+        return False
+    return hasattr(given, "fit") and hasattr(given, "predict")
 
 
 def is_classifier(given: Any) -> bool:
@@ -57,6 +53,7 @@ def weight_keywords(estimator: Any, weights: Array) -> dict[str, Array]:
 
 @contextmanager
 def naming(estimator: Any) -> Iterator[None]:
+    """Turns what the user's model raises into one error that names it."""
     try:
         yield
     except InputError:

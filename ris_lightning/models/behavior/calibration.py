@@ -1,7 +1,7 @@
 """Calibrating a network's weights, by an anchored fit that starts from the network.
 
-Its weights are far off because its residuals lean towards the target, or away from it. A regression
-on that very step, and on a constant, takes the lean out.
+Its weights are far off when its residuals correlate with the difference between the target's
+outputs and its own. A regression on that difference, and on a constant, takes the correlation out.
 """
 
 from ris_lightning.arrays import Array
@@ -13,6 +13,6 @@ from ris_lightning.scores import Scores
 
 
 def calibrated(episodes: Episodes, network: Scores, target: Scores) -> Array:
-    """(N,) log-probabilities. A target that is only a column gives no step to regress on."""
+    """(N,) log-probabilities. A target that is only a column gives only the constant."""
     fit = solve(anchored_design(episodes, target, network))
     return EpisodeMixture(fit, episodes, target.log_prob).log_prob()

@@ -50,6 +50,22 @@ class Design:
         return self.targets.ndim == 1
 
     @property
+    def has_one_action(self) -> bool:
+        return self.discrete and self.outputs == 1
+
+    @property
+    def free_outputs(self) -> int:
+        """A constant that is added to all logits changes nothing."""
+        return self.outputs - 1 if self.discrete else self.outputs
+
+    @property
+    def directions_or_empty(self) -> Array:
+        """(N, outputs, e), where e may be 0."""
+        if self.directions is None:
+            return np.empty((len(self.targets), self.outputs, 0))
+        return self.directions
+
+    @property
     def case_weights(self) -> CaseWeights:
         return CaseWeights(len(self.targets), sampling=self.weights)
 
@@ -125,12 +141,6 @@ class PlainDesigner:
     def amounts(self, episodes: Episodes) -> Array:
         actions = episodes.actions
         return actions if self.filler is None else np.where(actions == 0, self.filler, actions)
-
-    def unsupported(self, episodes: Episodes) -> Array:
-        """(N,) marks the steps with an amount that cannot be raised to the power."""
-        if self.power == 1:
-            return np.zeros(episodes.steps, dtype=bool)
-        return (self.amounts(episodes) <= 0).any(axis=1)
 
     def __call__(self, episodes: Episodes) -> Design:
         if self.set_aside is not None and self.set_aside.states:

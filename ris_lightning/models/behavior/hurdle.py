@@ -72,11 +72,14 @@ class HurdleFit(BehaviorFit):
         """Those of both parts, side by side."""
         first = self.whether.residuals()["mean"]
         second = self.amount.residuals()["mean"]
-        slopes, variances = np.zeros((2, 1, len(self.given)))
-        slopes[:, self.given] = second.slopes
-        variances[:, self.given] = second.variances
-        both = np.vstack([first.slopes, slopes]), np.vstack([first.variances, variances])
-        return {"mean": Residuals(*both, first.basis, len(both[0]))}
+        slopes = np.vstack([first.slopes, self._at_every_step(second.slopes)])
+        variances = np.vstack([first.variances, self._at_every_step(second.variances)])
+        return {"mean": Residuals(slopes, variances, first.basis, len(slopes))}
+
+    def _at_every_step(self, of_doses: Array) -> Array:
+        found = np.zeros((1, len(self.given)))
+        found[:, self.given] = of_doses
+        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,14 +47,11 @@ class GaussianFit(RegressionFit):
         whitening = Whitening.of(design.features, weights)
         self.columns = _columns(design, whitening)
         self.width = width = 1 + len(whitening.rotation)
-        own = 0 if design.directions is None else design.directions.shape[2]
-        self.shrunken = np.arange(
-            width + design.outputs * own, self.columns.shape[1] - design.outputs
-        )
-        self.regressors = [
-            np.r_[:width, width + dimension * own : width + (dimension + 1) * own, self.shrunken]
-            for dimension in range(design.outputs)
-        ]
+        # The places among the columns of each dimension's regressors.
+        directions = design.directions_or_empty.shape[2]
+        own = width + np.arange(design.outputs * directions).reshape(design.outputs, directions)
+        self.shrunken = np.arange(width + own.size, self.columns.shape[1] - design.outputs)
+        self.regressors = [np.r_[:width, places, self.shrunken] for places in own]
         self.log_scale = design.log_scale
         steps, columns = self.columns.shape
         self.cost = steps * (2 + columns / 8 + columns**2 / 500)
@@ -111,7 +108,10 @@ class GaussianFit(RegressionFit):
     @cached_property
     def _inverses(self) -> list[Array]:
         gram = self._penalised_gram(self._weights.given)
-        return [np.linalg.pinv(gram[np.ix_(used, used)], 1e-12, True) for used in self.regressors]
+        return [
+            np.linalg.pinv(gram[np.ix_(used, used)], 1e-12, hermitian=True)
+            for used in self.regressors
+        ]
 
     def explained(self, values: Array) -> Array:
         scores = self.normal_scores

@@ -53,10 +53,10 @@ class LogisticFit(DiscreteFit):
         start = self._at(self._from_a_sample(design) if is_large else np.zeros(model.size))
         # If an optimum exists, lifting a faint penalty barely moves it. If not, the logits run off.
         tolerance = ROUGH_TOLERANCE if is_large else EXACT_TOLERANCE
-        held = self._solve(start, shares, PROBE_RIDGE, tolerance)
-        self.point = self._solve(held, shares, 0.0, EXACT_TOLERANCE)
-        moved = model.correction(self.point.parameters - held.parameters)
-        self.separated = bool(np.abs(moved[held.probabilities > 0]).max() > 1)
+        probe = self._solve(start, shares, PROBE_RIDGE, tolerance)
+        self.point = self._solve(probe, shares, 0.0, EXACT_TOLERANCE)
+        moved = model.correction(self.point.parameters - probe.parameters)
+        self.separated = bool(np.abs(moved[probe.probabilities > 0]).max() > 1)
         self.ridge = SEPARATED_RIDGE / total if self.separated else 0.0
         if self.separated:
             self.point = self._solve(start, shares, self.ridge, EXACT_TOLERANCE)
@@ -104,8 +104,8 @@ class LogisticFit(DiscreteFit):
                     gradient = tried_gradient
                     break
                 step /= 2
-            if np.abs(gradient).max() > slope / 8:
-                if fresh and point is not tried:
+            if np.abs(gradient).max() > slope / 8:  # too slow, so the Hessian is stale
+                if fresh and point is not tried:  # no step helps, even with a new one
                     break
                 curvature = None
         return point._replace(curvature=curvature)
@@ -150,7 +150,8 @@ class LogisticFit(DiscreteFit):
         from scipy.sparse.linalg import LinearOperator, cg
 
         hessian = LinearOperator(
-            (model.size, model.size), lambda v: model.curved(chances, self._shares, v) + ridge * v
+            (model.size, model.size),
+            lambda v: model.hessian_times(chances, self._shares, v) + ridge * v,
         )
         return lambda vector: cg(hessian, vector, rtol=1e-3, maxiter=50)[0]
 
@@ -167,7 +168,7 @@ class LogisticFit(DiscreteFit):
 
 
 def _divided(vector: Array, curvature: tuple[Array, Array], ridge: float) -> Array:
-    """A direction in which the likelihood is flat is left alone."""
+    """Times the inverse Hessian. A direction in which the likelihood is flat is left alone."""
     values, axes = curvature
     values = np.abs(values) + ridge
     kept = values > 1e-14 * values.max(initial=0)

@@ -66,13 +66,12 @@ class _Encoding(NamedTuple):
             if block.levels:
                 codes.append(block.values + 1 + levels)
                 levels += block.levels + 1
-        none = np.empty((steps, design.outputs, 0))
         return Regressors(
-            np.vstack([free, *dense], dtype=np.result_type(*dense or [free])),
+            np.vstack([free, *dense], dtype=np.result_type(*dense) if dense else free.dtype),
             np.array(codes, np.int64).reshape(-1, steps),
             levels,
             design.offset,
-            none if design.directions is None else design.directions,
+            design.directions_or_empty,
         )
 
     def block_of_columns(self, design: Design) -> Array:
@@ -224,7 +223,8 @@ class PenalisedFit(DiscreteFit):
         return (curvature / (curvature + self._precisions)).sum(axis=0) * (actions - 1) / actions
 
     def parameters(self) -> int:
-        return round(self._freedoms.sum()) + len(self.coefficients.slopes) + self._explores
+        floors = 1 if self._explores else 0
+        return round(self._freedoms.sum()) + len(self.coefficients.slopes) + floors
 
     def likeliest_variance(self, block: int) -> float:
         """MacKay's update of a block's prior."""
@@ -256,12 +256,12 @@ class PenalisedFit(DiscreteFit):
         if self.model.cells > HELD_PROBABILITIES or not 0 < size < np.inf:
             return np.zeros_like(values)
 
-        def curved(scaled: Array) -> Array:
+        def hessian_times(scaled: Array) -> Array:
             vector = scaled / self._scales
             information = self._summed_scores(self._scores_times(vector))
             return (information + self._penalties * vector) / self._scales
 
-        hessian = LinearOperator((len(self._scales),) * 2, curved, dtype=np.float64)
+        hessian = LinearOperator((len(self._scales),) * 2, hessian_times, dtype=np.float64)
         moments = self._summed_scores(values / size) / self._scales
         solution = cg(hessian, moments, rtol=0.03, maxiter=10)[0]
         return size * self._scores_times(solution / self._scales)
@@ -282,8 +282,9 @@ class PenalisedFit(DiscreteFit):
             chances[:, run.steps] = own[:, run.contexts]
             information = own * (1 - own)
             if self.floor:
-                told = ((1 - self.floor) * softmax) ** 2 / _floored(softmax, self.floor, actions)
-                information = told[common] * (1 - 2 * own) + own**2 * told.sum(axis=0)
+                # Each action's chance, times the square of the softmax's responsibility for it.
+                parts = ((1 - self.floor) * softmax) ** 2 / _floored(softmax, self.floor, actions)
+                information = parts[common] * (1 - 2 * own) + own**2 * parts.sum(axis=0)
             variances[:, run.steps] = information.clip(min=0)[:, run.contexts]
         slopes = ((self._taken == common[:, None]) - chances) * self._point.responsibilities
         return Residuals(slopes, variances, self._free, min(len(common), actions - 1))

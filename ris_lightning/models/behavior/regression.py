@@ -67,10 +67,9 @@ class RegressionModel(BehaviorModel):
         self, plain: Design, columns: Sequence[Array], members: Sequence[Array]
     ) -> Design:
         """The designer's design, with each term's (k, N) columns and each family's values."""
-        by_part: dict[str, list[Array]] = {"mean": [], "spread": []}
-        for term, own in zip(self.terms, columns, strict=True):
-            by_part[term.part].append(own.T)
-        mean, spread = by_part.values()
+        pairs = list(zip(self.terms, columns, strict=True))
+        mean = [own.T for term, own in pairs if term.part == "mean"]
+        spread = [own.T for term, own in pairs if term.part == "spread"]
         return replace(
             plain,
             features=np.hstack([plain.features, *mean]) if mean else plain.features,

@@ -184,8 +184,11 @@ class _Shape:
             if design.directions is not None:
                 own = np.vstack([means, design.directions[:, place].T])
             own = np.vstack([own, shrunken]) if len(shrunken) else own
-            sizes = self.components, len(shrunken)
-            found.append(_Likelihood(actions, own, spreads, *sizes, design.case_weights))
+            found.append(
+                _Likelihood(
+                    actions, own, spreads, self.components, len(shrunken), design.case_weights
+                )
+            )
         return found
 
     def regressors(self, design: Design) -> tuple[Array, Array]:
@@ -209,11 +212,9 @@ class ShapedFit(RegressionFit):
         steps = len(design.targets)
         self._weights = design.case_weights
         shares = self._weights.values / self._weights.total
-        whitenings = (
-            Whitening.of(design.features, design.weights),
-            Whitening.of(_spread_features(design), design.weights),
-        )
-        self.shape = _Shape(*whitenings, components)
+        of_mean = Whitening.of(design.features, design.weights)
+        of_spread = Whitening.of(_spread_features(design), design.weights)
+        self.shape = _Shape(of_mean, of_spread, components)
         self.means, self.spreads = self.shape.regressors(design)
         likelihoods = self.shape.likelihoods(design, self.means, self.spreads)
         self.dimensions = [_Dimension(likelihood, shares) for likelihood in likelihoods]

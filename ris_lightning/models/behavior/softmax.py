@@ -27,14 +27,11 @@ class Softmax:
         self.features = features
         self.steps = len(design.targets)
         self.actions = design.outputs
-        self.taken = design.targets * self.steps + np.arange(self.steps)
+        self.taken = design.targets * self.steps + np.arange(self.steps)  # in a flattened array
         self.offset = None if design.offset is None else np.ascontiguousarray(design.offset.T)
-        directions = design.directions
-        if directions is None:
-            directions = np.empty((self.steps, self.actions, 0))
-        self.directions = np.ascontiguousarray(directions.T)
+        self.directions = np.ascontiguousarray(design.directions_or_empty.T)
         self.contrasts = _contrasts(self.actions)
-        self.weights = (self.actions - 1) * len(self.features)
+        self.weights = (self.actions - 1) * len(self.features)  # how many entries W has
         self.size = self.weights + len(self.directions)
 
     def correction(self, parameters: Array) -> Array:
@@ -54,9 +51,8 @@ class Softmax:
 
     def pulled_back(self, by_logit: Array) -> Array:
         """A gradient with respect to the logits, as one with respect to the parameters."""
-        weights = self.contrasts.T @ (
-            by_logit.astype(self.features.dtype, copy=False) @ self.features.T
-        )
+        by_action = by_logit.astype(self.features.dtype, copy=False) @ self.features.T
+        weights = self.contrasts.T @ by_action
         return np.concatenate([weights.ravel(), np.tensordot(self.directions, by_logit, 2)])
 
     def forward(self, parameters: Array) -> tuple[Array, Array]:
@@ -74,7 +70,7 @@ class Softmax:
         errors.ravel()[self.taken] += 1
         return errors
 
-    def curved(self, probabilities: Array, shares: Array, vector: Array) -> Array:
+    def hessian_times(self, probabilities: Array, shares: Array, vector: Array) -> Array:
         """The Hessian of the mean loss, times a vector."""
         moved = self.correction(vector) * probabilities
         return self.pulled_back((moved - probabilities * moved.sum(axis=0)) * shares)
@@ -105,5 +101,5 @@ class Softmax:
         hessian[:size, :size] = spread.reshape(size, size) - mixed
         for place in range(size, self.size):
             unit = 1.0 * (np.arange(self.size) == place)
-            hessian[place] = hessian[:, place] = self.curved(probabilities, shares, unit)
+            hessian[place] = hessian[:, place] = self.hessian_times(probabilities, shares, unit)
         return hessian

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
 
-from ris_lightning.arrays import Array, column_scales
+from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes, with_columns
 from ris_lightning.labels import places_in
 from ris_lightning.models.behavior.base import BehaviorFit, BehaviorModel
@@ -33,33 +33,13 @@ from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.models.refits.likelihoods import MovedLogits, MovedNormal, Unmoved
 from ris_lightning.models.refits.newton import NewtonRefit, Room
 from ris_lightning.models.refits.regression import Posed
+from ris_lightning.models.refits.scales import MOST_OUTLYING, Scales
 from ris_lightning.models.variables import Variables
 from ris_lightning.policies.clone import LOG_LIMIT
 from ris_lightning.scores import Choices, Scores
 from ris_lightning.thresholds import MOST_SHARE
 
 MOST_REFITTED_ACTIONS = 200
-MOST_OUTLYING = 10  # a column is scaled so that the sample has no value beyond this
-
-
-class Scales(NamedTuple):
-    """Unlike a deviation alone, they do not blow a rare dummy up."""
-
-    mean: Array
-    size: Array
-    deviation: Array
-
-    @classmethod
-    def of(cls, columns: Array) -> "Scales":
-        if not len(columns):
-            return cls(np.zeros(columns.shape[1]), *np.ones((2, columns.shape[1])))
-        mean, deviation = column_scales(columns)
-        reach = np.maximum(columns.max(axis=0) - mean, mean - columns.min(axis=0))
-        return cls(mean, np.maximum(deviation, reach / MOST_OUTLYING), deviation)
-
-    def apply(self, columns: Array) -> Array:
-        """(n, k) to (k, n)"""
-        return ((columns - self.mean) / self.size).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +49,8 @@ class _Regression:
     model: RegressionModel
     predictor: Predictor
     target: str  # whose scores an anchor or a hint is made of
-    grows: bool
-    hint: str | None = None
+    grows: bool  # whether we chose its form, and may add to it
+    hint: str | None = None  # the term that it started from, if any
     part: str | None = None  # of a hurdle: "whether" or "amount"
     lines: tuple[Variable, ...] = ()  # that the fit has only as a family, or not at all
     exclusions: tuple[Exclusion, ...] = ()
@@ -93,16 +73,15 @@ class _Regression:
     def _design(self, steps: Steps) -> tuple[Design, Array | slice]:
         episodes = whether_given(steps.episodes) if self.part == "whether" else steps.episodes
         model = self.model
-        if isinstance(model.designer, PlainDesigner):
-            if (unsupported := model.designer.unsupported(episodes)).any():
-                usual = np.array(model.designer.features.action_scale.mean)
-                actions = np.where(unsupported[:, None], usual, episodes.actions)
-                episodes = with_columns(episodes, actions=actions)
-        else:
+        if not isinstance(model.designer, PlainDesigner):
             log = steps.scored(self.target)
             given = {"target": log.target, "behavior": log.behavior}
             anchors: dict[str, Any] = {role: self._aligned(own) for role, own in given.items()}
             model = replace(model, designer=partial(model.designer, **anchors))
+        elif (unsupported := self._unsupported(episodes)).any():
+            usual = np.array(model.designer.features.action_scale.mean)
+            actions = np.where(unsupported[:, None], usual, episodes.actions)
+            episodes = with_columns(episodes, actions=actions)
         design = model.design(episodes)
         if self.hint == LOGGED_TERM:
             logged = steps.scored(self.target).behavior
@@ -115,6 +94,16 @@ class _Regression:
             design = replace(design, directions=logits[..., None])
         rows = np.flatnonzero(is_given(episodes)) if self.part == "amount" else slice(None)
         return design, rows
+
+    def _unsupported(self, episodes: Episodes) -> Array:
+        """(N,) marks the amounts that cannot be raised to the power that suited the sample.
+
+        Each gets only the floor's density, as that is at a usual amount.
+        """
+        designer = self.model.designer
+        if not isinstance(designer, PlainDesigner) or designer.power == 1:
+            return np.zeros(episodes.steps, dtype=bool)
+        return designer.amounts(episodes).min(axis=1) <= 0
 
     def _aligned(self, scores: Scores | None) -> Scores | None:
         """A policy may take an action that the log lacks in some batches, and not in others."""
@@ -131,8 +120,8 @@ class _Regression:
             parts.append(design.spread_features)
         return np.hstack(parts) if len(parts) > 1 else parts[0]
 
-    def _doubts(self, scaled: Array) -> Array:
-        """(n,) the share of each step's density that is not left to the sample's fit.
+    def _floor_shares(self, scaled: Array) -> Array:
+        """(n,) the share of each step's density that a broad floor takes from the sample's fit.
 
         That fit can be wildly off where the sample had few such rows, which leverage measures.
         """
@@ -151,31 +140,29 @@ class _Regression:
         families = sum(block.values[0].size for block in design.blocks)
         row_bytes = 24 * len(own) + FAMILY_CELL_BYTES * families + 40 * design.outputs
         if log_density is not None and scores is not None:
-            log_density, log_floor = (log_density - design.log_scale)[rows], None
+            log_density = np.where(self._unsupported(steps.episodes), -np.inf, log_density)
+            log_density = (log_density - design.log_scale)[rows]
+            log_floor = None
             if self.grows:
-                doubts = self._doubts(scaled)
-                log_density += np.log1p(-doubts)
-                if isinstance(designer := self.model.designer, PlainDesigner):
-                    log_density[designer.unsupported(steps.episodes)[rows]] = -np.inf
-                log_floor = np.log(doubts) + _broad_log_density(design)[rows]
-            moved = MovedNormal(scores[rows], log_density, log_floor)
-            return Posed(rows, moved, own, row_bytes)
+                shares = self._floor_shares(scaled)
+                log_density += np.log1p(-shares)
+                log_floor = np.log(shares) + _broad_log_density(design)[rows]
+            return Posed(rows, MovedNormal(scores[rows], log_density, log_floor), own, row_bytes)
         logits = log_softmax(outputs, axis=1)
         # An action that the sample never had beside some feature may yet occur there.
         logits[logits == -np.inf] = -LOG_LIMIT
         if design.outputs > MOST_REFITTED_ACTIONS:
             unmoved = Unmoved(logits[np.arange(len(logits)), design.targets])
             return Posed(rows, unmoved, own[:0], row_bytes, design.outputs * (1 + len(own)))
-        directions = [
-            np.empty((*logits.shape, 0)) if design.directions is None else design.directions
-        ]
+        return Posed(rows, self._moved_logits(design, logits), own, row_bytes)
+
+    def _moved_logits(self, design: Design, logits: Array) -> MovedLogits:
+        directions = design.directions_or_empty
         if self.grows:
             # The sample cannot vouch for a smaller chance, which is mostly an extrapolation.
             logits = np.logaddexp(logits, -math.log(self.sample_steps * design.outputs))
-            directions.append(logits[..., None])  # the fit may be too sharp, or too shrunken
-        return Posed(
-            rows, MovedLogits(logits, design.targets, np.dstack(directions)), own, row_bytes
-        )
+            directions = np.dstack([directions, logits])  # the fit may be too sharp, or too flat
+        return MovedLogits(logits, design.targets, directions)
 
 
 def _broad_log_density(design: Design) -> Array:
@@ -186,7 +173,7 @@ def _broad_log_density(design: Design) -> Array:
 def _whether_given(steps: Steps) -> Posed:
     """For a log with no features, which has a dose with some chance in each state."""
     given = is_given(steps.episodes).astype(np.int64)
-    likelihood = MovedLogits(np.zeros((len(given), 2)), given, np.empty((len(given), 2, 0)))
+    likelihood = MovedLogits(np.zeros((len(given), 2)), given)
     return Posed(slice(None), likelihood, np.empty((0, len(given))))
 
 
@@ -197,7 +184,9 @@ def behavior_refits(
     model: BehaviorModel = selection.model
     fit: BehaviorFit = selection.fit
     if isinstance(model, MixtureModel) and isinstance(fit, EpisodeMixture):
-        model, fit = model.inner, fit.inner  # it makes up for a noise that all rows do not have
+        # The mixture makes up for the noise of a small fit, which one to all rows does not have.
+        model = model.inner
+        fit = fit.inner
     if isinstance(model, CountModel):
         return [CountRefit.of(model, variables, grows, room.cells)]
 
@@ -209,9 +198,8 @@ def behavior_refits(
         assert isinstance(own, RegressionModel) and isinstance(solved, RegressionFit)
         has_lines = isinstance(own.designer, PlainDesigner) and own.designer.features.observed
         lines = tuple(variables.observed) if grows and not has_lines else ()
-        return _Regression(own, solved.predictor(), target, grows, lines=lines, **more).learnt(
-            sample
-        )
+        found = _Regression(own, solved.predictor(), target, grows, lines=lines, **more)
+        return found.learnt(sample)
 
     if isinstance(model, HurdleModel) and isinstance(fit, HurdleFit):
         poses = [
@@ -219,8 +207,7 @@ def behavior_refits(
             regression(model.amount, fit.amount, part="amount"),
         ]
     else:
-        hint = next(
-            (term for term in selection.terms[:1] if term in (LOGGED_TERM, TARGET_TERM)), None
-        )
+        first = selection.terms[0] if selection.terms else None
+        hint = first if first in (LOGGED_TERM, TARGET_TERM) else None
         poses = [regression(model, fit, hint=hint)]
     return [NewtonRefit.of(pose, sample, room, grows) for pose in poses]

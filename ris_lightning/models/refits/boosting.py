@@ -41,18 +41,16 @@ class Binning(NamedTuple):
         numbers = np.array([each.values[rows] for each in variables.numeric], np.float64).T
         scores = NormalScores.of(numbers.reshape(len(outcome), -1))
         kept = np.sort(np.argsort(-np.abs(scores.apply(numbers) @ outcome))[:MOST_BOOSTED])
-        return cls(
-            [variables.numeric[at] for at in kept], NormalScores([scores.knots[at] for at in kept])
-        )
+        knots = [scores.knots[at] for at in kept]
+        return cls([variables.numeric[at] for at in kept], NormalScores(knots))
 
     def bins(self, episodes: Episodes) -> Array:
         """(features, N) from 0 to 254."""
         numbers = np.array([each.read(episodes) for each in self.variables], np.float64).T
         found = np.empty(numbers.shape[::-1], np.uint8)
         for piece in pieces(episodes.steps):
-            found[:, piece] = (self.scores.apply(numbers[piece]) * BINS_A_DEVIATION + 127.5).clip(
-                0, 254
-            )
+            scores = self.scores.apply(numbers[piece])
+            found[:, piece] = (scores * BINS_A_DEVIATION + 127.5).clip(0, 254)
         return found
 
 
@@ -74,9 +72,8 @@ class Residuals:
         for rows in reversed(rows_by_time(episodes)[:-1]):
             values[rows] += decays[rows] * values[rows + 1]
         parts = np.repeat(_parts(keys), episodes.lengths)
-        return cls(
-            (binning.bins(episodes)[:, is_known],), (values[:-1][is_known],), (parts[is_known],)
-        )
+        bins = binning.bins(episodes)[:, is_known]
+        return cls((bins,), (values[:-1][is_known],), (parts[is_known],))
 
     def __add__(self, other: "Residuals") -> "Residuals":
         return Residuals(
@@ -115,10 +112,8 @@ def boosted(residuals: Residuals, binning: Binning) -> Boosted | None:
     values = np.concatenate(residuals.values)
     parts = np.concatenate(residuals.parts)
     deviation = float(values.std())
-    if (
-        np.bincount(parts, minlength=4).min() * 2 * STOPPING_ONE_IN < FEWEST_BOOSTED_STEPS
-        or not deviation > 0
-    ):
+    smallest_part = np.bincount(parts, minlength=4).min()
+    if smallest_part * 2 * STOPPING_ONE_IN < FEWEST_BOOSTED_STEPS or not deviation > 0:
         return None
     values = (values - values.mean()) / deviation
     settings = BOOSTING | {

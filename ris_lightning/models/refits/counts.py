@@ -43,8 +43,12 @@ class Cells:
         )
 
     def __add__(self, other: "Cells") -> "Cells":
-        names = "keys", "contexts", "weights", "visits"
-        return Cells.of(*(np.r_[getattr(self, name), getattr(other, name)] for name in names))
+        return Cells.of(
+            np.r_[self.keys, other.keys],
+            np.r_[self.contexts, other.contexts],
+            np.r_[self.weights, other.weights],
+            np.r_[self.visits, other.visits],
+        )
 
     def __len__(self) -> int:
         return len(self.keys)

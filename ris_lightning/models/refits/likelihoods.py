@@ -23,7 +23,7 @@ class Point(NamedTuple):
 
     log_prob: Array  # (n,)
     residuals: Array  # (outputs, n)
-    along: Array  # (directions, n)
+    along: Array  # (directions, n) the score of the slope along each
     is_surprising: Array | bool = False  # marks the steps that the fit all but rules out
 
 
@@ -52,7 +52,8 @@ class Unmoved(Likelihood):
         self.log_prob = log_prob
 
     def at(self, parameters: Array, columns: Array) -> Point:
-        return Point(self.log_prob, *np.empty((2, 0, len(self.log_prob))))
+        none = np.empty((0, len(self.log_prob)))
+        return Point(self.log_prob, none, none)
 
     def information(
         self, parameters: Array, columns: Array, weights: Array, rows: Array | slice
@@ -63,11 +64,11 @@ class Unmoved(Likelihood):
 class MovedLogits(Likelihood):
     """`logits` are (n, actions), and `directions` (n, actions, e)."""
 
-    def __init__(self, logits: Array, taken: Array, directions: Array) -> None:
+    def __init__(self, logits: Array, taken: Array, directions: Array | None = None) -> None:
         nothing = np.empty((len(taken), 0))
         self.design = Design(nothing, taken, logits.shape[1], logits, directions)
         self.outputs = logits.shape[1] - 1
-        self.directions = directions.shape[2]
+        self.directions = self.design.directions_or_empty.shape[2]
 
     def at(self, parameters: Array, columns: Array) -> Point:
         model = Softmax(self.design, columns)

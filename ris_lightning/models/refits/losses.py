@@ -13,11 +13,11 @@ from ris_lightning.models.binned import Variable
 from ris_lightning.models.dropout import at_risk_of_a_cut, seen_cuts
 from ris_lightning.models.refits.base import Steps
 from ris_lightning.models.refits.basis import Basis
-from ris_lightning.models.refits.behavior import Scales
 from ris_lightning.models.refits.crosses import ActionCrosses
 from ris_lightning.models.refits.likelihoods import MovedLogits
 from ris_lightning.models.refits.newton import EPISODES_A_PARAMETER, NewtonRefit, Room
 from ris_lightning.models.refits.regression import Posed
+from ris_lightning.models.refits.scales import Scales
 from ris_lightning.models.variables import Variables
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE
@@ -80,7 +80,7 @@ class _Losses:
         hazards = self.hazards[episodes.times]
         rows = np.flatnonzero(at_risk & (hazards > 0) & (hazards < 1))
         logits = np.log(np.c_[1 - hazards[rows], hazards[rows]])
-        likelihood = MovedLogits(logits, lost[rows].astype(np.int64), np.empty((len(rows), 2, 0)))
+        likelihood = MovedLogits(logits, lost[rows].astype(np.int64))
         return Posed(rows, likelihood, self.scales.apply(self.columns(episodes)[rows]))
 
 
@@ -92,7 +92,8 @@ def loss_refit(
     edges = Variable("reward", episodes.rewards, attrgetter("rewards")).edges
     # The median first, then the quartiles and so on, since the last may be left out.
     places = np.arange(1, len(edges) + 1)
-    thresholds = edges[np.argsort(-(places & -places), kind="stable")]
+    lowest_bits = places & -places
+    thresholds = edges[np.argsort(-lowest_bits, kind="stable")]
     losses = _Losses(kind, by_step, ActionCrosses.of(episodes, variables.seen), thresholds)
     losses = replace(losses, scales=Scales.of(losses.columns(episodes)))
     # The end of an export cuts every late episode, which would leave none to stand in for them.

@@ -24,10 +24,11 @@ from ris_lightning.models.refits.regression import (
 EPISODES_A_PARAMETER = 100  # with fewer, the last columns of the basis are left out
 BASIS_PRECISION = 1.0  # of the prior on their coefficients, which keeps a rare level finite
 LEAST_CURVATURE = 1e-6  # as a share of the diagonal, since the columns are in single precision
+# The information is summed over a subsample of the rows, since it costs far more than the scores.
 INFORMED_ROWS_A_PARAMETER = 200
 LEAST_INFORMED_SHARE = 0.04
 MOST_INFORMATION_WORK = 1.5e12  # multiplications in one pass, which take about half a minute
-MOST_SCORE_RATIO = 1.5
+MOST_SCORE_RATIO = 1.5  # of the squared scores to the information, which is raised to keep to it
 SETTLED_SHIFT = 0.2  # in standard errors, the most that further steps could move an estimate
 FURTHER_TERMS = ("curves, products or drifts that only the whole log shows",)
 
@@ -94,14 +95,14 @@ class NewtonRefit(Refit):
         wanted = max(INFORMED_ROWS_A_PARAMETER * layout.size, LEAST_INFORMED_SHARE * room.rows)
         share = min(wanted, MOST_INFORMATION_WORK / max(layout.size, 1) ** 2) / room.rows
         return cls(
-            pose,
-            layout,
-            share,
-            posed.row_bytes,
-            grows,
-            keeps_own,
-            posed.unmoved + likelihood.outputs * (len(posed.own) - own),
-            np.zeros(layout.size),
+            pose=pose,
+            layout=layout,
+            informed_share=share,
+            pose_bytes=posed.row_bytes,
+            grows=grows,
+            keeps_own=keeps_own,
+            left_out=posed.unmoved + likelihood.outputs * (len(posed.own) - own),
+            point=np.zeros(layout.size),
         )
 
     @property
@@ -117,11 +118,13 @@ class NewtonRefit(Refit):
         return AppliedRegression(steps, posed, self.layout, self.point, self.informed_share)
 
     def _used(self, episodes: float) -> Array:
+        """Marks the parameters that so many effective episodes can settle."""
         layout = self.layout
         if not self.grows:
             return layout.first(1 + layout.own, spread_columns=1)
         affordable = int(episodes / EPISODES_A_PARAMETER / max(layout.outputs, 1))
-        return layout.first(max(affordable, 1 + layout.own * self.keeps_own))
+        fewest = 1 + layout.own if self.keeps_own else 1
+        return layout.first(max(affordable, fewest))
 
     @cached_property
     def _precisions(self) -> Array:
@@ -153,22 +156,23 @@ class NewtonRefit(Refit):
         move = self._solved(gradient, step)
         decrement = max(float(move @ gradient) / effects.of_clusters, 0)
         step = step._replace(decrement=decrement)
-
-        # A step leaves an error of about its square, and of its size times the information's error.
-        size = math.sqrt(decrement / max(episodes, 1))
-        noise = math.sqrt(used.sum() * damping / max(tally.rows, 1))
-        if self.step is not None and self.step.decrement > 0:
-            noise = max(noise, math.sqrt(decrement / self.step.decrement))
-        left = size * (size + noise)
-        is_settled = (
-            math.sqrt(episodes) * left * (left + noise) < SETTLED_SHIFT or decrement < SETTLED_SHIFT
-        )
+        is_settled = self._is_settled_by(step, episodes, tally.rows)
         moved = replace(
             self, point=self.point + move, step=step, is_settled=is_settled, further=None
         )
         if self.step is None:
             moved = replace(moved, novelty=self._novelty(gradient, step))
         return replace(moved, further=moved._further(gradient, step, episodes))
+
+    def _is_settled_by(self, step: _Step, episodes: float, rows: int) -> bool:
+        # A step leaves an error of about its square, and of its size times the information's error.
+        size = math.sqrt(step.decrement / max(episodes, 1))
+        noise = math.sqrt(step.used.sum() * step.damping / max(rows, 1))
+        if self.step is not None and self.step.decrement > 0:
+            noise = max(noise, math.sqrt(step.decrement / self.step.decrement))
+        left = size * (size + noise)
+        shift = math.sqrt(episodes) * left * (left + noise)
+        return shift < SETTLED_SHIFT or step.decrement < SETTLED_SHIFT
 
     def _novelty(self, gradient: Array, step: _Step) -> float:
         """The χ² of the basis beside the fit's own columns, less what chance could give."""
@@ -209,10 +213,9 @@ class NewtonRefit(Refit):
     def coefficients(self, moments: Array, tally: NewtonTally | None = None) -> Array:
         assert self.step is not None
         step = self.step
-        return self._solved(
-            moments,
-            step if tally is None else step._replace(information=tally.information, damping=0),
-        )
+        if tally is not None:
+            step = step._replace(information=tally.information, damping=0)
+        return self._solved(moments, step)
 
     def last_step(self, scores: Array) -> Array:
         """What one more pass would add to the parameters, from the sum of the steps' scores."""

@@ -56,9 +56,8 @@ class ColumnLayout(NamedTuple):
         counts = np.full(self.outputs, columns)
         if self.has_spreads and spread_columns is not None:
             counts[self.outputs // 2 :] = spread_columns
-        return np.r_[
-            (np.arange(self.width) < counts[:, None]).ravel(), [True] * self.directions
-        ].astype(bool)
+        of_columns = np.arange(self.width) < counts[:, None]
+        return np.r_[of_columns.ravel(), np.ones(self.directions, dtype=bool)]
 
 
 class AppliedRegression(Applied):
@@ -74,10 +73,11 @@ class AppliedRegression(Applied):
         self.parameters = parameters
         self.informed_share = informed_share
         self.steps = steps
-        self.rows, self.likelihood, own, *_ = posed
+        self.rows = posed.rows
+        self.likelihood = posed.likelihood
         self.weights = steps.step_weights.values[self.rows]
         constant = np.ones((1, len(self.weights)))
-        parts = constant, own[: layout.own], steps.basis[layout.basis][:, self.rows]
+        parts = constant, posed.own[: layout.own], steps.basis[layout.basis][:, self.rows]
         self.columns = np.vstack(parts, dtype=np.float32)
 
     @cached_property
@@ -102,6 +102,7 @@ class AppliedRegression(Applied):
     def tally(self) -> NewtonTally:
         weights = self.weights
         chances = self._informing_chances()
+        # A systematic sample: the rows at which the running total passes a whole number.
         informed = np.flatnonzero(np.diff(np.r_[0.5, chances].cumsum() // 1))
         information = np.zeros((self.layout.size,) * 2)
         if len(informed):

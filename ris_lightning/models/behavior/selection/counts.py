@@ -31,7 +31,7 @@ class Split:
     @classmethod
     def of(cls, variable: Variable, most: int) -> "Split":
         if variable.labels is None:
-            variable = _leaning_right(variable)
+            variable = _skewed_right(variable)
             sizes = np.bincount(variable.bins[variable.sample], minlength=len(variable.edges) + 1)
             bin_of = np.arange(len(sizes), dtype=np.uint8)
             if len(sizes) > most:  # about as many steps in each, so that common values stay apart
@@ -65,8 +65,8 @@ class Split:
         return self.bin_of[self.variable.binned(values) if is_amount else values]
 
 
-def _leaning_right(variable: Variable) -> Variable:
-    """Bins are closed above, so costs would not fall into those of the same amounts as gains."""
+def _skewed_right(variable: Variable) -> Variable:
+    """It or its negative. Bins are closed above, so the sign would otherwise change them."""
     sample = variable.values[variable.sample]
     if sample.dtype.kind != "f" or ((sample - sample.mean()) ** 3).sum() >= 0:
         return variable

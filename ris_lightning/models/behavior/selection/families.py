@@ -39,11 +39,13 @@ class FamilyEvidence(NamedTuple):
 def with_families(stage: Stage, candidates: Candidates, limits: list[str]) -> Stage | None:
     """With each family that the log asks for. One that it has no room for is added to `limits`."""
     plain = stage.plain
-    has_one_action = plain.discrete and plain.outputs == 1
-    if has_one_action or np.diff(candidates.units.offsets).max() > SHORT_EPISODE:
+    if plain.has_one_action or np.diff(candidates.units.offsets).max() > SHORT_EPISODE:
         return None
-    steady = [variable for variable in candidates.variables if variable.handicap == 1]
-    tried = [*families.curves(steady, candidates.outcome), *map(families.levels, candidates.codes)]
+    variables = [variable for variable in candidates.variables if variable.handicap == 1]
+    tried = [
+        *families.curves(variables, candidates.outcome),
+        *map(families.levels, candidates.codes),
+    ]
     steps = len(plain.targets)
     residuals = _in_units_of_the_prior(stage.fit.residuals()["mean"], plain)
     design_effect = candidates.units.design_effect(residuals.slopes)
@@ -51,16 +53,15 @@ def with_families(stage: Stage, candidates: Candidates, limits: list[str]) -> St
     sample = candidates.units.weighted_steps(max(SUMMARY_STEPS, steps // 50))
     wanted = []
     for family in tried:
-        found = family_evidence(
-            family, residuals, *(whole if family.levels else sample), design_effect
-        )
+        rows, weights = whole if family.levels else sample
+        found = _evidence(family, residuals, rows, weights, design_effect)
         if found.minus_log_p < bonferroni_bar(len(tried)):
             continue
         if not _is_affordable(family, plain):
             limits.append(f"{family.name} together, which seem to matter but are too many to fit")
         else:
             wanted.append(family._replace(variance=UNDERSMOOTHING * found.variance))
-    return _with(stage, (*stage.model.families, *wanted)) if wanted else None
+    return _fitted_with(stage, (*stage.model.families, *wanted)) if wanted else None
 
 
 def _is_affordable(family: Family, plain: Design) -> bool:
@@ -91,15 +92,15 @@ def shrunken_start(
     fit = model.solve_design(model.with_columns(design, (), members))
     residuals = _in_units_of_the_prior(fit.residuals()["mean"], design)
     design_effect = candidates.units.design_effect(residuals.slopes)
-    whole = slice(None), candidates.units.step_weights
-    found = (family_evidence(family, residuals, *whole, design_effect) for family in given)
-    widened = (
-        f._replace(variance=UNDERSMOOTHING * e.variance) for f, e in zip(given, found, strict=True)
-    )
-    return _with(Stage(model, design, fit, (), members), tuple(widened))
+    weights = candidates.units.step_weights
+    widened = []
+    for family in given:
+        found = _evidence(family, residuals, slice(None), weights, design_effect)
+        widened.append(family._replace(variance=UNDERSMOOTHING * found.variance))
+    return _fitted_with(Stage(model, design, fit, (), members), tuple(widened))
 
 
-def _with(stage: Stage, chosen: tuple[Family, ...]) -> Stage:
+def _fitted_with(stage: Stage, chosen: tuple[Family, ...]) -> Stage:
     """In a softmax, moments understate a large variance, so it grows until the fit agrees."""
     for _ in range(3):
         stage = stage.changed(replace(stage.model, families=chosen))
@@ -113,7 +114,7 @@ def _with(stage: Stage, chosen: tuple[Family, ...]) -> Stage:
     return stage
 
 
-def family_evidence(
+def _evidence(
     family: Family,
     residuals: Residuals,
     rows: Array | slice,
@@ -130,7 +131,7 @@ def family_evidence(
         gram = np.bincount(values + 1, weights)
         trace = float(gram.sum())
     else:
-        columns = _beyond(values.T, residuals.basis[:, rows].astype(values.dtype), weights)
+        columns = _residualised(values.T, residuals.basis[:, rows].astype(values.dtype), weights)
         scores = columns @ slopes.T.astype(values.dtype)
         gram = weighted_gram(columns, weights)
         trace = float(np.trace(gram))
@@ -144,7 +145,8 @@ def family_evidence(
     return FamilyEvidence(float(evidence), variance)
 
 
-def _beyond(columns: Array, basis: Array, weights: Array) -> Array:
+def _residualised(columns: Array, basis: Array, weights: Array) -> Array:
+    """(k, n) columns, less their weighted regression on the (p, n) basis."""
     inverse = np.linalg.pinv(weighted_gram(basis, weights), 1e-6, hermitian=True)
     projection = columns @ (basis * weights.astype(basis.dtype)).T @ inverse
     return columns - projection.astype(basis.dtype) @ basis

@@ -18,7 +18,7 @@ FLOORS = np.geomspace(0.01, 0.8, 16)
 def may_explore(stage: Stage, units: Units) -> bool:
     fit = stage.fit
     plain = stage.plain
-    if not isinstance(fit, DiscreteFit) or plain.outputs == 1:
+    if not isinstance(fit, DiscreteFit) or plain.has_one_action:
         return False
     most = min(SEARCHED_CELLS // plain.outputs, SUMMARY_STEPS)
     rows, weights = units.weighted_steps(most)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ from scipy.special import chdtri
 
 from ris_lightning.arrays import Array, safe_log
 from ris_lightning.models.behavior.base import BehaviorFit
-from ris_lightning.models.behavior.design import Design, DiscreteFit
+from ris_lightning.models.behavior.design import DiscreteFit
 from ris_lightning.models.behavior.penalised import HELD_PROBABILITIES
 from ris_lightning.models.behavior.selection.base import Selection
 from ris_lightning.models.behavior.selection.score_test import bonferroni_bar, minus_log_p
-from ris_lightning.models.behavior.selection.search import select_plain
+from ris_lightning.models.behavior.selection.search import Start, select_plain
 from ris_lightning.models.variables import Variables
 from ris_lightning.policies.clone import LOG_LIMIT
 from ris_lightning.scores import Choices, Scores
@@ -70,18 +71,15 @@ def with_hints(
     fit = selection.fit
     if not isinstance(fit, DiscreteFit):
         return selection
+    start: Start
     if logged is not None and (offset := _logged_logits(logged, fit, variables)) is not None:
         name = LOGGED_TERM
-        change = {"offset": offset}
+        start = partial(replace, offset=offset)
     elif target is not None and (logits := _target_logits(target, fit, variables)) is not None:
         name = TARGET_TERM
-        change = {"directions": logits[..., None]}
+        start = partial(replace, directions=logits[..., None])
     else:
         return selection
-
-    def start(design: Design) -> Design:
-        return replace(design, **change)  # type: ignore[arg-type]
-
     hinted = select_plain("linear", history, variables, grow=True, start=start)
     return hinted._replace(terms=(name, *hinted.terms))
 
@@ -118,10 +116,9 @@ def _target_logits(target: Scores, fit: DiscreteFit, variables: Variables) -> Ar
     """(N, logged actions) if a score test says that the actions follow them beyond the fit."""
     episodes = variables.episodes
     taken = variables.action.values
-    if (
-        not isinstance(target, Choices)
-        or episodes.steps * len(target.labels) > HELD_PROBABILITIES / 2
-    ):
+    if not isinstance(target, Choices):
+        return None
+    if episodes.steps * len(target.labels) > HELD_PROBABILITIES / 2:
         return None
     logits = logits_of_target(target, np.flatnonzero(np.bincount(episodes.actions)))
     expected = np.einsum("an,na->n", fit.chances(slice(None)), logits)

@@ -39,12 +39,11 @@ def select_terms(
 
 
 def grown(stage: Stage, candidates: Candidates) -> Selection:
-    """A missing floor looks like missing terms, and they like it. So each gets its own search."""
+    """A missing floor and missing terms mimic each other, so a floor gets a search of its own."""
     units = candidates.units
     found = _Search(candidates).run(stage)
-    if not (
-        may_explore(stage, units) or (found.stage is not stage and may_explore(found.stage, units))
-    ):
+    stages = [stage] if found.stage is stage else [stage, found.stage]
+    if not any(may_explore(each, units) for each in stages):
         return found.selection
     floored = _Search(candidates).run(stage.changed(replace(stage.model, explores=True)))
     slopes = stage.fit.residuals()["mean"].slopes
@@ -63,7 +62,7 @@ class _Search:
         self.limits: list[str] = []  # what could not be tested
 
     def run(self, stage: Stage) -> _Found:
-        """Single terms come first, since its family's shrinkage would blur a sharp one."""
+        """Single terms come first, since a family's shrinkage would blur a sharp one."""
         stage = self._with_terms(stage, MOST_TERMS)
         if (richer := with_families(stage, self.candidates, self.limits)) is not None:
             stage = self._with_terms(richer, MOST_TERMS)
@@ -127,8 +126,7 @@ def _as_variable(term: Term, values: Array) -> list[Variable]:
 
 
 def _best_term(stage: Stage, candidates: Candidates) -> Term | None:
-    has_one_action = stage.plain.discrete and stage.plain.outputs == 1
-    if has_one_action or not candidates.variables:
+    if stage.plain.has_one_action or not candidates.variables:
         return None
     parts = stage.fit.residuals()
     weights = candidates.units.step_weights

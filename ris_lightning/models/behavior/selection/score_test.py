@@ -89,8 +89,9 @@ class ScoreTest:
         of_actions = 0.0
         for slope, variance in zip(slopes, self.variances, strict=True):
             # Either variance alone is too small for some rare action or heavy tail.
-            own = min(self._chi_square(new, slope, own) for own in (variance, slope**2))
-            of_actions += own / self._design_effect(new, slope)
+            by_model = self._chi_square(new, slope, variance)
+            empirical = self._chi_square(new, slope, slope**2)
+            of_actions += min(by_model, empirical) / self._design_effect(new, slope)
         of_actions *= freedom / len(slopes)
         of_outcome = 0.0
         if minus_log_p(of_actions, freedom * len(new)) > -math.log(SMALL_SHARE):  # else it is moot
@@ -116,10 +117,11 @@ class ScoreTest:
     def _chi_square(self, columns: Array, slope: Array, variance: Array) -> float:
         score = columns @ self.weights.times(slope)
         gram = weighted_gram(columns, self.weights.times(variance))
-        return float(score @ np.linalg.pinv(gram, 1e-9, True) @ score)
+        return float(score @ np.linalg.pinv(gram, 1e-9, hermitian=True) @ score)
 
 
 def _beyond_whitened(values: Array, basis: Array, weights: CaseWeights) -> Array:
+    """Less their regression on a basis that is orthonormal under these weights."""
     return values - (weights.times(values) @ basis.T / weights.total) @ basis
 
 

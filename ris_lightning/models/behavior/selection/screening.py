@@ -16,12 +16,14 @@ from ris_lightning.models.binned import BINS, Variable
 from ris_lightning.thresholds import SMALL_SHARE
 
 PAIRING_BUDGET = 2e10  # multiplications in one round's test of all pairs
-FINALISTS = 3  # from each family
+FINALISTS = 3  # among the lone variables, among the products, and among the quadrants
 LEEWAY = 0.6  # the rough test overstates variances, so this share of the bar is enough
 
 
 class _Alone(NamedTuple):
-    promise: float
+    """The rough test of one variable."""
+
+    promise: float  # above 0 if an exact test is worth making
     edge: int  # where a step would help most
     relevance: float  # to the outcome
 
@@ -40,10 +42,9 @@ class Screen:
 
     def finalists(self, residuals: Residuals, outcome: Array) -> Iterator[Term]:
         slopes = residuals.slopes
-        sizes = np.sqrt(np.einsum("an,an->a", self.weights.times(slopes), slopes) / self.steps)[
-            :, None
-        ]
-        rows = np.vstack([slopes / np.where(sizes > 0, sizes, 1), outcome])
+        sizes = np.sqrt(np.einsum("an,an->a", self.weights.times(slopes), slopes) / self.steps)
+        # A row for each output, and a last one for the outcome: standardised, and then weighted.
+        rows = np.vstack([slopes / np.where(sizes > 0, sizes, 1)[:, None], outcome])
         rows -= self.weights.mean(rows)[:, None]
         rows = self.weights.times(rows)
         alone = [self._alone(variable, rows, residuals.freedom) for variable in self.variables]
@@ -55,10 +56,10 @@ class Screen:
         ranked = np.argsort([-each.relevance for each in alone], kind="stable")
         paired = [self.variables[place] for place in np.sort(ranked[: self.most_paired])]
         first, second = np.triu_indices(len(paired))
-        families = terms.product, terms.quadrants
-        for family, squares in zip(families, self._pairs(paired, rows), strict=True):
+        forms = terms.product, terms.quadrants
+        for form, squares in zip(forms, self._pairs(paired, rows), strict=True):
             for place in _best(self._promise(squares[:, first, second], residuals.freedom)):
-                yield family(paired[first[place]], paired[second[place]])
+                yield form(paired[first[place]], paired[second[place]])
 
     def _promise(self, squares: Array, freedom: int, columns: int = 1) -> Array:
         """From (outputs + 1, ...) squared z-scores: above 0 where an exact test is worth making."""
@@ -108,13 +109,13 @@ class Screen:
         weights = rows.astype(np.float32)
         for piece in pieces(self.weights.rows):
             own = factors(np.array([variable.values[piece] for variable in paired]))
-            for family, z in zip(scores, own, strict=True):
-                for score, weight in zip(family, weights[:, piece], strict=True):
+            for of_form, z in zip(scores, own, strict=True):
+                for score, weight in zip(of_form, weights[:, piece], strict=True):
                     score += (z * weight) @ z.T
-        for family, z in zip(scores, factors(sample), strict=True):
+        for of_form, z in zip(scores, factors(sample), strict=True):
             squares = z * z
             variance = squares @ squares.T / z.shape[1] - (z @ z.T / z.shape[1]) ** 2
-            yield family**2 / (self.steps * variance).clip(min=1)
+            yield of_form**2 / (self.steps * variance).clip(min=1)
 
 
 def _best(promise: Array) -> list[int]:

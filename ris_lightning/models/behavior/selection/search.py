@@ -40,8 +40,12 @@ MOST_HESSIAN_WORK = 2e10  # multiplications
 Start = Callable[[Design], Design]  # adds what is known of this log alone, such as an offset
 
 
+def _as_it_is(design: Design) -> Design:
+    return design
+
+
 def select_plain(
-    name: str, history: int, variables: Variables, grow: bool, start: Start | None = None
+    name: str, history: int, variables: Variables, grow: bool, start: Start = _as_it_is
 ) -> Selection:
     """Counts or a linear fit. If it may not `grow`, what it lacks goes in `further`."""
     episodes = variables.episodes
@@ -54,18 +58,21 @@ def select_plain(
     if grow and has_mass_at_zero(episodes):
         return _select_hurdle(model.designer, history, variables)
     if grow and _is_crowded(model.designer, variables):
-        richer = _select_shrunken(model.designer, variables, start)
-        return _chosen(richer, richer, variables, grow)
-    design = (start or _as_it_is)(model.design(episodes))
+        shrunken = _select_shrunken(model.designer, variables, start)
+        return shrunken._replace(limits=variables.left_out + shrunken.limits)
+    design = start(model.design(episodes))
     fit = model.solve_design(design)
-    richer = select_terms(model, design, _candidates(variables), fit)
+    candidates = _candidates(variables)
+    richer = select_terms(model, design, candidates, fit)
     if not episodes.discrete:
-        richer = _with_best_power(richer, fit, episodes, _candidates(variables), None)
+        richer = _with_best_power(richer, fit, episodes, candidates, None)
     return _chosen(Selection(model, fit), richer, variables, grow)
 
 
-def _as_it_is(design: Design) -> Design:
-    return design
+def select_default(variables: Variables, history: int = 0) -> Selection:
+    """The default fit where there is no anchor."""
+    name = default_fit(countable(variables.episodes), has_anchor=False)
+    return select_plain(name, history, variables, grow=True)
 
 
 def _is_crowded(designer: PlainDesigner, variables: Variables) -> bool:
@@ -73,39 +80,34 @@ def _is_crowded(designer: PlainDesigner, variables: Variables) -> bool:
     features = designer.features
     parameters = (len(features.actions) - 1) * (features.width + 1)
     weights = variables.units.step_weights
-    if (
-        features.history
-        or parameters <= FEW_PARAMETERS
-        or not (variables.observed or variables.coded)
-    ):
+    if features.history or parameters <= FEW_PARAMETERS:
+        return False
+    if not variables.observed and not variables.coded:
         return False
     is_unsettled = parameters * CROWDED_STEPS > weights.effective
     return is_unsettled or weights.rows * parameters**2 > MOST_HESSIAN_WORK
 
 
-def _select_shrunken(
-    designer: PlainDesigner, variables: Variables, start: Start | None
-) -> Selection:
+def _select_shrunken(designer: PlainDesigner, variables: Variables, start: Start) -> Selection:
     model = RegressionModel(designer.without_features())
     given = [families.lines(variables.observed)] if variables.observed else []
     given += map(families.levels, variables.coded)
-    design = (start or _as_it_is)(model.design(variables.episodes))
+    design = start(model.design(variables.episodes))
     candidates = _candidates(variables)
     return grown(shrunken_start(model, design, given, candidates), candidates)
 
 
 def _select_hurdle(designer: PlainDesigner, history: int, variables: Variables) -> Selection:
     episodes = variables.episodes
-    decisions = whether_given(episodes)
-    name = default_fit(countable(decisions), has_anchor=False)
-    whether = select_plain(name, history, Variables(decisions, variables.units), grow=True)
+    whether = select_default(Variables(whether_given(episodes), variables.units), history)
     given = is_given(episodes)
     model = RegressionModel(replace(designer, filler=float(episodes.actions[given][0, 0])))
     design = model.design(episodes).at(given)
     rows = np.flatnonzero(given)
-    own = [v for variable in variables.numeric if len((v := variable.at(rows)).edges)]
+    at_doses = (variable.at(rows) for variable in variables.numeric)
+    varied = [variable for variable in at_doses if len(variable.edges)]
     codes = tuple(variable.at(rows) for variable in variables.possible_codes)
-    candidates = Candidates(own, variables.outcome[rows], variables.units.of_steps(rows), codes)
+    candidates = Candidates(varied, variables.outcome[rows], variables.units.of_steps(rows), codes)
     fit = model.solve_design(design)
     amount = select_terms(model, design, candidates, fit)
     amount = _with_best_power(amount, fit, episodes, candidates, given)
@@ -162,7 +164,12 @@ def select_correction(chances: Array, variables: Variables) -> Selection:
         features[:, place] = variable.standardised(variable.values)
     weights = variables.units.step_weights
     design = Design(
-        features, actions, chances.shape[1], logits, logits[..., None], weights=weights.given
+        features,
+        targets=actions,
+        outputs=chances.shape[1],
+        offset=logits,
+        directions=logits[..., None],
+        weights=weights.given,
     )
     model = RegressionModel(lambda _: design)  # the probabilities exist for this log alone
     better = select_terms(model, design, _candidates(variables), None)

@@ -1,4 +1,4 @@
-"""A regression on its way from plain to rich."""
+"""What the search for a regression's terms draws on, and how far it has come."""
 
 import math
 from typing import NamedTuple
@@ -22,6 +22,8 @@ class Candidates(NamedTuple):
 
 
 class Stage(NamedTuple):
+    """The model so far and its fit, with the columns that the next fit can use again."""
+
     model: RegressionModel
     plain: Design  # with no terms
     fit: RegressionFit
@@ -45,8 +47,7 @@ class Stage(NamedTuple):
             names.append(f"shape: {model.components} normals")
         shrunken = 0
         if model.families:
-            outputs = self.plain.outputs - self.plain.discrete
-            free = outputs * len(self.fit.residuals()["mean"].basis)
+            free = self.plain.free_outputs * len(self.fit.residuals()["mean"].basis)
             shrunken = max(self.fit.parameters() - free, 0)
         return Selection(model, self.fit, tuple(names), shrunken=shrunken)
 

@@ -133,3 +133,23 @@ def test_ids_whose_popularity_has_a_hump_are_not_amounts():
     assert not one_step(action=items, reward=rng.normal(items / 40)).discrete
     noise = {"itemId": items, "reward": rng.random(4000)}
     assert read_log(noise, one_step=True, action="itemId").discrete
+
+
+def test_one_column_of_probabilities_is_for_the_longest_label_that_ends_its_name():
+    def read(actions):
+        table = {"action": actions, "reward": 1, "p_no_coupon": 0.9}
+        return read_log(table, one_step=True, target_probs="p_no_coupon")
+
+    assert np.exp(read(["coupon", "no_coupon"]).target_logp) == pytest.approx([0.1, 0.9])
+    with pytest.raises(ValueError, match="Say which action 'p_no_coupon'"):
+        read(["coupon", "nothing"])
+
+
+@pytest.mark.parametrize("label", ["arm_{}", "{} mg"])
+def test_columns_of_probabilities_are_matched_to_labels_that_share_a_word(label):
+    labels = [label.format(number) for number in range(12)]
+    chances = np.arange(1, 13) / 78
+    table = pd.DataFrame({"action": labels, "reward": 1})
+    table[[f"p_{own}" for own in labels]] = chances
+    log = read_log(table, one_step=True, target_probs=table.columns[2:])
+    assert np.exp(log.target_logp) == pytest.approx(chances)

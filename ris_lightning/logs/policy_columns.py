@@ -2,12 +2,13 @@
 
 import json
 import re
+from os.path import commonprefix
 
 import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array, safe_log
-from ris_lightning.errors import InputError, require
+from ris_lightning.errors import InputError
 from ris_lightning.labels import as_labels, places_in
 from ris_lightning.logs.cells import joint_labels, numbers
 from ris_lightning.logs.columns import ColumnFinder, Labelled, labelled
@@ -18,7 +19,9 @@ from ris_lightning.origin import Distribution
 
 ROUNDING = 1e-6
 SUM_TOLERANCE = 1e-3
-CELL_ROUNDING, MOST_ROUNDING = 0.005, 0.05  # cells are often saved with two decimals
+CELL_ROUNDING = 0.005  # cells are often saved with two decimals
+MOST_ROUNDING = 0.05  # of a row's sum
+NEGATIONS = ("no", "not", "non", "without")
 
 
 def policy_in_columns(
@@ -148,17 +151,10 @@ def _list_cells(table: Table, column: pl.Series) -> list[pl.Series]:
 
 def labels_in_names(names: list[str], logged: tuple[str, ...]) -> tuple[str, ...] | None:
     """The actions that names such as p_coupon and p_none spell, or None for p_0, p_1, ..."""
-    words = [re.split(r"_", re.sub(r"[()\[\]=:]+", "_", canonical(n)).strip("_")) for n in names]
     known = [canonical(label) for label in logged]
     if len(names) == 1:
-        found = [label for label, key in zip(logged, known, strict=True) if words[0][-1] == key]
-        require(found, f"Say which action {names[0]!r} is the probability of, as LABEL={names[0]}.")
-        return (found[0],)
-    for end in (0, -1):
-        while min(map(len, words)) > 1 and len({word[end] for word in words}) == 1:
-            for word in words:
-                del word[end]
-    own = ["_".join(word) for word in words]
+        return (logged[_action_at_the_end(names[0], known)],)
+    own = _distinct_parts(names, known)
     stems = {name.rstrip("0123456789") for name in own}
     if len(stems) == 1 and places_in(known, own).max() < 0:
         own = [name.removeprefix(min(stems)) for name in own]  # p0, p1
@@ -172,3 +168,31 @@ def labels_in_names(names: list[str], logged: tuple[str, ...]) -> tuple[str, ...
             f"{', '.join(map(repr, logged[:8]))} each is for. Give them as LABEL=COLUMN pairs."
         )
     return tuple(logged[p] if p >= 0 else name for p, name in zip(places, own, strict=True))
+
+
+def _words(name: str) -> list[str]:
+    return re.sub(r"[()\[\]=:]+", "_", canonical(name)).strip("_").split("_")
+
+
+def _action_at_the_end(name: str, known: list[str]) -> int:
+    """The place of the longest label that ends the name. p_no_coupon is never the coupon's."""
+    words = _words(name)
+    for start in range(len(words)):
+        is_negated = start > 0 and words[start - 1] in NEGATIONS
+        if (ending := "_".join(words[start:])) in known and not is_negated:
+            return known.index(ending)
+    raise InputError(f"Say which action {name!r} is the probability of, as LABEL={name}.")
+
+
+def _distinct_parts(names: list[str], known: list[str]) -> list[str]:
+    """Without the words that all start or end with, unless those belong to the known labels."""
+    words = [_words(name) for name in names]
+    spare = min(map(len, words)) - 1
+    leading = min(len(commonprefix(words)), spare)
+    trailing = min(len(commonprefix([own[::-1] for own in words])), spare - leading)
+    shortest_first = (
+        ["_".join(own[start : len(own) - end]) for own in words]
+        for start in range(leading, -1, -1)
+        for end in range(trailing, -1, -1)
+    )
+    return max(shortest_first, key=lambda parts: int((places_in(known, parts) >= 0).sum()))

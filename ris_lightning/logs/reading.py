@@ -78,7 +78,10 @@ def read_table(
     arranged = with_case_weights(find, layout, arranged)
     losses, rewards, metrics, means = _earnings(find, layout, arranged, reward)
     arranged = losses.arranged
-    by_label = any(each.target_probs or each.behavior_probs for each in (layout, *targets))
+    by_label = any(
+        each.target_probs is not None or each.behavior_probs is not None
+        for each in (layout, *targets)
+    )
     kind = layout.action_type or ("discrete" if by_label else None)
     fields, names = _actions_and_states(find, replace(layout, action_type=kind), rewards)
     further = [policy_in_columns(find, t, "target", fields.get("action_labels")) for t in targets]

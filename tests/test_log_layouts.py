@@ -321,3 +321,14 @@ def test_a_full_disk_gets_one_line_that_names_the_file(ris, monkeypatch):
 def test_a_config_may_be_utf_16(ris):
     Path("a.yaml").write_text("env: singlepath\nmodel:\n  hidden_units: 7\n", encoding="utf-16")
     assert "hidden_units: 7" in ris("train", "-c", "a.yaml", "--print_config").succeeded().out
+
+
+def test_features_called_q_and_v_are_not_a_models_values():
+    log = {"action": [0, 1], "reward": 1, "q": [1, 2], "v": [3, 4]}
+    assert read_log(log, one_step=True).v.tolist() == [3, 4]
+    assert read_log(log, one_step=True, obs="q,v", q="q").v.tolist() == [3, 4]
+    assert read_log(log, one_step=True, obs="q,v").v is None
+    del log["q"]
+    assert read_log(log, one_step=True).origin.spare == ("v",)
+    with pytest.raises(ValueError, match="no column 'q'"):
+        read_log(log, one_step=True, v="v")

@@ -121,6 +121,11 @@ class ColumnFinder:
         place = self.keys.index(key) if key in self.keys else None
         return None if place is None or place in self.used else self.table.cells(place)
 
+    def is_free(self, role: str) -> bool:
+        """Whether just one column has the role's usual name, and it has no other part yet."""
+        places = [] if self.table.aliases.get(role) == "" else self._matching(role)
+        return len(places) == 1 and places[0] not in self.used
+
     def reserve(self, names: Iterable[str]) -> None:
         """Count these columns as used, so that none is taken for another part by its name."""
         self.used.update(place for place, key in enumerate(self.keys) if key in names)

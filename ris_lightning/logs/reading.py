@@ -92,10 +92,8 @@ def read_table(
             distributions[role] = found
         else:
             fields[f"{role}_logp"] = found
-    values = ("q", layout.q), ("v", layout.v)
-    if any(find.one(*pair) is not None for pair in values):
-        fields["q"], fields["v"] = (numbers(table, find.needed(*pair)) for pair in values)
     clusters = _clusters(find, layout, arranged.offsets)
+    fields |= _model_values(find, layout)
 
     unused = find.unused()
     flags = (
@@ -226,6 +224,17 @@ def _clusters(find: ColumnFinder, layout: Layout, offsets: Array) -> Array | Non
         problem = "the cluster changes within an episode. A cluster holds whole episodes."
         find.table.reject(columns[0], int(changed.argmax()), problem)
     return clusters
+
+
+def _model_values(find: ColumnFinder, layout: Layout) -> dict[str, Array]:
+    """The user's own q and v. Features have those names too, as a position and a velocity do."""
+    is_named = layout.q is not None or layout.v is not None
+    if not (is_named or (find.is_free("q") and find.is_free("v"))):
+        return {}
+    return {
+        "q": numbers(find.table, find.needed("q", layout.q)),
+        "v": numbers(find.table, find.needed("v", layout.v)),
+    }
 
 
 def _actions_and_states(

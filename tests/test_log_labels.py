@@ -153,3 +153,19 @@ def test_columns_of_probabilities_are_matched_to_labels_that_share_a_word(label)
     table[[f"p_{own}" for own in labels]] = chances
     log = read_log(table, one_step=True, target_probs=table.columns[2:])
     assert np.exp(log.target_logp) == pytest.approx(chances)
+
+
+def test_counted_rows_have_the_type_of_action_that_their_copies_would():
+    def are_labels(actions, rewards):
+        table = pl.DataFrame({"action": actions, "reward": rewards})
+        counted = table.group_by(pl.all(), maintain_order=True).len("n")
+        found = read_log(counted, one_step=True, count="n").discrete
+        assert found == read_log(table, one_step=True).discrete
+        return found
+
+    rng = np.random.default_rng(0)
+    assert are_labels([0.5, 0.5, 1.5, 1.5, 2.5] * 20, [0, 1, 0, 1, 0] * 20)
+    doses = rng.normal(40, 20, 9000).round()
+    doses = doses[(doses >= 0) & (doses < 80)].astype(int)
+    assert not are_labels(doses, rng.integers(2, size=len(doses)))
+    assert are_labels(doses, rng.random(len(doses)) < rng.beta(2, 6, 80)[doses])

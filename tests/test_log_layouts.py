@@ -148,6 +148,10 @@ LAYOUTS = {
 }
 
 
+def doubts(log):
+    return " ".join(note.text for note in log.origin.notes if note.doubtful)
+
+
 def numbers(log):
     report = evaluate(log, fit="counts", resamples=4).to_dict()
     return {key: report[key] for key in ("episodes", "steps", "estimates", "verdict")}
@@ -332,3 +336,8 @@ def test_features_called_q_and_v_are_not_a_models_values():
     assert read_log(log, one_step=True).origin.spare == ("v",)
     with pytest.raises(ValueError, match="no column 'q'"):
         read_log(log, one_step=True, v="v")
+
+
+def test_a_copied_outcome_is_doubted_in_a_few_counted_rows_too():
+    log = {"episode": [0, 0, 1, 1], "action": 0, "reward": [0, 0, 1, 1], "n": 500}
+    assert "--outcome reward" in doubts(read_log(log, count="n"))

@@ -44,8 +44,17 @@ class Arrangement:
     counts: Array | None = None  # (m,)
     sampling_weights: Array | None = None  # (m,)
 
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    @property
+    def copies(self) -> Array | None:
+        """(N,) each step's count."""
+        return None if self.counts is None else np.repeat(self.counts, self.lengths)
+
     def select(self, chosen: Array) -> "Arrangement":
-        lengths = np.diff(self.offsets)[chosen]
+        lengths = self.lengths[chosen]
         offsets = offsets_of(lengths)
         steps = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], lengths)
         of_episodes: dict[str, Any] = {

@@ -83,7 +83,9 @@ def read_table(
         for each in (layout, *targets)
     )
     kind = layout.action_type or ("discrete" if by_label else None)
-    fields, names = _actions_and_states(find, replace(layout, action_type=kind), rewards)
+    fields, names = _actions_and_states(
+        find, replace(layout, action_type=kind), rewards, arranged.copies
+    )
     further = [policy_in_columns(find, t, "target", fields.get("action_labels")) for t in targets]
     distributions = {}
     for role in ("target", "behavior"):
@@ -238,13 +240,13 @@ def _model_values(find: ColumnFinder, layout: Layout) -> dict[str, Array]:
 
 
 def _actions_and_states(
-    find: ColumnFinder, layout: Layout, rewards: Array
+    find: ColumnFinder, layout: Layout, rewards: Array, copies: Array | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Fields for `Episodes`, and their columns' names for `Origin`."""
     table, fields = find.table, dict[str, Any]()
     actions = find.many("action", layout.action, required=True)
     kind = layout.action_type
-    if kind == "discrete" or (kind is None and look_discrete(table, actions, rewards)):
+    if kind == "discrete" or (kind is None and look_discrete(table, actions, rewards, copies)):
         fields["actions"], fields["action_labels"] = joint_labels(table, actions)
     else:
         fields["actions"] = np.column_stack([numbers(table, column) for column in actions])

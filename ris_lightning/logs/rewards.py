@@ -28,7 +28,7 @@ def read_rewards(table: Table, raw: pl.Series, arranged: Arrangement, is_outcome
     on_last_rows = on_last_rows and (closing is not None or not empty[lasts].any())
     if not (is_outcome or on_last_rows):
         rewards = numbers(table, column)
-        _note_copies(table, raw.name, rewards, offsets)
+        _note_copies(table, raw.name, rewards, arranged)
         if closing is not None:
             rewards = rewards.copy()
             rewards[lasts] += closing
@@ -51,15 +51,15 @@ def read_rewards(table: Table, raw: pl.Series, arranged: Arrangement, is_outcome
     return rewards
 
 
-def _note_copies(table: Table, name: str, rewards: Array, offsets: Array) -> None:
+def _note_copies(table: Table, name: str, rewards: Array, arranged: Arrangement) -> None:
+    """An outcome that is copied to every row would be counted once for each step."""
+    firsts = arranged.offsets[:-1]
     changes = rewards[1:] != rewards[:-1]
     if not changes.any():
         return
-    changes[offsets[1:-1] - 1] = False
-    if (
-        not changes.any()
-        and (np.diff(offsets) - 1) @ (rewards[offsets[:-1]] != 0) >= FEWEST_REPEATS
-    ):
+    changes[firsts[1:] - 1] = False
+    repeats = arranged.case_weights.unweighted.sum((arranged.lengths - 1) * (rewards[firsts] != 0))
+    if not changes.any() and repeats >= FEWEST_REPEATS:
         table.note(
             f"{name!r} differs between episodes but never within one, and is added up over the "
             f"steps. If it is one outcome copied to every row, pass --outcome {name}.",

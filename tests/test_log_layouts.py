@@ -195,6 +195,8 @@ def test_a_named_step_may_have_gaps_and_discounts_by_position():
     [
         (dated(sessions(), None).rename(columns={"step": "when"}), "runs backwards"),
         (sessions().assign(reward=lambda f: f["episode"] % 2), "--outcome reward"),
+        (sessions().assign(done=lambda f: f["episode"] % 2), "flag only the last row"),
+        (with_final_rows(flagged(sessions())).fillna({"reward": 9}), "move each flag down"),
     ],
 )
 def test_a_likely_misreading_is_never_ok(log, phrase):

@@ -12,7 +12,7 @@ from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import offsets_of
 from ris_lightning.logs.cells import blanks, joint_codes, parse_numbers
 from ris_lightning.logs.columns import ColumnFinder
-from ris_lightning.logs.flags import Flags, padded_width, padding
+from ris_lightning.logs.flags import Flags, is_copied, padded_width, padding
 from ris_lightning.logs.table import Table, canonical
 from ris_lightning.logs.times.choice import with_wraps
 from ris_lightning.logs.times.readings import holds_times, time_readings
@@ -224,12 +224,27 @@ def _split_at_flags(
     ends = marks.flags.ends()[at]
     if not (np.r_[False, ends[:-1]] & ~starts).any():
         return rows, starts, starts
-    idle = blanks(marks.reward) | (parse_numbers(table, marks.reward) == 0).fill_null(False)
-    padded = padding(ends, starts, idle.to_numpy()[at])
+    if any(flag is not None and is_copied(flag[at], starts) for flag in marks.flags):
+        table.note(
+            "A flag is on all of an episode's rows or on none, and the first flagged row is taken "
+            "to end it. If it tells how the whole episode ended, flag only the last row.",
+            doubtful=True,
+        )
+    is_zero = (parse_numbers(table, marks.reward) == 0).fill_null(False)
+    idle = (blanks(marks.reward) | is_zero).to_numpy()[at]
+    padded = padding(ends, starts, idle)
     if padded is None:  # a final observation may still follow each flag
         padded = np.r_[False, ends[:-1]] & ~starts & _only_a_state(marks)[at]
     if padded.any():
         table.note(f"{padded.sum():,} row(s) after an episode's end are padding, and are dropped.")
+        are_final = _only_a_state(marks)[at][padded].all() and not (padded[1:] & padded[:-1]).any()
+        if are_final and not idle[padded].all():
+            table.note(
+                f"The final observations that follow the flags have values of "
+                f"{marks.reward.name!r}, which are dropped with them. If the last steps earned "
+                "those, move each flag down to its final observation.",
+                doubtful=True,
+            )
         rows, starts = _without(padded, rows, starts)
         ends = ends[~padded]
     restarts = np.r_[False, ends[:-1]] & ~starts

@@ -82,6 +82,13 @@ def truth_values(column: pl.Series) -> pl.Series:
     return (values == 1).set(~values.is_in([0.0, 1.0]).fill_null(False), None)
 
 
+def is_copied(flag: Array, starts: Array) -> bool:
+    """Whether it differs between groups of several rows, but never within one."""
+    later_rows = flag[~starts]
+    changes_within = (flag[1:] != flag[:-1])[~starts[1:]].any()
+    return bool(later_rows.any() and not later_rows.all() and not changes_within)
+
+
 def padding(ends: Array, starts: Array, idle: Array) -> Array | None:
     """Which rows only fill a group up after its end, or None if they are further episodes.
 

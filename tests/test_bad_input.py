@@ -54,9 +54,10 @@ def test_logarithms_in_a_probability_column_get_a_hint(ris):
     ris("evaluate", "log.csv").refused("line 2", "looks like logarithms: use --target-logp")
 
 
-def test_a_number_that_could_mean_two_things(ris):
+@pytest.mark.parametrize("delimiter", ";\t")
+def test_a_number_that_could_mean_two_things(ris, delimiter):
     text = "episode;action;reward;target_prob\n0;1;1.250;0,5\n1;0;2;0,5\n"
-    Path("log.csv").write_text(text)
+    Path("log.csv").write_text(text.replace(";", delimiter))
     ris("evaluate", "log.csv").refused("line 2", "'1.250' could be a decimal")
 
 

@@ -97,6 +97,21 @@ def test_rows_may_come_in_any_order(rows):
     assert_same(read("\n".join([HEADER, *rows])), read(CLEAN))
 
 
+@pytest.mark.parametrize(
+    ("text", "rewards"),
+    [
+        ('action,reward,cost\n0,"1,250","2,000.5"\n1,980,3\n', [1250, 980]),
+        ("action;reward;cost\n0;1.250;2.000,5\n1;980;3\n", [1250, 980]),
+        ("action\treward\tcost\n0\t1.250\t2.000,5\n1\t980\t3\n", [1250, 980]),
+        ('action,reward\n0,"1,250"\n1,"3,000,000"\n', [1250, 3_000_000]),
+        ("action\treward\thost\n0\t1.250\t192.168.100.200\n1\t980\t\n", [1.25, 980]),
+        ('action,reward,cost,tags\n0,1.250,0.5,"1,2"\n1,980,3,4\n', [1.25, 980]),
+    ],
+)
+def test_a_mark_parts_thousands_if_other_cells_show_that_it_does(text, rewards):
+    assert read(text, one_step=True).rewards.tolist() == rewards
+
+
 def test_interleaved_episodes_need_no_step_column():
     rows = [row.split(",") for row in [HEADER, *sorted(ROWS, key=lambda row: row.split(",")[1])]]
     assert_same(read("\n".join(",".join([row[0], *row[2:]]) for row in rows)), read(CLEAN))

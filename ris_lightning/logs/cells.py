@@ -6,18 +6,17 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array, dense_codes, pair_codes
-from ris_lightning.logs.spellings import TRUTH_VALUES, label_text, note_lost_digits
+from ris_lightning.labels import TRUTH_VALUES
+from ris_lightning.logs.number_marks import (
+    GROUPED,
+    OTHER_MARK,
+    bare,
+    decimal_mark,
+    may_have_thousands_points,
+    usual_decimal_mark,
+)
+from ris_lightning.logs.spellings import label_text, note_lost_digits
 from ris_lightning.logs.table import Table, code_name, some
-
-# "1,234" and "1.234" can each be a decimal or a whole number with a thousands mark.
-GROUPED = {
-    ",": r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$",
-    ".": r"^[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$",
-}
-DECIMAL = {
-    ",": r"^[+-]?([\d.]*\d)?,\d+([eE][+-]?\d+)?%?$",
-    ".": r"^[+-]?([\d,]*\d)?\.\d+([eE][+-]?\d+)?%?$",
-}
 
 
 def _text(column: pl.Series) -> pl.Series:
@@ -43,51 +42,22 @@ def require_filled(table: Table, column: pl.Series) -> None:
         table.reject(column, empty.arg_true()[0], "the cell is empty. Fill it in.")
 
 
-def _bare(text: pl.Series) -> pl.Series:
-    """Without a money sign, and with a minus in place of an accountant's brackets."""
-    text = text.str.replace_all("\u2212", "-").str.replace(r"\s+%$", "%")
-    text = text.str.replace(r"\s*(?:[A-Z]{1,2}\$|\p{Sc})\s*", "")
-    return text.str.replace(r"^\(\s*([\d.,][^()]*?)\s*\)$", "-$1")
-
-
-def _proves_decimal(text: pl.Series, mark: str) -> bool:
-    return bool((text.str.contains(DECIMAL[mark]) & ~text.str.contains(GROUPED[mark])).any())
-
-
-def _decimal_mark(table: Table, column: pl.Series, text: pl.Series) -> str:
-    for mark in ".,":
-        if _proves_decimal(text, mark):
-            return mark
-    doubtful = text.str.contains(f"{GROUPED[',']}|{GROUPED['.']}").fill_null(False)
-    if not doubtful.any():
-        return "."
-    texts = [_bare(other.str.strip_chars()) for other in table.columns if other.dtype == pl.String]
-    proven = [mark for mark in ".," if any(_proves_decimal(other, mark) for other in texts)]
-    row = doubtful.arg_true()[0]
-    written = "," if "," in text[row] else "."
-    usual = "," if table.delimiter == ";" else "."
-    if (proven or [usual]) != [written]:
-        problem = "could be a decimal or have a thousands mark. Save it without such marks."
-        table.reject(column, row, f"{text[row]!r} {problem}")
-    return written
-
-
 def parse_numbers(table: Table, column: pl.Series) -> pl.Series:
     """Float64, with null for each cell that is not a number."""
     if column.dtype.is_numeric() or column.dtype == pl.Boolean:
         return column.cast(pl.Float64)
     text = _text(column)
     plain = text.cast(pl.Float64, strict=False)
-    if not plain.has_nulls() and table.delimiter != ";":
+    if not plain.has_nulls() and not may_have_thousands_points(table, text):
         return plain
-    text = _bare(text)
+    text = bare(text)
     text = text.str.replace_all(r"(\d)[ '\u00a0\u202f](\d{3})", "${1}${2}")
-    mark = _decimal_mark(table, column, text)
-    other = "," if mark == "." else "."
+    mark = decimal_mark(table, column, text)
+    other = OTHER_MARK[mark]
     ungrouped = text.str.replace_all(other, "", literal=True)
     stray = text.str.contains(other, literal=True) & ~text.str.contains(GROUPED[other])
-    if mark == ".":  # beside decimal points, "1,234" may be a stray decimal comma
-        stray |= text.str.contains(r"^[+-]?\d+,\d{3}$") & (table.delimiter == ";")
+    if mark == "." and usual_decimal_mark(table) == ",":  # "1,234" may be a stray decimal comma
+        stray |= text.str.contains(r"^[+-]?\d+,\d{3}$")
     spelled = ungrouped.str.replace(",", ".").str.to_lowercase().replace(TRUTH_VALUES)
     values = spelled.str.strip_suffix("%").cast(pl.Float64, strict=False)
     values = values / (1 + 99 * text.str.ends_with("%").cast(pl.Float64))

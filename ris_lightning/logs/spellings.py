@@ -2,11 +2,12 @@
 
 import polars as pl
 
+from ris_lightning.labels import TRUTH_VALUES
+from ris_lightning.logs.number_marks import usual_decimal_mark
 from ris_lightning.logs.table import Table
 
 NEVER_LABELS = ["nan", "inf", "-inf", "#n/a", "<na>"]
 MISSING_AMONG_NUMBERS = ["na", "n/a", "null", "none", "-", "?", "."]
-TRUTH_VALUES = {"true": "1", "false": "0"}
 ZERO_FRACTION = r"^(-?\d+)[.,]0+$"
 THOUSANDS = r"^-?[1-9]\d{0,2}[.,]000$"  # or a whole number with three decimals
 EXACT_DIGITS = 15  # a float tells no longer numbers apart
@@ -62,8 +63,7 @@ def _has_three_decimals(table: Table, written: pl.Series) -> bool:
     mark = "," if written.filter(written.str.contains(THOUSANDS))[0][-4] == "," else "."
     if written.str.contains(rf"^-?(0|\d{{4,}})[{mark}]\d{{3}}$").any():
         return True
-    usual = "," if table.delimiter == ";" else "."
-    return mark == usual and written.str.contains(mark, literal=True).all()
+    return mark == usual_decimal_mark(table) and written.str.contains(mark, literal=True).all()
 
 
 def _values(labels: pl.Series) -> pl.Series:

@@ -36,6 +36,8 @@ FAULTS = {
     "repeated column": ("behavior_prob", "Reward", "more than one column named 'reward'"),
     "cut off": (",0.7,0.4\n", "", "line 4", "cut off"),
     "extra cell": ("2.5", "2,5", "line 3", "8 cell(s)"),
+    "text below the table": ("0.4\n", "0.4\n```\n", "line 5", "'```', is no data"),
+    "NUL": ("up", "up\0", "NUL bytes"),
     "ambiguous number": ("2.5", "-", "line 3", "not a number"),
     "only a header": (LOG[LOG.index("\n") :], "\n", "no rows"),
     "nothing": (LOG, "", "is empty"),
@@ -47,6 +49,24 @@ def test_a_faulty_log(ris, fault):
     old, new, *phrases = fault
     Path("log.csv").write_text(LOG.replace(old, new))
     ris("evaluate", "log.csv").refused(*phrases)
+
+
+def test_a_short_row_is_not_hidden_by_a_long_one(ris):
+    Path("log.csv").write_text(LOG.replace(",0.6", "").rstrip() + ",")
+    ris("evaluate", "log.csv").refused("line 3: 6 cell(s)")
+
+
+@pytest.mark.parametrize(
+    ("text", "phrase"),
+    [
+        ('[\n{"action": 1},\n]', "Remove the comma"),
+        ('{"action": 1}\n{"action": 1,}', "line 2: not valid JSON. Remove the comma"),
+        ('// steps\n{"action": 1}', "line 1: not valid JSON (Expecting value) at '// steps'"),
+    ],
+)
+def test_faulty_json(ris, text, phrase):
+    Path("log.json").write_text(text)
+    ris("evaluate", "log.json").refused(phrase)
 
 
 def test_logarithms_in_a_probability_column_get_a_hint(ris):

@@ -225,6 +225,16 @@ def test_rows_above_the_header_are_counted(above, doubtful):
     assert "1 row(s) above the header" in notes(log, doubtful)
 
 
+@pytest.mark.parametrize(("first", "is_doubted"), [("partial", True), ("Total", False)])
+def test_a_last_row_of_totals_is_doubtful(first, is_doubted):
+    table = pl.DataFrame({"action": [first, "none", "Total"], "reward": [1, 2, 3]})
+    table.write_csv("log.csv")
+    table.write_excel("log.xlsx")
+    for name in ("log.csv", "log.xlsx"):
+        said = notes(read_log(name, one_step=True), doubtful=True)
+        assert ("line 4 starts with 'Total'" in said) == is_doubted
+
+
 def test_a_repeated_json_key_is_doubtful():
     log = read_log(saved({"a.json": '{"episode": 1, "action": 0, "reward": 1, "reward": 2}'}))
     assert "repeat 'reward'" in notes(log, doubtful=True)

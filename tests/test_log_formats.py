@@ -78,6 +78,8 @@ SPELLINGS = {
     "title rows": "Trial results, spring\nExported by the lab\n\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n\n,,,,,,\n"),
     "index column": "\n".join([f",{HEADER}", *(f"{n},{row}" for n, row in enumerate(ROWS))]),
+    "a first column like Parquet's mark": "PAR1," + CLEAN.replace("\n", "\n7,", len(ROWS)),
+    "a long cell": "note," + CLEAN.replace("\n", f'\n"{"x" * 150_000}",', len(ROWS)),
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "steps from 1": rewritten(lambda c: [c[0], str(int(c[1]) + 1), *c[2:]]),
     "integers as floats": rewritten(lambda c: [f"{x}.0" for x in c[:4]] + c[4:]),

@@ -142,6 +142,7 @@ LAYOUTS = {
     "Parquet": lambda f: by_polars("write_parquet", f),
     "JSON array": lambda f: saved("a.json", f.to_json(orient="records", indent=1)),
     "JSON columns": lambda f: saved("a.json", f.to_json()),
+    "JSON rows by index": lambda f: saved("a.json", f.to_json(orient="index")),
     "JSON episodes": lambda f: saved("a.json", json.dumps(by_episode(f))),
     "D4RL": as_hdf5,
     "RLlib": rllib,

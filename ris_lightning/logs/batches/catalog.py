@@ -30,9 +30,10 @@ from ris_lightning.logs.batches.survey import (
     widest_rows,
 )
 from ris_lightning.logs.file_names import partitions
+from ris_lightning.logs.formats.columnar import is_parquet
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import naming_damage
-from ris_lightning.logs.formats.footers import RowGroup, is_parquet, row_groups
+from ris_lightning.logs.formats.footers import RowGroup, row_groups
 from ris_lightning.logs.formats.stretches import has_a_row_a_line, text_tables, top_of
 from ris_lightning.logs.joining import require_same_columns, stacked, widened
 from ris_lightning.logs.library_layouts import note_foreign_columns

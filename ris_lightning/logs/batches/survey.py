@@ -15,10 +15,10 @@ from ris_lightning.logs.batches.shapes import row_bytes_of
 from ris_lightning.logs.batches.spill import owned
 from ris_lightning.logs.file_names import may_be_prose, partition_columns, partitions
 from ris_lightning.logs.flattening import flattened
-from ris_lightning.logs.formats.columnar import scan_parquet
+from ris_lightning.logs.formats.columnar import is_parquet, scan_parquet
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import naming_damage
-from ris_lightning.logs.formats.footers import RowGroup, is_parquet, row_groups
+from ris_lightning.logs.formats.footers import RowGroup, row_groups
 from ris_lightning.logs.formats.stretches import first_table, has_a_row_a_line, top_of
 from ris_lightning.logs.sources import (
     FoundFile,

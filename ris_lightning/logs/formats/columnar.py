@@ -1,5 +1,6 @@
 """Parquet and Feather."""
 
+import re
 from collections.abc import Collection
 
 import polars as pl
@@ -9,6 +10,12 @@ from ris_lightning.logs.flattening import flattened
 from ris_lightning.logs.formats.arrays import FORMAT, FORMAT_KEY
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.table import Table, check_size
+
+PARQUET_MAGIC = rb"PAR1(?![\w,;\t| ])"  # a text file's first column may be called PAR1
+
+
+def is_parquet(content: Content) -> bool:
+    return bool(re.match(PARQUET_MAGIC, content.head))
 
 
 def _collected(name: str, scan: pl.LazyFrame) -> Table:

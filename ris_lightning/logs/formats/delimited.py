@@ -16,6 +16,8 @@ from ris_lightning.logs.table import Table, canonical, check_size
 DELIMITERS = ",;\t| "
 HEADER_SEARCH_LINES = 100
 ROWS_AT_ONCE = 20_000
+LONGEST_CELL = 2**24  # characters. The csv module's own limit is less than a long prompt
+TOTALS = re.compile(r"(?i)\s*(grand )?(totals?|sum)\s*:?\s*")
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -44,6 +46,7 @@ def _find_header(text: str, expected: Collection[str]) -> tuple[int, str, list[s
 
 def _rows(path: str, text: str, skip: int, delimiter: str, width: int) -> Iterator[list[str]]:
     """Each row that holds anything, as `width` cells and then its line number."""
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_CELL))
     lines = _lines(text)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -54,7 +57,8 @@ def _rows(path: str, text: str, skip: int, delimiter: str, width: int) -> Iterat
             if len(row) < width or "".join(row[width:]).strip():
                 problem = f"{path}, line {line}: {len(row)} cell(s), where the header has {width}."
                 if len(row) < width and not any(map(str.strip, lines)):
-                    problem += " The file looks cut off."
+                    last = delimiter.join(row)[:40]
+                    problem += f" The file looks cut off, or its last line, {last!r}, is no data."
                 elif len(row) > width and delimiter == ",":
                     problem += " Quote any cell that holds a comma."
                 raise InputError(problem)
@@ -97,7 +101,9 @@ def _plain_cells(text: str, header: Header, skip: int) -> list[pl.Series] | None
     """Polars is ten times as fast, where no cell is quoted and no row is ragged or empty."""
     delimiter = header.delimiter
     width = len(header.names)
-    rows = text.count("\n") + (not text.endswith("\n"))
+    if not text.endswith("\n"):  # without it, Polars overlooks a last cell too many
+        text += "\n"
+    rows = text.count("\n")
     is_padded = any(mark in text for mark in (f"{delimiter} ", "\n ")) or text.startswith(" ")
     if '"' in text or is_padded or width < 2 or text.count(delimiter) != rows * (width - 1):
         return None
@@ -138,6 +144,7 @@ def read_lines(path: str, header: Header, text: str, skip: int) -> Table:
     if repeated.any():
         table.note(f"{repeated.sum():,} repeat(s) of the header are dropped.")
     note_titles(table, [line.split(header.delimiter) for line in header.above], len(columns))
+    note_totals(table)
     return table
 
 
@@ -150,3 +157,17 @@ def note_titles(table: Table, above: list[list[str]], width: int) -> None:
     like_data = any(NUMBER.fullmatch(cell) for row in full for cell in row)
     advice = " Some look like data. If they are, move the header to the top." if like_data else ""
     table.note(f"{len(rows):,} row(s) above the header are skipped.{advice}", doubtful=like_data)
+
+
+def note_totals(table: Table) -> None:
+    """A spreadsheet's last row may sum the others up, and would count as one more step."""
+    last = len(table) - 1
+    column = next((own for own in table.columns if own[last] not in (None, "")), None)
+    if column is None or column.dtype != pl.String or not TOTALS.fullmatch(column[last]):
+        return
+    if (column == column[last]).sum() == 1:
+        table.note(
+            f"{table.source}, {table.place(last)} starts with {column[last]!r}, but is read as "
+            "data. If it holds totals, delete it.",
+            doubtful=True,
+        )

@@ -12,7 +12,7 @@ import polars as pl
 
 from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.logs.formats.arrays import read_npz
-from ris_lightning.logs.formats.columnar import read_feather, read_parquet
+from ris_lightning.logs.formats.columnar import PARQUET_MAGIC, read_feather, read_parquet
 from ris_lightning.logs.formats.content import Content, unpacked
 from ris_lightning.logs.formats.delimited import read_delimited
 from ris_lightning.logs.formats.hdf5 import read_hdf5
@@ -31,7 +31,7 @@ from ris_lightning.logs.table import Table
 Reader = Callable[[Content, Collection[str]], Table]
 # Each pattern is matched against the first bytes, or against the names in a zip.
 READERS: tuple[tuple[bytes, Reader], ...] = (
-    (rb"PAR1", read_parquet),
+    (PARQUET_MAGIC, read_parquet),
     (rb"ARROW1|\xff\xff\xff\xff", read_feather),
     (rb"(.{512})?\x89HDF\r\n", read_hdf5),
     (rb"\xd0\xcf\x11\xe0|zip:.*\n(xl/workbook\.|content\.xml\n)", read_workbook),
@@ -54,7 +54,7 @@ NOT_READ = {
     rb".{8}DUCK[^\w,]": "a DuckDB database",
     rb"Obj\x01": "an Avro file",
     rb"ORC[^\w, ]": "an ORC file",
-    rb"FEA1": "a Feather file of version 1",
+    rb"FEA1\0": "a Feather file of version 1",
     rb"\0{12}\xc2\xea\x81\x63": "a SAS catalog",
     rb"\*\*COMPRESSED\*\* ": "a SAS CPORT file",
     rb".{0,500}SPSS PORT FILE.*SPSSPORT": "an SPSS portable file",

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
+from ris_lightning.logs.formats.columnar import is_parquet
 from ris_lightning.logs.formats.content import Content
 
 # The numbers of fields in parquet.thrift, and in Arrow's File.fbs and Message.fbs.
@@ -28,10 +29,6 @@ class RowGroup(NamedTuple):
     @property
     def in_memory(self) -> int:
         return self.unpacked + CHUNK_BYTES * self.chunks
-
-
-def is_parquet(content: Content) -> bool:
-    return content.head.startswith(b"PAR1")
 
 
 def row_groups(content: Content, rows: int) -> list[RowGroup]:

@@ -1,6 +1,7 @@
 """JSON: an object on each line, an array of objects, or an object of columns."""
 
 import json
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -78,7 +79,7 @@ def _table(
         if empty := sum(not record[inner] for record in records):
             table.note(f"{empty:,} record(s) have no steps in {inner!r}, and are dropped.")
         return table
-    if len(records) == 1 and (columns := _as_columns(name, first)):
+    if len(records) == 1 and (columns := _as_columns(name, first, expected)):
         return read_mapping(columns, name)
     return _from_rows(name, records, lines)
 
@@ -96,7 +97,8 @@ def _records(name: str, text: str, decoder: _Decoder) -> tuple[list[Record], lis
         whole = decoder.decode(text)
     except (ValueError, RecursionError) as error:
         if text.lstrip().startswith("[") or lines[0].strip() == "{":
-            raise _invalid(name, getattr(error, "lineno", 1), len(lines), error) from error
+            place = min(getattr(error, "lineno", 1), len(lines)) - 1
+            raise _invalid(name, lines, place, 0, error) from error
     else:
         records = whole if isinstance(whole, list) else [whole]
         require(
@@ -117,7 +119,7 @@ def _each_line(
         try:
             records.append(decoder.decode(line))
         except (ValueError, RecursionError) as error:
-            raise _invalid(name, number, skip + len(lines), error) from error
+            raise _invalid(name, lines, number - skip - 1, skip, error) from error
         require(
             isinstance(records[-1], dict),
             f"{name}, line {number}: each line must be a JSON object.",
@@ -126,21 +128,27 @@ def _each_line(
     return records, numbers
 
 
-def _invalid(name: str, line: int, lines: int, error: Exception) -> InputError:
-    advice = " The file looks cut off." if line >= lines else ""
-    reason = getattr(error, "msg", "too deeply nested")
-    return InputError(f"{name}, line {line}: not valid JSON ({reason}).{advice}")
+def _invalid(name: str, lines: list[str], place: int, skip: int, error: Exception) -> InputError:
+    """The fault is in `lines[place]`, and those lines come after `skip` of the file's."""
+    problem = f"{name}, line {skip + place + 1}: not valid JSON"
+    if not isinstance(error, json.JSONDecodeError):
+        return InputError(f"{problem} (too deeply nested).")
+    found = error.doc[error.pos : error.pos + 20].partition("\n")[0]
+    if re.match(r",\s*[]}]", error.doc[error.doc.rfind(",", 0, error.pos + 1) :]):
+        return InputError(f"{problem}. Remove the comma before the closing bracket.")
+    advice = " The file looks cut off." if place == len(lines) - 1 else ""
+    return InputError(f"{problem} ({error.msg}){f' at {found!r}' if found else ''}.{advice}")
+
+
+def _count_known(record: Record, expected: Collection[str]) -> int:
+    return sum(canonical(key) in expected for key in record)
 
 
 def _steps_within(record: Record, expected: Collection[str]) -> str | None:
     """The key of a list of objects that look more like steps than the record itself does."""
-
-    def known(keys: Record) -> int:
-        return sum(canonical(key) in expected for key in keys)
-
     for key, value in record.items():
         holds_objects = isinstance(value, list) and value and isinstance(value[0], dict)
-        if holds_objects and known(value[0]) > known(record):
+        if holds_objects and _count_known(value[0], expected) > _count_known(record, expected):
             return key
     return None
 
@@ -162,7 +170,7 @@ def _exploded(name: str, records: list[Record], inner: str) -> list[Record]:
     return rows
 
 
-def _as_columns(name: str, record: Record) -> Record | None:
+def _as_columns(name: str, record: Record, expected: Collection[str]) -> Record | None:
     """One object can hold a whole table, in any of the ways that pandas writes one."""
     if isinstance(record.get("columns"), list) and isinstance(record.get("data"), list):
         names = record["columns"]
@@ -175,7 +183,9 @@ def _as_columns(name: str, record: Record) -> Record | None:
         rest = {key: str(value) for key, value in record.items() if key not in PANDAS_KEYS}
         return rest | {key: [row[at] for row in record["data"]] for at, key in enumerate(names)}
     if record and all(isinstance(value, dict) for value in record.values()):
-        rows = dict.fromkeys(row for value in record.values() for row in value)
-        return {key: [value.get(row) for row in rows] for key, value in record.items()}
+        inner = dict.fromkeys(key for value in record.values() for key in value)
+        if _count_known(inner, expected) > _count_known(record, expected):  # an object for each row
+            return {key: [row.get(key) for row in record.values()] for key in inner}
+        return {key: [column.get(row) for row in inner] for key, column in record.items()}
     lists = sum(isinstance(value, list) for value in record.values())
     return record if lists > len(record) / 2 else None

@@ -39,7 +39,11 @@ def require_text(content: Content, text: str) -> None:
         "\0" not in text or not content.encoding,
         f"{name} is not {content.encoding} text. Name its encoding with --encoding.",
     )
-    require("\0" not in text, f"{name} is neither text nor a binary format that is read.")
+    require(
+        "\0" not in text,
+        f"{name} is neither text nor a binary format that is read: it has NUL bytes. If it is "
+        "text, remove them.",
+    )
 
 
 def with_plain_ends(text: str) -> str:

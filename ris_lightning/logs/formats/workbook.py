@@ -9,7 +9,7 @@ import polars as pl
 
 from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.logs.formats.content import Content
-from ris_lightning.logs.formats.delimited import note_titles
+from ris_lightning.logs.formats.delimited import note_titles, note_totals
 from ris_lightning.logs.formats.formulas import uncomputed_cells
 from ris_lightning.logs.table import Table, canonical, mostly_shared, some
 
@@ -59,6 +59,7 @@ def read_workbook(content: Content, expected: Collection[str]) -> Table:
     if named := [name for name in blank if not name.startswith("__UNNAMED__")]:
         table.note(f"Columns with only blanks or errors are left out: {some(named)}.")
     note_titles(table, header.above, len(header.names))
+    note_totals(table)
     _note_other_sheets(table, header, headers)
     return table
 

@@ -205,6 +205,12 @@ def test_a_number_stays_one_in_a_batch_where_it_is_mostly_a_word():
     assert_as_whole("log.csv", {"one_step": True, "obs": "age,obs_0"}, lambda x: 1 * (x[:, 0] < 40))
 
 
+def test_a_time_of_day_stays_a_number_in_a_batch_that_has_few_of_them():
+    clock = [f"{row // 1000:02}:{row % 1000 * 60 // 1000:02}" for row in range(24_000)]
+    offers(24_000).with_columns(obs_clock=pl.Series(clock)).write_csv("log.csv")
+    assert batched("log.csv", OFFERS, q_fit="none").episodes == 24_000
+
+
 def test_a_metric_that_seldom_varies_within_an_episode_is_added_up_in_every_batch():
     table = visits().with_columns(y=pl.col("w").log(), calls=1.0).drop("reward")
     table = table.with_columns(table["calls"].scatter(len(table) - 1, 2.0))

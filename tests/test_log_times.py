@@ -144,3 +144,8 @@ def test_times_in_order_stay_so_or_are_refused(form, zone, minutes):
         assert "changes the order of the steps" in str(refusal)
     else:
         assert log.rewards.tolist() == list(range(len(minutes)))
+
+
+def test_dates_that_are_stored_as_categories_may_be_shared_too():
+    days = pl.Series(["2024-01-01", "2024-01-01", "2024-01-05"], dtype=pl.Categorical)
+    assert notes(read(days)) == "1 step(s) share their time, and keep the order of the rows."

@@ -6,7 +6,7 @@ import polars as pl
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.times.choice import candidate, plausible
 from ris_lightning.logs.times.parts import DAY
-from ris_lightning.logs.times.readings import holds_times, time_readings
+from ris_lightning.logs.times.readings import Reading, holds_times, require_fit, time_readings
 
 
 def time_feature(table: Table, text: pl.Series, most_levels: int) -> pl.Series | None:
@@ -17,12 +17,26 @@ def time_feature(table: Table, text: pl.Series, most_levels: int) -> pl.Series |
     if text.is_empty() or not holds_times(text) or not text.cast(float, strict=False).has_nulls():
         return None
     readings = time_readings(text)
-    few = text.n_unique() <= most_levels
-    if few and (readings[0].times.has_nulls() or readings[0].period):
+    # A batch may have few of the times, and must still be read as the sample was.
+    form = table.decided.get((text.name, "form of times"))
+    readings = [reading for reading in readings if reading.form == form] or readings
+    may_be_labels = form is None and text.n_unique() <= most_levels
+    chosen = _chosen(table, text, readings, may_be_labels)
+    if chosen is None:
         return None
-    if readings[0].times.has_nulls():
-        row = readings[0].times.is_null().arg_true()[0]
-        table.reject(text, row, f"{text[row][:40]!r} is not a date like the others.")
+    table.decided[text.name, "form of times"] = chosen.form
+    table.note(f"{text.name!r} is read as {chosen.form}, and becomes one number.")
+    # The unit must not depend on the values, since a fit may meet another log.
+    has_clock = table.decided.setdefault((text.name, "has clock"), text.str.contains(":").any())
+    return chosen.times if has_clock else chosen.times / DAY
+
+
+def _chosen(
+    table: Table, text: pl.Series, readings: list[Reading], may_be_labels: bool
+) -> Reading | None:
+    if may_be_labels and (readings[0].times.has_nulls() or readings[0].period):
+        return None
+    require_fit(table, text, readings[0])
     if len(readings) > 1:
         together = np.zeros(len(text), dtype=np.int64)
         candidates = [candidate(reading, together) for reading in readings]
@@ -31,11 +45,9 @@ def time_feature(table: Table, text: pl.Series, most_levels: int) -> pl.Series |
     for other in readings[1:]:
         # The hours by which zones differ are nothing to a feature.
         if other.form != chosen.form and (differs := other.times != chosen.times).any():
-            if few:
+            if may_be_labels:
                 return None
             row = differs.arg_true()[0]
             doubt = f"could be read as {chosen.form} or as {other.form}"
             table.reject(text, row, f"{text[row]!r} {doubt}. Write the dates as YYYY-MM-DD.")
-    table.note(f"{text.name!r} is read as {chosen.form}, and becomes one number.")
-    # The unit must not depend on the values, since a fit may meet another log.
-    return chosen.times if text.str.contains(":").any() else chosen.times / DAY
+    return chosen

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from ris_lightning.logs.table import Table
 from ris_lightning.logs.times.parts import DAY, MONTHS, time_parts
 from ris_lightning.logs.times.zones import in_utc
 
@@ -53,7 +54,7 @@ class Reading(NamedTuple):
 
 
 def holds_times(column: pl.Series) -> bool:
-    if column.dtype != pl.String:
+    if column.dtype not in (pl.String, pl.Categorical):
         return column.dtype.is_temporal()
     return all(LOOKS_LIKE_TIME.search(cell or "") for cell in column.head(20))
 
@@ -65,7 +66,7 @@ def time_readings(column: pl.Series) -> list[Reading]:
         return [Reading(column.to_physical() // 1000, "times of one day", DAY)]
     if column.dtype.is_temporal():
         return [Reading(column.to_physical().cast(pl.Int64))]
-    text = column.str.strip_chars()
+    text = column.cast(pl.String).str.strip_chars()
     if (times := _iso_times(text)) is not None:
         return [Reading(times, "year-month-day", local=not ZONED.search(text[0]))]
     cells = text.fill_null("").unique(maintain_order=True)
@@ -74,6 +75,12 @@ def time_readings(column: pl.Series) -> list[Reading]:
     fitting = fitting or [max(readings, key=lambda reading: _first_misfit(reading.times))]
     codes = text.fill_null("").cast(pl.Enum(cells)).to_physical()
     return [reading._replace(times=reading.times.gather(codes)) for reading in fitting]
+
+
+def require_fit(table: Table, column: pl.Series, reading: Reading) -> None:
+    if reading.times.has_nulls():
+        row = _first_misfit(reading.times)
+        table.reject(column, row, f"{column[row][:40]!r} is not a date like the others.")
 
 
 def _first_misfit(times: pl.Series) -> int:

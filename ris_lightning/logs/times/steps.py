@@ -10,7 +10,13 @@ from ris_lightning.logs.cells import numbers, parse_numbers, require_filled
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.times.choice import Candidate, candidate, plausible, with_wraps
 from ris_lightning.logs.times.parts import DAY
-from ris_lightning.logs.times.readings import PERIOD_NAMES, Reading, holds_times, time_readings
+from ris_lightning.logs.times.readings import (
+    PERIOD_NAMES,
+    Reading,
+    holds_times,
+    require_fit,
+    time_readings,
+)
 
 MINUS = r"^(\D*\s)-(\d)"  # as in "day -2", but not "visit-2"
 CHANGE_MONTHS = (3, 4, 9, 10, 11)  # in which clocks go back, on a Sunday before dawn
@@ -24,9 +30,7 @@ def step_readings(table: Table, column: pl.Series) -> list[Reading]:
     if not holds_times(column):
         return [Reading(pl.Series(_step_numbers(table, column)))]
     readings = time_readings(column)
-    if readings[0].times.has_nulls():
-        row = readings[0].times.is_null().arg_true()[0]
-        table.reject(column, row, f"{column[row][:40]!r} is not a date like the others.")
+    require_fit(table, column, readings[0])
     return readings
 
 

@@ -213,6 +213,15 @@ def test_formulas_that_were_never_computed(results, cell):
     assert "'state' has formulas" in notes(read_log("log.xlsx", one_step=True, state="action"))
 
 
+def test_a_name_that_a_sheet_repeats_is_refused_as_in_a_text_file():
+    with xlsxwriter.Workbook("log.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row("A1", ["action", "reward", "reward"])
+        sheet.write_row("A2", [0, 1, 5])
+    with pytest.raises(ValueError, match="more than one column named 'reward'"):
+        read_log("log.xlsx", one_step=True)
+
+
 def test_computed_formulas_are_read_and_other_sheets_are_named():
     log = read_log(workbook([0, 1], ["Jan & Feb", "March"]), one_step=True)
     assert log.state_labels == ("0", "1")

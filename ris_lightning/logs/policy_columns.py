@@ -2,7 +2,6 @@
 
 import json
 import re
-from os.path import commonprefix
 
 import numpy as np
 import polars as pl
@@ -188,11 +187,16 @@ def _distinct_parts(names: list[str], known: list[str]) -> list[str]:
     """Without the words that all start or end with, unless those belong to the known labels."""
     words = [_words(name) for name in names]
     spare = min(map(len, words)) - 1
-    leading = min(len(commonprefix(words)), spare)
-    trailing = min(len(commonprefix([own[::-1] for own in words])), spare - leading)
+    leading = min(_shared_at_start(words), spare)
+    trailing = min(_shared_at_start([own[::-1] for own in words]), spare - leading)
     shortest_first = (
         ["_".join(own[start : len(own) - end]) for own in words]
         for start in range(leading, -1, -1)
         for end in range(trailing, -1, -1)
     )
     return max(shortest_first, key=lambda parts: int((places_in(known, parts) >= 0).sum()))
+
+
+def _shared_at_start(words: list[list[str]]) -> int:
+    are_shared = [len(set(own)) == 1 for own in zip(*words, strict=False)]
+    return [*are_shared, False].index(False)

@@ -1,5 +1,6 @@
 """Workbooks: the one sheet that holds the log."""
 
+import re
 from collections.abc import Collection
 from datetime import date
 from typing import Any, NamedTuple
@@ -9,11 +10,10 @@ import polars as pl
 
 from ris_lightning.errors import InputError, first_line, require
 from ris_lightning.logs.formats.content import Content
-from ris_lightning.logs.formats.delimited import note_titles, note_totals
+from ris_lightning.logs.formats.delimited import HEADER_SEARCH_LINES, note_titles, note_totals
 from ris_lightning.logs.formats.formulas import uncomputed_cells
 from ris_lightning.logs.table import Table, canonical, mostly_shared, some
 
-HEADER_SEARCH_ROWS = 100
 DAY_ZERO = date(1899, 12, 31)  # a time of day is stored as a time on this date
 
 
@@ -50,7 +50,7 @@ def read_workbook(content: Content, expected: Collection[str]) -> Table:
     filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
     frame = frame.filter(filled).drop(reasons)
     blank = [column.name for column in frame if column.null_count() == len(column)]
-    columns = [_times_of_day(column) for column in frame.drop(blank)]
+    columns = [_times_of_day(_as_headed(column, header)) for column in frame.drop(blank)]
     if reasons and not columns:
         name, reason = reasons.popitem()
         raise InputError(f"{content.name}: {name!r} {reason}")
@@ -66,7 +66,7 @@ def read_workbook(content: Content, expected: Collection[str]) -> Table:
 
 def _header(book: Any, sheet: str, expected: Collection[str]) -> _Header | None:
     top = book.load_sheet(
-        sheet, header_row=None, skip_rows=0, n_rows=HEADER_SEARCH_ROWS, dtypes="string"
+        sheet, header_row=None, skip_rows=0, n_rows=HEADER_SEARCH_LINES, dtypes="string"
     )
     rows = [[cell for cell in row if cell is not None] for row in top.to_polars().rows()]
     found = []
@@ -75,6 +75,13 @@ def _header(book: Any, sheet: str, expected: Collection[str]) -> _Header | None:
         score = len(names.intersection(expected)), sum(not n[:1].isdigit() for n in names)
         found.append(_Header(score, sheet, at, names, rows[:at]))
     return max(found, key=lambda header: header.score, default=None)
+
+
+def _as_headed(column: pl.Series, header: _Header) -> pl.Series:
+    """fastexcel calls a second column of one name reward_1, which would hide the clash."""
+    stem = re.sub(r"_\d+$", "", column.name)
+    is_renamed = canonical(column.name) not in header.names and canonical(stem) in header.names
+    return column.alias(stem) if is_renamed else column
 
 
 def _times_of_day(column: pl.Series) -> pl.Series:

@@ -18,8 +18,9 @@ from rdata.unparser import unparse_file
 from ris_lightning import evaluate, read_log
 from ris_lightning.episodes import step_arrays
 from ris_lightning.errors import InputError
-from ris_lightning.logs.cells import in_codes_of, joint_labels
+from ris_lightning.logs.cells import joint_labels
 from ris_lightning.logs.sources import open_table
+from ris_lightning.logs.value_labels import in_codes_of
 
 LOG = pd.DataFrame(
     {

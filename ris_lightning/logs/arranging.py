@@ -1,6 +1,5 @@
 """Which rows make each episode, and in what order."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +10,11 @@ from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import offsets_of
 from ris_lightning.logs.cells import blanks, joint_codes, parse_numbers
-from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.flags import Flags, is_copied, padded_width, padding
-from ris_lightning.logs.table import Table, canonical
-from ris_lightning.logs.times.choice import with_wraps
-from ris_lightning.logs.times.readings import holds_times, time_readings
+from ris_lightning.logs.table import Table
+from ris_lightning.logs.times.readings import holds_times
 from ris_lightning.logs.times.steps import chosen_steps, step_readings
 from ris_lightning.origin import Ending
-
-TIME_NAMES = re.compile(r"(.*_)?(time|timestamp|date|datetime|ts|t|step|year|month|week|day)")
 
 
 @dataclass(frozen=True)
@@ -49,6 +44,20 @@ class Arrangement:
         return np.diff(self.offsets)
 
     @property
+    def firsts(self) -> Array:
+        """(m,) each episode's first step."""
+        return self.offsets[:-1]
+
+    @property
+    def lasts(self) -> Array:
+        return self.offsets[1:] - 1
+
+    @property
+    def rows(self) -> Array:
+        """(N,) each step's row in the table."""
+        return np.arange(self.offsets[-1]) if self.order is None else self.order
+
+    @property
     def copies(self) -> Array | None:
         """(N,) each step's count."""
         return None if self.counts is None else np.repeat(self.counts, self.lengths)
@@ -71,6 +80,8 @@ class Arrangement:
 
 
 def arrange(table: Table, marks: Marks) -> Arrangement:
+    """Here and below, `rows` are the table's rows in the order of the steps, or None if that is
+    their own order. `starts` marks those of them that begin an episode."""
     steps = None
     if marks.step is None:
         ids = _ids(table, marks, None)
@@ -154,9 +165,9 @@ def _sorted(ids: Array, steps: Array | None, flags: Flags | None) -> tuple[Array
 
 
 def _name(marks: Marks, row: int) -> str:
-    return (
-        "episode " + repr("|".join(str(c[row]) for c in marks.ids)) if marks.ids else "an episode"
-    )
+    if not marks.ids:
+        return "an episode"
+    return "episode " + repr("|".join(str(column[row]) for column in marks.ids))
 
 
 def _check_repeats(
@@ -189,7 +200,8 @@ def _check_gaps(
         return
     if counter and not marks.gaps_allowed:
         at = int(jumps.argmax())
-        row, due = int(_at(rows, table)[at]), steps.min() if starts[at] else steps[at - 1] + 1
+        row = int(_at(rows, table)[at])
+        due = steps.min() if starts[at] else steps[at - 1] + 1
         table.reject(
             marks.step, row,
             f"step {due:.0f} of {_name(marks, row)} is missing before step {steps[at]:.0f}. If no "
@@ -266,29 +278,3 @@ def _without_final_observations(
         return rows, starts
     table.note(f"{final.sum():,} last row(s) have no action, and are read as final observations.")
     return _without(final, rows, starts)
-
-
-def note_backward_time(find: ColumnFinder, offsets: Array) -> None:
-    """With no step column the rows' order is trusted, unless an unused time says otherwise."""
-    within = np.ones(offsets[-1] - 1, dtype=bool)
-    within[offsets[1:-1] - 1] = False
-    for name, column in find.spare_cells().items():
-        dated = holds_times(column)
-        if not (dated or TIME_NAMES.fullmatch(canonical(name))) or not within.any():
-            continue
-        readings = _times(column, offsets) if dated else [column.cast(pl.Float64, strict=False)]
-        moves = [np.diff(r.to_numpy())[within] for r in readings if not r.has_nulls()]
-        back = min((int((move < 0).sum()) for move in moves), default=0)
-        # A number that only sounds like a time may be a duration, which rises as often as it falls.
-        if back and (dated or back > 9 * (moves[0] > 0).sum()):
-            find.table.note(
-                f"The time in {name!r} runs backwards at {back:,} step(s), and the rows' order is "
-                f"taken for the steps' order. If it orders them, pass --step {name}.",
-                doubtful=True,
-            )
-
-
-def _times(column: pl.Series, offsets: Array) -> list[pl.Series]:
-    whole = [reading for reading in time_readings(column) if not reading.times.has_nulls()]
-    ids = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
-    return [reading.times for reading in with_wraps(whole, ids)]

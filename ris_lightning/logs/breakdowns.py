@@ -9,17 +9,13 @@ import polars as pl
 from ris_lightning.arrays import Array
 from ris_lightning.errors import require
 from ris_lightning.logs.arranging import Arrangement
-from ris_lightning.logs.cells import (
-    blanks,
-    joint_labels,
-    numbers_or_nan,
-    parse_numbers,
-    value_labelled,
-)
-from ris_lightning.logs.columns import ColumnFinder, Names, listed
+from ris_lightning.logs.cells import blanks, joint_labels, numbers_or_nan, parse_numbers
+from ris_lightning.logs.columns import ColumnFinder, Names
 from ris_lightning.logs.layout import Layout
-from ris_lightning.logs.losses import Losses, settled_rewards, with_missing_words_blank
+from ris_lightning.logs.losses import Losses, with_missing_words_blank, with_placeholders
+from ris_lightning.logs.rewards import closing_values, episode_ranges
 from ris_lightning.logs.table import Table, canonical
+from ris_lightning.logs.value_labels import value_labelled
 from ris_lightning.origin import Ending, Metrics, Segments
 
 MOST_SEGMENTS = 50
@@ -34,9 +30,8 @@ def read_segments(
     if by is None:
         return None
     table = find.table
-    offsets = arranged.offsets
-    firsts = offsets[:-1]
-    at_start = table.at(firsts if table.order is None else table.order[firsts])
+    firsts = arranged.firsts
+    at_start = table.at(arranged.rows[firsts])
     columns = find.many("by", by)
     require(columns, "--by needs a column.")
     for column in columns:
@@ -44,7 +39,7 @@ def read_segments(
             canonical(column.name) not in results,
             f"--by {column.name}: a segment must be known before the episode's first action.",
         )
-        if not column.eq_missing(column.gather(np.repeat(firsts, np.diff(offsets)))).all():
+        if not column.eq_missing(column.gather(np.repeat(firsts, arranged.lengths))).all():
             table.note(f"{column.name!r} changes within episodes. Each goes by its first value.")
     weights = arranged.case_weights.values
     parts = [_as_labels(at_start, column.gather(firsts), weights) for column in columns]
@@ -102,33 +97,28 @@ class _Quarters(NamedTuple):
 def read_metrics(find: ColumnFinder, layout: Layout, losses: Losses, rewards: Array) -> Metrics:
     columns: dict[str, Array] = {}
     asked = {}
-    given = layout.metric
-    for text in (
-        [given] if isinstance(given, str) and canonical(given) in find.keys else listed(given)
-    ):
+    for text in find.listed(layout.metric):
         names = [text] if canonical(text) in find.keys else text.split("/")
         require(len(names) < 3 and all(names), f"--metric is COLUMN or A/B, not {text!r}.")
         parts = [find.needed("metric", name.strip()) for name in names]
         columns |= {
-            part.name: _values(find.table, part.name, layout, losses, rewards) for part in parts
+            part.name: _metric_values(find.table, part.name, layout, losses, rewards)
+            for part in parts
         }
         asked["/".join(part.name for part in parts)] = tuple(part.name for part in parts)
     return Metrics(asked, columns)
 
 
-def _values(table: Table, name: str, layout: Layout, losses: Losses, rewards: Array) -> Array:
+def _metric_values(
+    table: Table, name: str, layout: Layout, losses: Losses, rewards: Array
+) -> Array:
     """(N,) what each step earns of it. It may be blank wherever the reward is."""
     arranged = losses.arranged
-    firsts = arranged.offsets[:-1]
-    lasts = arranged.offsets[1:] - 1
+    lasts = arranged.lasts
     raw = with_missing_words_blank(next(c for c in table.columns if c.name == name), layout)
-    rows = np.arange(len(table)) if arranged.order is None else arranged.order
-    values = numbers_or_nan(table, raw, rows)
-    closing = np.full(len(lasts), np.nan)  # what a final observation's row states
-    if arranged.closing_rows is not None:
-        has_own = arranged.closing_rows != rows[lasts]
-        closing[has_own] = numbers_or_nan(table, raw, arranged.closing_rows[has_own])
-    least, most = (pick(pick.reduceat(values, firsts), closing) for pick in (np.fmin, np.fmax))
+    values = numbers_or_nan(table, raw, arranged.rows)
+    closing = closing_values(table, raw, arranged)
+    least, most = episode_ranges(values, closing, arranged)
     require(not np.isnan(least).all(), f"{table.source}: the metric {name!r} is always blank.")
 
     is_constant = not (least < most).any() and len(lasts) < len(values)
@@ -146,10 +136,11 @@ def _values(table: Table, name: str, layout: Layout, losses: Losses, rewards: Ar
             table.note(f"{name!r} never changes within an episode, and is added up over steps.")
     blank = np.isnan(values)
     for excused in (losses.unseen, uncounted):
-        blank[lasts] &= True if excused is None else ~excused
+        if excused is not None:
+            blank[lasts] &= ~excused
     if (unexcused := blank & ~((rewards == 0) & (layout.blank_rewards == "zero"))).any():
         problem = "the metric is blank, though the reward is not. Fill it in."
         table.reject(raw, int(unexcused.argmax()), problem)
     if blank.any():
         table.note(f"{blank.sum():,} blank(s) of {name!r} count as 0.")
-    return settled_rewards(np.nan_to_num(values), losses._replace(uncounted=uncounted))
+    return with_placeholders(np.nan_to_num(values), losses._replace(uncounted=uncounted))

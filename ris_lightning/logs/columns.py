@@ -9,9 +9,9 @@ import polars as pl
 
 from ris_lightning.errors import InputError, require, suggest
 from ris_lightning.labels import NUMBER
-from ris_lightning.logs.cells import in_codes_of
 from ris_lightning.logs.keyed_labels import keyed_labels
 from ris_lightning.logs.table import Table, canonical
+from ris_lightning.logs.value_labels import in_codes_of
 
 Names = str | Sequence[str] | None
 Labelled = Names | Mapping[Any, str]
@@ -30,7 +30,9 @@ SEQUENTIAL = re.compile(
 def listed(names: Names) -> list[str]:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",")]
-    found = [] if names is None else list(names) if isinstance(names, Iterable) else [names]
+    if names is None:
+        return []
+    found = list(names) if isinstance(names, Iterable) else [names]
     require(all(isinstance(name, str) for name in found), f"Column names are text, not {names!r}.")
     return found
 
@@ -52,13 +54,20 @@ class ColumnFinder:
     """Looks columns up by forgiving names, and remembers which were never asked for."""
 
     def __init__(self, table: Table, has_flags: bool = True) -> None:
-        self.table, self.has_flags = table, has_flags
+        self.table = table
+        self.has_flags = has_flags  # whether an error may advise a command-line flag
         self.keys = [canonical(column.name) for column in table.columns]
         spared = {*OPTIONAL, *map(table.aliases.get, OPTIONAL)}
         self.withheld = [name for name in table.withheld if canonical(name) not in spared]
         self.used: set[int] = set()
         self.action_keys: set[str] = set()
         self.action_columns: list[pl.Series] = []
+
+    def listed(self, names: Names) -> list[str]:
+        """Commas part the names, unless a column has that whole name."""
+        if isinstance(names, str) and canonical(names) in self.keys:
+            return [names]
+        return listed(names)
 
     def many(self, role: str, names: Names, *, required: bool = False) -> list[pl.Series]:
         """The columns that the user named for `role`, or else those with its usual name."""
@@ -71,9 +80,8 @@ class ColumnFinder:
             if required and not places:
                 raise self._missing(role, role)
         else:
-            whole = isinstance(names, str) and canonical(names) in self.keys  # may hold a comma
             places = []
-            for name in [names] if isinstance(names, str) and whole else listed(names):
+            for name in self.listed(names):
                 found = self._matching(canonical(name)) or self._constant(name)
                 if not found:
                     raise self._missing(role, name)
@@ -131,7 +139,8 @@ class ColumnFinder:
         self.used.update(place for place, key in enumerate(self.keys) if key in names)
 
     def spare_cells(self) -> dict[str, pl.Series]:
-        spare, columns = set(self.unused()), self.table.columns
+        spare = set(self.unused())
+        columns = self.table.columns
         return {c.name: self.table.cells(at) for at, c in enumerate(columns) if c.name in spare}
 
     def unused(self) -> list[str]:
@@ -175,8 +184,7 @@ class ColumnFinder:
         """The place of a new column, if a folder above the log is called name=value."""
         for key, value in self.table.constants.items():
             if canonical(key) == canonical(name):
-                column = pl.repeat(value, len(self.table), dtype=pl.String, eager=True)
-                self.table.columns.append(column.alias(key))
+                self.table.add_constant(key, value)
                 self.keys.append(canonical(key))
                 return [len(self.keys) - 1]
         return []

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.errors import require
-from ris_lightning.logs.table import check_size
+from ris_lightning.logs.table import Table, check_size
 
 DEEPEST = 8  # below this, a nested value is kept as text
 
@@ -111,3 +111,7 @@ def flattened(column: pl.Series) -> list[pl.Series]:
     check_size(repr(name), columns=width)
     parts = (column.list.get(at, null_on_oob=True).alias(f"{name}_{at}") for at in range(width))
     return [found for part in parts for found in flattened(part)]
+
+
+def flat_table(name: str, frame: pl.DataFrame) -> Table:
+    return Table(name, [part for column in frame for part in flattened(column)])

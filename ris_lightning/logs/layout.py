@@ -74,6 +74,10 @@ class Layout:
             given = [flag_of(part) for part in parts if getattr(self, part) is not None]
             require(len(given) < 2, f"Give {' or '.join(given[:2])}, not both.")
 
+    def reward_part(self) -> tuple[str, str | None]:
+        """Which of "reward" and "outcome" the log has, and the column that was named for it."""
+        return ("outcome", self.outcome) if self.outcome else ("reward", self.reward)
+
     def stages(self) -> list[tuple[str, list[str]]]:
         """Each one's action, and the columns that became known before it."""
         found: list[tuple[str, list[str]]] = []

@@ -1,6 +1,5 @@
 """Episodes that left the log early, and rewards that nobody saw."""
 
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,15 +12,12 @@ from ris_lightning.errors import require
 from ris_lightning.logs.arranging import Arrangement
 from ris_lightning.logs.cells import blanks
 from ris_lightning.logs.columns import ColumnFinder
-from ris_lightning.logs.flags import read_flag, truth_values
+from ris_lightning.logs.flags import read_flag
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.spellings import MISSING_AMONG_NUMBERS
-from ris_lightning.logs.table import Table, canonical
+from ris_lightning.logs.table import Table
 from ris_lightning.origin import Ending
 
-CENSORING_NAMES = re.compile(
-    r"((is|was|right)_)?(censor(ed|ing)?|cens|ltfu|lost(_to_follow_?up)?|drop(ped)?_?out|withdr[ae]wn?)"
-)
 SAY_WHAT_IT_MEANS = "If it was never seen, pass --blank-rewards missing. If it is 0, pass zero."
 
 
@@ -40,12 +36,12 @@ def read_losses(
     empty = blanks(reward).to_numpy()
     if layout.censored is None and not empty.any():
         return Losses(arranged, reward)
-    rows = np.arange(len(table)) if arranged.order is None else arranged.order
-    firsts = arranged.offsets[:-1]
-    lasts = arranged.offsets[1:] - 1
+    rows = arranged.rows
+    firsts = arranged.firsts
+    lasts = arranged.lasts
     closing = rows[lasts] if arranged.closing_rows is None else arranged.closing_rows
-    lengths = np.diff(arranged.offsets)
-    left = _left(find, layout, rows, arranged.offsets, closing)
+    lengths = arranged.lengths
+    left = _censored(find, layout, rows, arranged.offsets, closing)
     cases = arranged.case_weights
     if layout.censored is not None:
         table.note(f"{cases.count(left):,} episode(s) are censored.")
@@ -63,12 +59,14 @@ def read_losses(
     if (unexplained := blank & ~unseen).any():
         if layout.blank_rewards is None:
             problem = "the cell is empty, or not a finite number."
-            problem = "this episode has no outcome." if layout.outcome else problem
+            if layout.outcome:
+                problem = "this episode has no outcome."
             table.reject(reward, int(rows[unexplained.argmax()]), f"{problem} {SAY_WHAT_IT_MEANS}")
         meaning = "0" if layout.blank_rewards == "zero" else "never seen"
         count = cases.repeated(lengths).count(unexplained)
         table.note(f"{count:,} blank(s) of {reward.name!r} count as {meaning}.")
-        unseen = blank if layout.blank_rewards == "missing" else unseen
+        if layout.blank_rewards == "missing":
+            unseen = blank
     if lengths.max() == 1 and (stated_anyway := left & ~unseen).any():
         table.reject(
             reward,
@@ -89,7 +87,7 @@ def read_losses(
     endings[lost & (left | (not is_outcome))] = Ending.CUT
     arranged = replace(arranged, endings=endings)
     if not is_outcome:
-        arranged = _up_to_the_first(unseen, arranged, rows, closing, table)
+        arranged = _cut_at_first_unseen(unseen, arranged, rows, closing, table)
     uncounted = left & (endings == Ending.CUT) if layout.outcome else None
     return Losses(arranged, filled, lost if lost.any() else None, uncounted)
 
@@ -112,7 +110,9 @@ def _require_one_meaning(table: Table, reward: pl.Series, censored_blanks: Array
         )
 
 
-def _left(find: ColumnFinder, layout: Layout, rows: Array, offsets: Array, closing: Array) -> Array:
+def _censored(
+    find: ColumnFinder, layout: Layout, rows: Array, offsets: Array, closing: Array
+) -> Array:
     """(m,) whether each episode is censored. The flag is on its last row, or on all of them."""
     if layout.censored is None:
         return np.zeros(len(closing), dtype=bool)
@@ -137,7 +137,7 @@ def _misplaced(flags: Array, left: Array, offsets: Array) -> Array:
 
 def _endings(arranged: Arrangement, left: Array) -> Array:
     """Whoever is censored at the greatest length has met the end of the study."""
-    lengths = np.diff(arranged.offsets)
+    lengths = arranged.lengths
     usual = Ending.ENDED if arranged.endings is None else arranged.endings
     stopped = np.where(lengths == lengths.max(), Ending.TIME_LIMIT, Ending.CUT)
     return np.where(left, stopped, usual).astype(np.int8)
@@ -149,13 +149,13 @@ def _with_zeros(column: pl.Series, rows: Array) -> pl.Series:
     return column.cast(pl.String).clone().scatter(np.sort(rows), "0")
 
 
-def _up_to_the_first(
+def _cut_at_first_unseen(
     unseen: Array, arranged: Arrangement, rows: Array, closing: Array, table: Table
 ) -> Arrangement:
     """An episode's return is unknown from its first unseen reward on."""
-    firsts = arranged.offsets[:-1]
+    firsts = arranged.firsts
     before = unseen.cumsum() - unseen
-    kept = before == np.repeat(before[firsts], np.diff(arranged.offsets))
+    kept = before == np.repeat(before[firsts], arranged.lengths)
     if not kept.all():
         table.note(
             f"{(~kept).sum():,} step(s) follow a reward that was never seen, and are dropped."
@@ -166,35 +166,18 @@ def _up_to_the_first(
     return replace(arranged, offsets=offsets, order=rows[kept], closing_rows=closing)
 
 
-def settled_rewards(rewards: Array, losses: Losses) -> Array:
+def with_placeholders(rewards: Array, losses: Losses) -> Array:
     """An unseen reward has no weight. The mean of those that were seen holds its place."""
     if losses.unseen is None and losses.uncounted is None:
         return rewards
     rewards = rewards.copy()
-    lasts = losses.arranged.offsets[1:] - 1
+    lasts = losses.arranged.lasts
     if losses.uncounted is not None:
         rewards[lasts[losses.uncounted]] = 0
     if losses.unseen is not None:
         is_paid_once = not np.delete(rewards, lasts).any()
         seen = lasts if is_paid_once else np.arange(len(rewards))
         seen = np.setdiff1d(seen, lasts[losses.unseen], assume_unique=True)
-        weights = losses.arranged.case_weights.repeated(np.diff(losses.arranged.offsets))
+        weights = losses.arranged.case_weights.repeated(losses.arranged.lengths)
         rewards[lasts[losses.unseen]] = weights.at(seen).mean(rewards[seen])
     return rewards
-
-
-def note_censoring_flags(find: ColumnFinder, arranged: Arrangement) -> None:
-    """An unused one, where the episodes that it marks are taken to have ended."""
-    lengths = np.diff(arranged.offsets)
-    is_short = lengths < lengths.max()
-    if arranged.endings is not None:
-        is_short &= arranged.endings != Ending.CUT
-    suspects = [name for name in find.unused() if CENSORING_NAMES.fullmatch(canonical(name))]
-    for name in suspects:
-        flags = truth_values(find.spare_cells()[name])
-        if not flags.has_nulls() and (flags.to_numpy()[arranged.offsets[1:] - 1] & is_short).any():
-            find.table.note(
-                f"The column {name!r} seems to mark episodes that left the log early, but they are "
-                f"taken to have ended. If they left, pass --censored {name}.",
-                doubtful=True,
-            )

@@ -26,7 +26,7 @@ def counted_means(
     counts = arranged.counts
     if counts is None or counts.max() == 1:
         return ()
-    firsts = arranged.offsets[:-1]
+    firsts = arranged.firsts
     keys = _keys(table, firsts, {*measured, count or ""})
     totals = {name: np.add.reduceat(own, firsts) for name, own in measured.items()}
     lacks_twins = not keys.is_duplicated().any()

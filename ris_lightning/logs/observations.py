@@ -6,10 +6,11 @@ import polars as pl
 from ris_lightning.arrays import Array
 from ris_lightning.errors import require
 from ris_lightning.features import MOST_FEATURE_CELLS
-from ris_lightning.logs.cells import blanks, label_codes, numbers, parse_numbers, value_labelled
+from ris_lightning.logs.cells import blanks, label_codes, numbers, parse_numbers
 from ris_lightning.logs.spellings import MISSING_AMONG_NUMBERS
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.times.features import time_feature
+from ris_lightning.logs.value_labels import value_labelled
 from ris_lightning.origin import Feature
 
 MOST_LEVELS = 1_000

@@ -10,9 +10,9 @@ import polars as pl
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
 from ris_lightning.logs.action_type import look_discrete
-from ris_lightning.logs.arranging import Arrangement, Marks, arrange, note_backward_time
+from ris_lightning.logs.arranging import Arrangement, Marks, arrange
 from ris_lightning.logs.breakdowns import read_metrics, read_segments
-from ris_lightning.logs.case_weights import note_unused_case_weights, with_case_weights
+from ris_lightning.logs.case_weights import with_case_weights
 from ris_lightning.logs.cells import joint_codes, joint_labels, numbers
 from ris_lightning.logs.columns import USUAL_NAMES, ColumnFinder, listed
 from ris_lightning.logs.flags import read_flags
@@ -20,10 +20,9 @@ from ris_lightning.logs.kept_columns import kept_columns
 from ris_lightning.logs.layout import TARGET_PARTS, Layout
 from ris_lightning.logs.losses import (
     Losses,
-    note_censoring_flags,
     read_losses,
-    settled_rewards,
     with_missing_words_blank,
+    with_placeholders,
 )
 from ris_lightning.logs.means import counted_means, split_rates
 from ris_lightning.logs.observations import read_observations
@@ -34,8 +33,8 @@ from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.stages.reshaping import by_stages
 from ris_lightning.logs.stages.signs import note_stages
 from ris_lightning.logs.table import Table, canonical, code_name
+from ris_lightning.logs.unused_columns import note_unused_columns
 from ris_lightning.origin import Distribution, Feature, Metrics, Origin
-from ris_lightning.progress import notice
 from ris_lightning.scores import Scores, column_scores, require_possible
 
 
@@ -60,17 +59,14 @@ def read_table(
     is_batch: bool = False,
 ) -> tuple[Episodes, list[Scores]]:
     """`source` is what the table was opened from, which may know more of its types."""
-    theirs = {name for target in targets for name in target.named()}
     known: tuple[str, ...] = ()
     if is_staged := bool(layout.stages()):
         table, layout, targets, known = by_stages(table, layout, targets)
-        theirs = {name for target in targets for name in target.named()}
         source = None  # its rows are no longer the table's
     find = ColumnFinder(table)
-    find.reserve(theirs.union(map(canonical, known)))
+    find.reserve(set(map(canonical, known)).union(*(target.named() for target in targets)))
     only_clones = may_only_clone and not has_target(find, layout)
-    part = ("outcome", layout.outcome) if layout.outcome else ("reward", layout.reward)
-    reward = find.one(*part, required=not only_clones)
+    reward = find.one(*layout.reward_part(), required=not only_clones)
     if reward is None:
         reward = pl.zeros(len(table), eager=True).alias("reward")
     reward = with_missing_words_blank(reward, layout)
@@ -78,14 +74,8 @@ def read_table(
     arranged = with_case_weights(find, layout, arranged)
     losses, rewards, metrics, means = _earnings(find, layout, arranged, reward)
     arranged = losses.arranged
-    by_label = any(
-        each.target_probs is not None or each.behavior_probs is not None
-        for each in (layout, *targets)
-    )
-    kind = layout.action_type or ("discrete" if by_label else None)
-    fields, names = _actions_and_states(
-        find, replace(layout, action_type=kind), rewards, arranged.copies
-    )
+    layout = replace(layout, action_type=_stated_action_type(layout, targets))
+    fields, names = _actions_and_states(find, layout, rewards, arranged.copies)
     further = [policy_in_columns(find, t, "target", fields.get("action_labels")) for t in targets]
     distributions = {}
     for role in ("target", "behavior"):
@@ -94,23 +84,15 @@ def read_table(
             distributions[role] = found
         else:
             fields[f"{role}_logp"] = found
-    clusters = _clusters(find, layout, arranged.offsets)
+    clusters = _clusters(find, layout, arranged)
     fields |= _model_values(find, layout)
 
-    unused = find.unused()
-    flags = (
-        name for own in (layout.censored, layout.done, layout.truncated) for name in listed(own)
-    )
+    unused = find.unused()  # before --by takes any, since the checks still test those
+    flags = [*listed(layout.censored), *listed(layout.done), *listed(layout.truncated)]
     results = set(map(canonical, (*names["action"], reward.name, *metrics.columns, *flags)))
     segments = read_segments(find, layout.by, arranged, results)
 
-    if (idle := find.unused()) and not table.own_layout:
-        more = ", ..." if len(idle) > 12 else ""
-        notice(f"Columns not used: {', '.join(map(repr, idle[:12]))}{more}")
-        note_censoring_flags(find, arranged)
-        note_unused_case_weights(find, layout, arranged.offsets, fields.get("observations"))
-        if not step_columns and not layout.one_step:
-            note_backward_time(find, arranged.offsets)
+    note_unused_columns(find, layout, arranged, fields.get("observations"), bool(step_columns))
     if len(rewards) == len(arranged.offsets) - 1 and not table.own_layout:
         seen = {*names["state"], *(feature.column for feature in names["features"])}
         note_stages(table, names["action"], seen, unused)
@@ -142,19 +124,35 @@ def read_table(
         **kept_columns(source, table, kept, names["features"], fields.get("observations")),
     )
     episodes = Episodes(offsets=arranged.offsets, rewards=rewards, **fields, origin=origin)
+    return _with_log_probs(episodes, distributions), [
+        _scores(episodes, given) for given in further if given is not None
+    ]
+
+
+def _stated_action_type(layout: Layout, targets: Sequence[Layout]) -> str | None:
+    """A probability for each action shows that they are discrete. None leaves it to the values."""
+    lists_actions = any(
+        each.target_probs is not None or each.behavior_probs is not None
+        for each in (layout, *targets)
+    )
+    return layout.action_type or ("discrete" if lists_actions else None)
+
+
+def _with_log_probs(episodes: Episodes, distributions: dict[str, Distribution]) -> Episodes:
+    """With the logged actions' log-probabilities under each policy that is known in full."""
     scored: dict[str, Any] = {
         f"{role}_logp": column_scores(episodes, given).log_prob
         for role, given in distributions.items()
     }
     if "behavior" in distributions:
         require_possible(episodes, scored["behavior_logp"])
-    return replace(episodes, **scored) if scored else episodes, [
-        column_scores(episodes, given)
-        if isinstance(given, Distribution)
-        else Scores(log_prob=given)
-        for given in further
-        if given is not None
-    ]
+    return replace(episodes, **scored) if scored else episodes
+
+
+def _scores(episodes: Episodes, given: Distribution | Array) -> Scores:
+    if isinstance(given, Distribution):
+        return column_scores(episodes, given)
+    return Scores(log_prob=given)
 
 
 class _Earnings(NamedTuple):
@@ -172,7 +170,7 @@ def _earnings(
     losses = read_losses(find, layout, arranged, reward)
     table.order = losses.arranged.order
     rewards = read_rewards(table, losses.reward, losses.arranged, layout.outcome is not None)
-    rewards = settled_rewards(rewards, losses)
+    rewards = with_placeholders(rewards, losses)
     metrics = read_metrics(find, layout, losses, rewards)
     measured = {reward.name: rewards, **metrics.columns}
     means = counted_means(table, losses.arranged, measured, layout.count)
@@ -215,14 +213,14 @@ def _arranged(
     return arranged, [] if step is None else [step.name], id_names, id_names if repeated else []
 
 
-def _clusters(find: ColumnFinder, layout: Layout, offsets: Array) -> Array | None:
+def _clusters(find: ColumnFinder, layout: Layout, arranged: Arrangement) -> Array | None:
     """A column is never taken for this by its name: "cluster" often means a segment."""
     if layout.cluster is None:
         return None
     columns = find.many("cluster", layout.cluster)
     codes = joint_codes(find.table, columns)[0]
-    clusters = codes[offsets[:-1]]
-    if (changed := np.repeat(clusters, np.diff(offsets)) != codes).any():
+    clusters = codes[arranged.firsts]
+    if (changed := np.repeat(clusters, arranged.lengths) != codes).any():
         problem = "the cluster changes within an episode. A cluster holds whole episodes."
         find.table.reject(columns[0], int(changed.argmax()), problem)
     return clusters
@@ -243,7 +241,8 @@ def _actions_and_states(
     find: ColumnFinder, layout: Layout, rewards: Array, copies: Array | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Fields for `Episodes`, and their columns' names for `Origin`."""
-    table, fields = find.table, dict[str, Any]()
+    table = find.table
+    fields: dict[str, Any] = {}
     actions = find.many("action", layout.action, required=True)
     kind = layout.action_type
     if kind == "discrete" or (kind is None and look_discrete(table, actions, rewards, copies)):
@@ -251,7 +250,8 @@ def _actions_and_states(
     else:
         fields["actions"] = np.column_stack([numbers(table, column) for column in actions])
     # Naming one kind of state turns off the other's usual name, so that `--obs state` works.
-    state, obs = layout.state, layout.obs
+    state = layout.state
+    obs = layout.obs
     states = find.many("state", state) if state is not None or obs is None else []
     seen = find.many("obs", obs) if obs is not None or state is None else []
     features: tuple[Feature, ...] = ()
@@ -259,8 +259,11 @@ def _actions_and_states(
         fields["states"], fields["state_labels"] = joint_labels(table, states)
     if seen:
         fields["observations"], features = read_observations(table, seen)
-    state_names, action_names = (tuple(c.name for c in part) for part in (states, actions))
-    names: dict[str, Any] = {"state": state_names, "action": action_names, "features": features}
+    names: dict[str, Any] = {
+        "state": tuple(column.name for column in states),
+        "action": tuple(column.name for column in actions),
+        "features": features,
+    }
     if len(actions) == 1 and (labels := table.value_labels.get(actions[0].name)):
-        names["action_names"] = {code_name(code, None): label for code, label in labels.items()}
+        names["action_names"] = {code_name(code): label for code, label in labels.items()}
     return fields, names

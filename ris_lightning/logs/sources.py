@@ -10,8 +10,6 @@ from itertools import islice, product, takewhile
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-import polars as pl
-
 from ris_lightning.errors import InputError, require
 from ris_lightning.logs.file_names import (
     in_order,
@@ -211,7 +209,5 @@ def _add_partitions(parts: list[_Part]) -> dict[str, str | None]:
     keys, constants = partition_columns([(part.folders, part.relative) for part in parts])
     for key, part in product(keys, parts):
         assert part.table is not None
-        if canonical(key) not in _names(part.table):
-            column = pl.repeat(part.folders.get(key), len(part.table), dtype=pl.String, eager=True)
-            part.table.columns.append(column.alias(key))
+        part.table.add_constant(key, part.folders.get(key))
     return constants

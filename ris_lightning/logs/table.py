@@ -39,7 +39,8 @@ class RowNames:
     word: str
 
     def __call__(self, row: int) -> str:
-        first, name = 0, ""
+        first = 0
+        name = ""
         if self.parts:
             first, name = self.parts[bisect_right(self.parts, row, key=lambda p: p[0]) - 1]
         where = f"row {row - first + 1}" if self.lines is None else f"{self.word} {self.lines[row]}"
@@ -53,7 +54,7 @@ class Table:
     lines: Array | None = None  # each row's line in a text file
     delimiter: str | None = None
     own_layout: bool = False  # a library chose the columns, so spare ones need no remark
-    aliases: dict[str, str] = field(default_factory=dict)  # that library's names for our parts
+    aliases: dict[str, str] = field(default_factory=dict)  # its names for our parts; "" for none
     parts: list[tuple[int, str]] = field(default_factory=list)  # joined files: first row and name
     skipped: Array | None = None  # marks the rows that belong to no episode
     order: Array | None = None  # once set, `cells` and `place` go by these rows
@@ -84,6 +85,12 @@ class Table:
     def cells(self, place: int) -> pl.Series:
         column = self.columns[place]
         return column if self.order is None else column.gather(self.order)
+
+    def add_constant(self, name: str, value: str | None) -> None:
+        """The column that a folder such as day=3 stands for, unless the table has its own."""
+        if all(canonical(column.name) != canonical(name) for column in self.columns):
+            column = pl.repeat(value, len(self), dtype=pl.String, eager=True)
+            self.columns.append(column.alias(name))
 
     def at(self, rows: Array) -> "Table":
         """A view whose `cells` and `place` go by these rows."""
@@ -126,7 +133,8 @@ def some(names: Iterable[str]) -> str:
     return ", ".join(map(repr, distinct[:MOST_SHOWN])) + more
 
 
-def code_name(code: Any, label: str | None) -> str:
+def code_name(code: Any, label: str | None = None) -> str:
+    """As "2 (drug)", or as "2" if it has no label."""
     written = f"{code:.15g}" if isinstance(code, float) else str(code)
     return f"{written} ({label})" if label else written
 

@@ -22,14 +22,9 @@ from ris_lightning.logs.batches.groups import (
 )
 from ris_lightning.logs.batches.shapes import row_bytes_of
 from ris_lightning.logs.batches.spill import SHARED_FOLDER, read_spilled, write_spilled
-from ris_lightning.logs.batches.survey import (
-    Survey,
-    columnar_scan,
-    count_rows,
-    flat_table,
-    widest_rows,
-)
+from ris_lightning.logs.batches.survey import Survey, columnar_scan, count_rows, widest_rows
 from ris_lightning.logs.file_names import partitions
+from ris_lightning.logs.flattening import flat_table
 from ris_lightning.logs.formats.columnar import is_parquet
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import naming_damage
@@ -191,7 +186,7 @@ def catalog_of(
         with working("Running the lazy frame", True):
             files = [_File(found.name).spill(_frames(found, stretch_bytes), folder / "frame")]
     else:
-        job = partial(_listed, expected, encoding, stretch_bytes, plan.budget, folder)
+        job = partial(_opened, expected, encoding, stretch_bytes, plan.budget, folder)
         items = [(at, str(file.path), file.path.absolute()) for at, file in enumerate(found.source)]
         files = list(workers.results("Opening the files", job, items, len(items)))
         _add_folders(files, found.source, {column.name for column in found.table.columns})
@@ -238,7 +233,7 @@ def _slices(name: str, span: pl.LazyFrame, stretch_bytes: int) -> Iterator[Table
     return (flat_table(name, part) for part in frame.iter_slices(rows))
 
 
-def _listed(
+def _opened(
     expected: Collection[str],
     encoding: str | None,
     stretch_bytes: int,
@@ -246,6 +241,7 @@ def _listed(
     folder: Path,
     item: tuple[int, str, Path],
 ) -> _File:
+    """One file's pieces. `item` has its place among the files, its name and its whole path."""
     place, name, path = item
     require_for_batches(
         path.is_file(), f"{name} is a folder of its own kind, and cannot be read in batches."

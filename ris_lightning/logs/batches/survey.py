@@ -14,7 +14,7 @@ from ris_lightning.logs.batches.groups import densest_row_bytes
 from ris_lightning.logs.batches.shapes import row_bytes_of
 from ris_lightning.logs.batches.spill import owned
 from ris_lightning.logs.file_names import may_be_prose, partition_columns, partitions
-from ris_lightning.logs.flattening import flattened
+from ris_lightning.logs.flattening import flat_table
 from ris_lightning.logs.formats.columnar import is_parquet, scan_parquet
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import naming_damage
@@ -28,7 +28,7 @@ from ris_lightning.logs.sources import (
     name_of,
     paths_of,
 )
-from ris_lightning.logs.table import NoRowsError, Table, canonical
+from ris_lightning.logs.table import NoRowsError, Table
 from ris_lightning.progress import hushed
 
 FIRST_CELLS = 200_000
@@ -73,10 +73,6 @@ def columnar_scan(content: Content) -> pl.LazyFrame | None:
     if is_parquet(content):
         return scan_parquet(content)
     return pl.scan_ipc(content.held, glob=False) if content.head.startswith(b"ARROW1") else None
-
-
-def flat_table(name: str, frame: pl.DataFrame) -> Table:
-    return Table(name, [part for column in frame for part in flattened(column)])
 
 
 def first_rows(name: str, scan: pl.LazyFrame) -> Table:
@@ -205,13 +201,8 @@ def _with_folders(table: Table | None, file: FoundFile, files: list[FoundFile]) 
     keys, table.constants = partition_columns(
         [(partitions(f.path.parent), f.relative) for f in files]
     )
-    names = {canonical(column.name) for column in table.columns}
     for key in keys:
-        if canonical(key) not in names:
-            value = partitions(file.path.parent).get(key)
-            table.columns.append(
-                pl.repeat(value, len(table), dtype=pl.String, eager=True).alias(key)
-            )
+        table.add_constant(key, partitions(file.path.parent).get(key))
     return table
 
 

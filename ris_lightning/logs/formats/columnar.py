@@ -6,7 +6,7 @@ from collections.abc import Collection
 import polars as pl
 
 from ris_lightning.files import check_format
-from ris_lightning.logs.flattening import flattened
+from ris_lightning.logs.flattening import flat_table
 from ris_lightning.logs.formats.arrays import FORMAT, FORMAT_KEY
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.table import Table, check_size
@@ -19,10 +19,11 @@ def is_parquet(content: Content) -> bool:
 
 
 def _collected(name: str, scan: pl.LazyFrame) -> Table:
-    rows, columns = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
+    rows = scan.select(pl.len()).collect().item()
+    columns = len(scan.collect_schema())
     check_size(name, rows, columns)
     check_size(f"{name}, unpacked,", size=rows * columns)  # a cell takes a byte at the least
-    return Table(name, [part for column in scan.collect() for part in flattened(column)])
+    return flat_table(name, scan.collect())
 
 
 def scan_parquet(content: Content) -> pl.LazyFrame:

@@ -73,7 +73,7 @@ def _usable_labels(variable: Variable) -> dict[Any, str]:
         if label.strip() and (dtype == pl.String if isinstance(code, str) else dtype.is_numeric())
     }
     if dtype.is_numeric():  # an age whose label is that age again is still an amount
-        labels = {code: label for code, label in labels.items() if label != code_name(code, None)}
+        labels = {code: label for code, label in labels.items() if label != code_name(code)}
     uses = Counter(labels.values())
     return {
         code: label if uses[label] == 1 else code_name(code, label)

@@ -6,13 +6,13 @@ from typing import Any
 import polars as pl
 
 from ris_lightning.errors import require
-from ris_lightning.logs.cells import in_codes_of
 from ris_lightning.logs.columns import ColumnFinder, Names, flag_of, labelled, listed
 from ris_lightning.logs.flags import USUAL_DONE, USUAL_TRUNCATED
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.stages.endings import Steps, blanked
 from ris_lightning.logs.stages.history import Known
 from ris_lightning.logs.table import Table, canonical
+from ris_lightning.logs.value_labels import in_codes_of
 
 PERSON = "(person)"
 BY_STAGE = ("target_prob", "target_logp", "behavior_prob", "behavior_logp", "q", "v")

@@ -34,8 +34,7 @@ class Reshaped(NamedTuple):
 def by_stages(wide: Table, layout: Layout, targets: Sequence[Layout]) -> Reshaped:
     find = ColumnFinder(wide)
     actions = [find.needed("stage", action) for action, _ in layout.stages()]
-    part = ("outcome", layout.outcome) if layout.outcome else ("reward", layout.reward)
-    rewards = find.many(*part, required=True)
+    rewards = find.many(*layout.reward_part(), required=True)
     known = _known(find, layout, actions, rewards)
     _require_segments_known(find, layout.by, known)
     long = LongTable(find, steps_of(wide, actions), actions)
@@ -73,15 +72,18 @@ def _known(
         found += [Known(column, stage) for column in named("stage", names)]
         if stage + 1 < len(actions):
             found.append(Known(actions[stage], stage + 1, is_action=True))
-            found += [Known(rewards[stage], stage + 1)] if stage + 1 < len(rewards) else []
+            if stage + 1 < len(rewards):
+                found.append(Known(rewards[stage], stage + 1))
     for column, stage, *_ in found:
         require(
             results.get(column.name, -1) < stage,
             f"{column.name!r} cannot be known before {actions[stage].name!r}: it comes with or "
             "after that action.",
         )
-    first: dict[str, Known] = {}
-    return [each for each in found if first.setdefault(each.column.name, each) is each]
+    earliest: dict[str, Known] = {}
+    for each in found:
+        earliest.setdefault(each.column.name, each)
+    return list(earliest.values())
 
 
 def _require_segments_known(find: ColumnFinder, by: Names, known: list[Known]) -> None:

@@ -16,7 +16,7 @@ class Codebook:
 
     @classmethod
     def of(cls, codes: Array, labels: tuple[str, ...] | None) -> "Codebook":
-        if codes.max() > 4 * len(codes):
+        if codes.max() > 4 * len(codes):  # a count for every code would take too much memory
             return cls(np.unique(codes), labels)
         return cls(np.flatnonzero(np.bincount(codes)), labels)
 
@@ -33,7 +33,8 @@ class Codebook:
         """Each code's place in the book, or −1 for one that is new."""
         if labels != self.labels:
             return recoded(codes, labels, self.names)
-        if self.codes[-1] == len(self) - 1 >= codes.max():
+        has_no_gaps = self.codes[-1] == len(self) - 1
+        if has_no_gaps and codes.max() < len(self):
             return codes
         theirs = Codebook.of(codes, labels).codes
         places = np.searchsorted(self.codes, theirs).clip(max=len(self) - 1)

@@ -22,7 +22,7 @@ def as_labels(values: Iterable[Any]) -> tuple[str, ...]:
 
 
 def _meaning(label: str) -> str:
-    """The same for 1, 1.0, True and true."""
+    """The same for 1, 1.0, True and true. A long number stays as it is: a float would round it."""
     parts = (TRUTH_VALUES.get(part.lower(), part) for part in label.split("|"))
     return "|".join(
         repr(float(part)) if len(part) < 16 and NUMBER.fullmatch(part) else part for part in parts
@@ -42,9 +42,8 @@ def places_in(known: Sequence[str], labels: Sequence[str]) -> Array:
 def looks_misspelt(label: str, right: str) -> bool:
     """Whether they differ only in case and spacing, or by a slip in one word. Labels that differ
     in a number or a short tag, as dose_2 or arm_b, are meant to."""
-    ours, theirs = (
-        WORD.findall(BETWEEN_WORDS.sub(" ", text).casefold()) for text in (label, right)
-    )
+    ours = _words(label)
+    theirs = _words(right)
     numbers = [[word for word in words if not word.isalpha()] for words in (ours, theirs)]
     if numbers[0] != numbers[1]:
         return False
@@ -56,6 +55,10 @@ def looks_misspelt(label: str, right: str) -> bool:
     first, second = different[0]
     slips = sum(max(len(first), len(second)) >= letters for letters in LETTERS_FOR_SLIPS)
     return len(different) == 1 and _within_slips(first, second, slips)
+
+
+def _words(label: str) -> list[str]:
+    return WORD.findall(BETWEEN_WORDS.sub(" ", label).casefold())
 
 
 def _within_slips(first: str, second: str, slips: int) -> bool:
@@ -88,7 +91,7 @@ def spelled(codes: Array, labels: tuple[str, ...] | None) -> Array:
 
 def coded(values: Array) -> tuple[Array, tuple[str, ...]]:
     """A code for each value, and a label for each code."""
-    distinct, codes = np.unique(
-        values.astype(str) if values.dtype == object else values, False, True
-    )
+    if values.dtype == object:
+        values = values.astype(str)
+    distinct, codes = np.unique(values, return_inverse=True)
     return codes, as_labels(distinct)

@@ -111,13 +111,14 @@ class Origin:
     step: tuple[str, ...] = ()
     reward: str = "reward"
     is_staged: bool = False  # whether it was read from one row an episode, by --stage
-    spare: tuple[str, ...] = ()
+    spare: tuple[str, ...] = ()  # the columns that were given no part
     id_parts: tuple[str, ...] = ()  # id columns that several episodes share
     features: tuple[Feature, ...] = ()
     columns: Mapping[str, Array] = field(default_factory=dict)  # in the table's order
     headers: tuple[str, ...] = ()  # of all that a policy may read, from left to right
     typed: Mapping[str, Column] = field(default_factory=dict)  # `columns`, in their own types
-    number_types: Mapping[str, Column] = field(default_factory=dict)  # of features; they are empty
+    # For each numeric feature, an empty column of its type. The observations hold its values.
+    number_types: Mapping[str, Column] = field(default_factory=dict)
     index: Any = None  # the labels of the table's rows, if it came from pandas
     distributions: Mapping[str, Distribution] = field(default_factory=dict)  # by policy's role
     endings: Array | None = None  # (m,) of Ending, if the log has flags

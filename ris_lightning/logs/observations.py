@@ -40,7 +40,8 @@ def _encoded(table: Table, column: pl.Series) -> dict[Feature, Array]:
     words = None
     numeric = column.dtype.is_numeric() or column.dtype == pl.Boolean
     if (labelled := value_labelled(table, column)) is not None:
-        column, numeric = labelled, False
+        column = labelled
+        numeric = False
     elif not numeric:
         column = column.cast(pl.String).str.strip_chars()
         marked = missing | column.str.to_lowercase().is_in(MISSING_AMONG_NUMBERS)

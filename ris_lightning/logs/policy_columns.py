@@ -52,14 +52,18 @@ def _logged_log_probs(
     logged: tuple[str, ...] | None,
 ) -> Array | None:
     """(rows,) from the column of the logged action's probability, or of its logarithm."""
-    table, discrete = find.table, logged is not None
+    table = find.table
+    discrete = logged is not None
     column = find.one(f"{role}_logp", logp) if prob is None else None
     logarithmic = column is not None
-    if column is None and (column := find.one(f"{role}_prob", prob)) is None:
+    if not logarithmic:
+        column = find.one(f"{role}_prob", prob)
+    if column is None:
         return None
     values = numbers(table, column, minus_infinity=logarithmic, hint=_other_flags(role, column))
     if logarithmic:
-        wrong, fault = (values > ROUNDING) & discrete, "is above 0, so it is no log-probability."
+        wrong = (values > ROUNDING) & discrete
+        fault = "is above 0, so it is no log-probability."
         if values.min() >= 0 and values.max() <= 1:
             fault += f" The column looks like probabilities: use --{role}-prob."
     else:
@@ -94,14 +98,17 @@ def _action_probabilities(
     find: ColumnFinder, role: str, names: Labelled, logged: tuple[str, ...]
 ) -> Distribution:
     """From a glob, a column of lists, or LABEL=COLUMN pairs. `logged` holds the log's actions."""
-    table, part = find.table, f"{role}_probs"
+    table = find.table
+    part = f"{role}_probs"
     labels: tuple[str, ...] | None
     if pairs := labelled(names, find.keys):
-        labels, columns = as_labels(pairs), [find.needed(part, name) for name in pairs.values()]
+        labels = as_labels(pairs)
+        columns = [find.needed(part, name) for name in pairs.values()]
     else:
         columns = find.many(part, names)  # type: ignore[arg-type]
         if len(columns) == 1 and _holds_lists(columns[0]):
-            labels, columns = None, _list_cells(table, columns[0])
+            labels = None
+            columns = _list_cells(table, columns[0])
         else:
             labels = labels_in_names([column.name for column in columns], logged)
     chances = probability_matrix(table, columns)
@@ -111,7 +118,8 @@ def _action_probabilities(
         left_out = [logged[code] for code in np.flatnonzero(places_in(labels, logged) < 0)]
         remains = len(columns) == 1 or rest.max() > tolerance
         if remains and len(left_out) == 1 and places_in(logged, labels).min() >= 0:
-            chances, labels = np.c_[chances, rest.clip(min=0)], (*labels, *left_out)
+            chances = np.c_[chances, rest.clip(min=0)]
+            labels = (*labels, *left_out)
     sums = chances.sum(axis=1)
     if (wrong := np.abs(sums - 1) > tolerance).any():
         table.reject(

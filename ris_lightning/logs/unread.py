@@ -107,13 +107,9 @@ class UnreadLog:
             found = self.survey
             if found.table is None:
                 return TEXT_COPIES * found.unpacked
-            copies = (
-                0
-                if found.table.lines is None
-                else TEXT_COPIES
-                if found.table.delimiter
-                else JSON_COPIES
-            )
+            copies = TEXT_COPIES if found.table.delimiter else JSON_COPIES
+            if found.table.lines is None:  # it is not text
+                copies = 0
             return found.rows * (60 + 2.5 * found.row_bytes) + copies * found.largest
         return 0
 

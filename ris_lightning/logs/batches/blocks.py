@@ -93,12 +93,10 @@ def keys_of(frame: pl.DataFrame, names: list[str]) -> pl.Series:
     """Cells that the reader may take for one label, as 7 and 7.0, get one key."""
 
     def cells(name: str) -> pl.Expr:
+        if frame[name].dtype == pl.Categorical:
+            return pl.col(name).cast(pl.String)
         if frame[name].dtype != pl.String:
-            return (
-                pl.col(name).cast(pl.String)
-                if frame[name].dtype == pl.Categorical
-                else pl.col(name)
-            )
+            return pl.col(name)
         return pl.col(name).str.strip_chars().str.normalize("NFC").str.replace(ZERO_FRACTION, "$1")
 
     return frame.select(map(cells, names)).hash_rows()

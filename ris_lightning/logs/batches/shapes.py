@@ -36,9 +36,9 @@ class Roles(NamedTuple):
         find = ColumnFinder(table)
 
         def names(role: str, is_used: bool = True) -> list[str]:
-            found = (
-                find.many(role, getattr(layout, role), required=role == "action") if is_used else []
-            )
+            if not is_used:
+                return []
+            found = find.many(role, getattr(layout, role), required=role == "action")
             return [column.name for column in found]
 
         usual = (find.peek(name) for name in (*USUAL_DONE, *USUAL_TRUNCATED))

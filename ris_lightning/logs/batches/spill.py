@@ -58,8 +58,8 @@ def spill_folder() -> Iterator[Path]:
                 shutil.rmtree(folder, ignore_errors=True)
 
 
-def owned(frame: pl.DataFrame) -> pl.DataFrame:
-    """Long text is a view, which would keep all that was read with it in memory."""
+def detached(frame: pl.DataFrame) -> pl.DataFrame:
+    """A copy. Long text is a view, which would keep all that was read with it in memory."""
     return pl.DataFrame.deserialize(frame.serialize())
 
 

@@ -16,7 +16,7 @@ from ris_lightning.logs.batches.catalog import ROW, Catalog, catalog_of
 from ris_lightning.logs.batches.examples import examples_in
 from ris_lightning.logs.batches.reader import BatchReader, Reader
 from ris_lightning.logs.batches.shapes import Roles, shape_of_table
-from ris_lightning.logs.batches.spill import SHARED_FOLDER, owned
+from ris_lightning.logs.batches.spill import SHARED_FOLDER, detached
 from ris_lightning.logs.batches.survey import Survey
 from ris_lightning.logs.columns import ColumnFinder
 from ris_lightning.logs.layout import Layout
@@ -81,7 +81,7 @@ def stored_batches(
     sizes = plan.sizes(shape)
     sample = thinned(sample, sizes.sample / catalog.rows, Draw.SAMPLE, seed)
     reader = Reader(catalog, layout, targets, roles.cluster)
-    batch_reader, first = _settled(reader, sample, examples, roles, sizes.batch, seed)
+    batch_reader, first = _read_sample(reader, sample, examples, roles, sizes.batch, seed)
 
     def all_blocks() -> Iterator[Block]:
         return (partial(batch_reader.batches, block) for block in blocks)
@@ -119,10 +119,10 @@ def _drawn(
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     frame = block.frame(catalog)
     drawn = thinned(frame, share, Draw.SAMPLE, seed)
-    return owned(drawn), owned(examples_in(frame, roles, is_sequential))
+    return detached(drawn), detached(examples_in(frame, roles, is_sequential))
 
 
-def _settled(
+def _read_sample(
     reader: Reader, drawn: pl.DataFrame, examples: pl.DataFrame, roles: Roles, rows: int, seed: int
 ) -> tuple[BatchReader, Batch]:
     """The sample, and a reader that keeps to what was decided for it."""
@@ -141,5 +141,5 @@ def _settled(
         sample = replace(sample, episodes=with_origin(sample.episodes, notes=tuple(table.notes)))
     ordinary = thinned(drawn, ORDINARY_ROWS / reader.catalog.rows, Draw.SAMPLE, seed)
     features = Features.learn(sample.episodes)
-    reference = owned(_joined(ordinary, examples))
+    reference = detached(_joined(ordinary, examples))
     return BatchReader(reader, reference, features, episodes.action_labels, rows), sample

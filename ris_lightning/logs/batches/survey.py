@@ -12,7 +12,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.errors import InputError
 from ris_lightning.logs.batches.groups import densest_row_bytes
 from ris_lightning.logs.batches.shapes import row_bytes_of
-from ris_lightning.logs.batches.spill import owned
+from ris_lightning.logs.batches.spill import detached
 from ris_lightning.logs.file_names import may_be_prose, partition_columns, partitions
 from ris_lightning.logs.flattening import flat_table
 from ris_lightning.logs.formats.columnar import is_parquet, scan_parquet
@@ -87,7 +87,7 @@ def _spread_rows(name: str, scan: pl.LazyFrame, count: int, row_bytes: float) ->
     if count <= PLACES_TRIED * rows:
         return flat_table(name, scan.collect())
     starts = np.linspace(0, count - rows, PLACES_TRIED).astype(int).tolist()
-    parts = [owned(scan.slice(start, rows).collect(engine="streaming")) for start in starts]
+    parts = [detached(scan.slice(start, rows).collect(engine="streaming")) for start in starts]
     return flat_table(name, pl.concat(parts))
 
 

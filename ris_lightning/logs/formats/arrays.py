@@ -11,7 +11,7 @@ from ris_lightning.errors import require
 from ris_lightning.files import check_format
 from ris_lightning.logs.flattening import array_columns
 from ris_lightning.logs.formats.content import Content
-from ris_lightning.logs.formats.episode_arrays import EpisodeArrays, by_episode, stacked
+from ris_lightning.logs.formats.episode_arrays import EpisodeArrays, by_episode, end_to_end
 from ris_lightning.logs.table import Table, some
 
 FORMAT = 1
@@ -97,7 +97,7 @@ def read_arrays(name: str, arrays: dict[str, Any], expected: Collection[str]) ->
 
 
 def _from_episodes(name: str, episodes: EpisodeArrays) -> Table:
-    arrays, longer = stacked(name, episodes)
+    arrays, longer = end_to_end(name, episodes)
     table = read_mapping(arrays, name)
     table.aliases = table.aliases or dict(D4RL_NAMES)
     if longer:

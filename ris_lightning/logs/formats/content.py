@@ -22,7 +22,8 @@ STREAMS: dict[bytes, Callable[..., Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
-CHUNK, TRIAL_BYTES = 2**24, 2**28
+CHUNK = 2**24  # bytes that are unpacked at once
+TRIAL_BYTES = 2**28  # after so many, the size of the whole is estimated
 MOST_LAYERS = 3
 
 
@@ -90,7 +91,8 @@ class Trickle(io.RawIOBase):
     """Hands a file over in small pieces, so that its position shows how much has been used."""
 
     def __init__(self, file: IO[bytes], piece: int) -> None:
-        self.file, self.piece = file, piece
+        self.file = file
+        self.piece = piece
 
     def read(self, size: int | None = -1) -> bytes:
         return self.file.read(self.piece if size is None or size < 0 else min(size, self.piece))
@@ -98,7 +100,8 @@ class Trickle(io.RawIOBase):
 
 def _expanded(content: Content, opener: Callable[..., Any]) -> bytes:
     """A large stream is measured before any of it is kept."""
-    chunks, total = [], 0
+    chunks = []
+    total = 0
     with content.open() as file, opener(Trickle(file, 64 + content.size // 1000)) as stream:
         while chunk := stream.read(CHUNK):
             total += len(chunk)

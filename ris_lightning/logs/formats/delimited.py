@@ -26,7 +26,8 @@ def _lines(text: str) -> Iterator[str]:
 
 def _find_header(text: str, expected: Collection[str]) -> tuple[int, str, list[str]]:
     """The line that names most of the expected columns or, failing that, the first widest one."""
-    best_score, best = (-1, 0), (0, ",", [""])
+    best_score = (-1, 0)
+    best = (0, ",", [""])
     for number, line in enumerate(islice(_lines(text), HEADER_SEARCH_LINES)):
         for delimiter in DELIMITERS:
             try:
@@ -40,7 +41,8 @@ def _find_header(text: str, expected: Collection[str]) -> tuple[int, str, list[s
             else:
                 score = (known, sum(not re.match(r"[-+.\d]", name) for name in filled))
             if score > best_score:
-                best_score, best = score, (number, delimiter, names)
+                best_score = score
+                best = (number, delimiter, names)
     return best
 
 

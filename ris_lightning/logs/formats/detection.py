@@ -90,7 +90,8 @@ def is_json(name: str, text: str) -> bool:
 
 def _read(content: Content, expected: Collection[str]) -> Table:
     kinds = [kind for pattern, kind in NOT_READ.items() if _matches(pattern, content)]
-    kinds += ["a TFRecord file"] * (".tfrecord" in content.name and b"\0" in content.head)
+    if ".tfrecord" in content.name and b"\0" in content.head:
+        kinds.append("a TFRecord file")
     if kinds:
         raise InputError(
             f"{content.name} is {kinds[0]}. That is not read as a table: save it as CSV or Parquet."
@@ -99,9 +100,8 @@ def _read(content: Content, expected: Collection[str]) -> Table:
         if _matches(pattern, content):
             return reader(content, expected)
     text, encoding = read_text(content)
-    table = (read_json if is_json(content.name, text) else read_delimited)(
-        content.name, text, expected
-    )
+    read = read_json if is_json(content.name, text) else read_delimited
+    table = read(content.name, text, expected)
     note_guess(table, encoding)
     return table
 

@@ -49,8 +49,8 @@ def _placed(pattern: re.Pattern[str], name: str) -> tuple[str, int, str] | None:
     return match["set"], int(match["number"]), key
 
 
-def stacked(name: str, episodes: EpisodeArrays) -> tuple[dict[str, Any], list[str]]:
-    """The episodes end to end, and the keys whose final observations were dropped."""
+def end_to_end(name: str, episodes: EpisodeArrays) -> tuple[dict[str, Any], list[str]]:
+    """One array for each key, and the keys whose final observations were dropped."""
     first, keys = next(iter(episodes.items()))
     reward = next((key for key in REWARDS if key in keys), REWARDS[0])
     pieces: dict[str, list[Any]] = defaultdict(list)

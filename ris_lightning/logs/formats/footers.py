@@ -8,9 +8,22 @@ from typing import IO, Any, NamedTuple
 from ris_lightning.logs.formats.columnar import is_parquet
 from ris_lightning.logs.formats.content import Content
 
-# The numbers of fields in parquet.thrift, and in Arrow's File.fbs and Message.fbs.
-ROW_GROUPS, COLUMNS, ROW_COUNT, METADATA, TYPE, UNCOMPRESSED, COMPRESSED = 4, 1, 3, 3, 1, 6, 7
-RECORD_BATCHES, HEADER, LENGTH, NODES, BUFFERS, COMPRESSION = 3, 2, 0, 1, 2, 3
+# The numbers of fields in parquet.thrift.
+ROW_GROUPS = 4  # of FileMetaData
+COLUMNS = 1  # of RowGroup
+ROW_COUNT = 3
+METADATA = 3  # of ColumnChunk
+TYPE = 1  # of ColumnMetaData
+UNCOMPRESSED = 6
+COMPRESSED = 7
+# The same in Arrow's File.fbs and Message.fbs.
+RECORD_BATCHES = 3  # of Footer
+HEADER = 2  # of Message
+LENGTH = 0  # of RecordBatch
+NODES = 1
+BUFFERS = 2
+COMPRESSION = 3
+
 BYTE_ARRAY = 6  # Parquet's type for text
 CHUNK_BYTES = 700  # that Polars adds to each column of each group that it has read
 FOOTER_COPIES = 6  # that Polars holds while it reads any row
@@ -117,12 +130,13 @@ class _Thrift:
 
     def _value(self, kind: int) -> Any:
         match kind:
-            case 4 | 5 | 6:
+            case 4 | 5 | 6:  # integers of 16, 32 and 64 bits
                 return self._integer()
-            case 9 | 10:
+            case 9 | 10:  # a list or a set
                 return list(self._items())
-            case 12:
+            case 12:  # a struct
                 return {number: self._value(inner) for number, inner in self._fields()}
+        # Text (8) states its size. Booleans, bytes and doubles have fixed ones.
         size = self._varint() if kind == 8 else {1: 1, 2: 1, 3: 1, 7: 8}[kind]
         self.at += size
         if self.at > len(self.raw):
@@ -190,7 +204,7 @@ class _FlatTable(NamedTuple):
         entry = 4 + 2 * field
         is_listed = entry < _number(self.raw, "<H", vtable)
         offset = _number(self.raw, "<H", vtable + entry) if is_listed else 0
-        return offset and self.start + offset
+        return self.start + offset if offset else 0
 
     def structs(self, field: int, form: str) -> Iterator[tuple[int, ...]]:
         if at := self.place(field):

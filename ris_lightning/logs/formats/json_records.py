@@ -112,7 +112,8 @@ def _records(name: str, text: str, decoder: _Decoder) -> tuple[list[Record], lis
 def _each_line(
     name: str, lines: list[str], decoder: _Decoder, skip: int = 0
 ) -> tuple[list[Record], list[int]]:
-    records, numbers = [], []
+    records = []
+    numbers = []
     for number, line in enumerate(lines, skip + 1):
         if not line.strip():
             continue

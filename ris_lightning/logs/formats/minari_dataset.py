@@ -32,7 +32,8 @@ def read_minari(folder: Path) -> Table:
         raise InputError(f"{folder} is cut off or damaged: {first_line(error)}.") from error
     require(episodes, f"{folder} has no episodes.")
     for episode in episodes:  # Minari's store checks none of this
-        where, steps = f"{folder}, episode {episode.id}", len(episode.rewards)
+        where = f"{folder}, episode {episode.id}"
+        steps = len(episode.rewards)
         require(
             all(isinstance(part, np.ndarray) for part in (episode.observations, episode.actions)),
             f"{where}: only Box and Discrete spaces are supported.",

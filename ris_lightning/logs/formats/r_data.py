@@ -158,12 +158,13 @@ class _Reader:
             check_size(repr(name), columns=len(node.value) // rows)
             for at in range(len(node.value) // rows):
                 part = variable.values.slice(int(at * rows), int(rows)).alias(f"{name}_{at}")
-                yield Variable(part, missing=+Counter(NA=part.null_count()))
+                yield Variable(part, missing=_missing(part))
         else:
             yield variable
 
     def _variable(self, name: str, node: Node) -> Variable | None:
-        attributes, classes = _pairs(node.attributes), _words(node, "class")
+        attributes = _pairs(node.attributes)
+        classes = _words(node, "class")
         cells = self._cells(node)
         values: pl.Series | None = cells
         levels = {}
@@ -178,7 +179,7 @@ class _Reader:
             values = _in_zone(as_dates(cells.cast(pl.Float64), has_time=True), node)
         if values is None:
             return None
-        variable = Variable(values.alias(name), levels, +Counter(NA=values.null_count()))
+        variable = Variable(values.alias(name), levels, _missing(values))
         # haven keeps the labels and the missing codes of Stata and SPSS in these attributes.
         labels = attributes.get("labels")
         if labels is not None and (names := _pairs(labels.attributes).get("names")) is not None:
@@ -195,7 +196,8 @@ class _Reader:
     def _cells(self, node: Node) -> pl.Series:
         if _type(node) == "STR":
             return pl.Series([self._text(cell) for cell in node.value], dtype=pl.String)
-        numbers, absent = np.ma.getdata(node.value), np.ma.getmaskarray(node.value)
+        numbers = np.ma.getdata(node.value)
+        absent = np.ma.getmaskarray(node.value)
         if "integer64" in _words(node, "class"):  # its bits are stored as those of a double
             numbers = numbers.view(np.int64)
             absent = numbers == LONG_NA
@@ -209,6 +211,10 @@ class _Reader:
                 return cell.value.decode()
         encoding = self.content.encoding or _marked(cell) or self.native
         return decoded(self.content.name, cell.value, encoding)
+
+
+def _missing(values: pl.Series) -> Counter[str]:
+    return Counter(NA=values.null_count()) if values.has_nulls() else Counter()
 
 
 def _in_zone(times: pl.Series | None, node: Node) -> pl.Series | None:

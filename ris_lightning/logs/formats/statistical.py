@@ -55,7 +55,8 @@ def _read(content: Content, expected: Collection[str], kind: _Kind) -> Table:
     undecoded = bool(content.encoding) or not kind.declares_encoding
     options: dict[str, Any] = {"encoding": BYTES_AS_THEY_ARE} if undecoded else {}
     header = _parsed(content, kind, metadataonly=True, **options)[1]
-    rows, width = header.number_rows or 0, len(header.column_names)
+    rows = header.number_rows or 0
+    width = len(header.column_names)
     check_size(content.name, rows, width)
     check_size(f"{content.name}, unpacked,", size=8 * rows * width)
     if kind.function != "read_xport":
@@ -68,7 +69,8 @@ def _read(content: Content, expected: Collection[str], kind: _Kind) -> Table:
         raw = text.encode(BYTES_AS_THEY_ARE)
         return decoded(content.name, raw, content.encoding or guess or "utf-8")
 
-    variables, undated = [], {}
+    variables = []
+    undated = {}
     for name in about.column_names:
         variable = _variable(name, cells.pop(name), about, decode if undecoded else str)
         shown_as = about.original_variable_types.get(name) or ""

@@ -7,10 +7,9 @@ import polars as pl
 
 from ris_lightning.logs.formats.variables import DAY, as_dates
 
-SINCE_1960, SINCE_1582 = (
-    (origin - datetime(1970, 1, 1)).total_seconds()
-    for origin in (datetime(1960, 1, 1), datetime(1582, 10, 14))
-)
+EPOCH = datetime(1970, 1, 1)
+SINCE_1960 = (datetime(1960, 1, 1) - EPOCH).total_seconds()
+SINCE_1582 = (datetime(1582, 10, 14) - EPOCH).total_seconds()
 WIDTH = r"\d*\.?\d*"
 SAS_MOMENTS = r"DATETIME|DATEAMPM|MDYAMPM|NLDATM[A-Z]*|(E|B|IS)8601D[TNZX]|DT[A-Z]+|EURDFDT"
 SAS_DAYS = (
@@ -49,7 +48,8 @@ def _period_starts(column: pl.Series, in_a_year: int) -> pl.Series | None:
     if not (column.abs() < 1_900 * in_a_year).all():
         return None
     counts = pl.lit(column.cast(pl.Int64))
-    year, period = 1960 + counts // in_a_year, counts % in_a_year
+    year = 1960 + counts // in_a_year
+    period = counts % in_a_year
     if in_a_year == STATA_PERIODS["w"]:
         starts = pl.date(year, 1, 1) + pl.duration(weeks=period)
     else:

@@ -93,7 +93,9 @@ def evident_encoding(raw: bytes, named: str | None) -> str | None:
             return encoding
     if named:
         return "utf-8" if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw) else named
-    even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
+    # In UTF-16 with no mark, every other byte of ASCII text is 0.
+    even = raw[:400:2].count(0)
+    odd = raw[1:400:2].count(0)
     if max(even, odd) > 4 * min(even, odd) + len(raw[:400]) // 8:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

@@ -19,7 +19,7 @@ def look_discrete(
     table: Table, columns: list[pl.Series], rewards: Array, copies: Array | None = None
 ) -> bool:
     """`copies` says how many identical steps each row stands for, if the log has counts."""
-    copies = np.ones(len(rewards), dtype=np.int64) if copies is None else copies
+    copies = np.broadcast_to(1, len(rewards)) if copies is None else copies
     for column in columns:
         if column.dtype.is_integer() and column.n_unique() <= MOST_WHOLE_LABELS:
             continue

@@ -71,8 +71,10 @@ def _note_copies(table: Table, name: str, rewards: Array, arranged: Arrangement)
     if not changes.any():
         return
     changes[firsts[1:] - 1] = False
+    if changes.any():
+        return
     repeats = arranged.case_weights.unweighted.sum((arranged.lengths - 1) * (rewards[firsts] != 0))
-    if not changes.any() and repeats >= FEWEST_REPEATS:
+    if repeats >= FEWEST_REPEATS:
         table.note(
             f"{name!r} differs between episodes but never within one, and is added up over the "
             f"steps. If it is one outcome copied to every row, pass --outcome {name}.",

@@ -4,7 +4,6 @@ import gzip
 import json
 import random
 import warnings
-import zipfile
 from pathlib import Path
 
 import gymnasium
@@ -21,8 +20,6 @@ from minari.data_collector import EpisodeBuffer
 from ris_lightning import evaluate, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.episodes import step_arrays
-from ris_lightning.errors import InputError
-from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.writing import SUFFIXES, write_log
 
 HEADER = "episode,step,state,action,reward,target_prob,behavior_prob"
@@ -254,46 +251,3 @@ def test_a_minari_dataset_is_read_whole_and_from_its_own_files(minari_dataset):
         store["episode_0/infos/risk"] = h5py.ExternalLink("other.h5", "risk")
     with pytest.raises(ValueError, match="a link to another file"):
         read_log(minari_dataset[0])
-
-
-CYRILLIC = "state,action,reward\n0,да,1\n1,нет,0\n"
-
-
-@pytest.mark.parametrize("name", ["log.csv", "log.csv.gz", "log.zip", "runs/events.log"])
-@pytest.mark.parametrize("encoding", ["koi8-r", "utf-16-be", "shift_jis"])
-def test_a_named_encoding_replaces_the_guess(name, encoding):
-    raw = CYRILLIC.encode(encoding)
-    Path("runs").mkdir()
-    Path(name).write_bytes(gzip.compress(raw) if name.endswith(".gz") else raw)
-    if name.endswith(".zip"):
-        with zipfile.ZipFile(name, "w") as archive:
-            archive.writestr("log.csv", raw)
-    table = open_table(name.partition("/")[0], ["action", "reward"], encoding)
-    assert table.columns[1].to_list() == ["да", "нет"] and not table.notes
-
-
-@pytest.mark.parametrize("marked", ["utf-8-sig", "utf-16"])
-def test_a_byte_order_mark_outranks_the_named_encoding(marked):
-    Path("log.csv").write_bytes(CYRILLIC.encode(marked))
-    assert open_table("log.csv", ["action"], "cp1252").columns[1].to_list() == ["да", "нет"]
-
-
-def test_a_guessed_encoding_names_the_flag():
-    Path("log.csv").write_bytes(CYRILLIC.encode("koi8-r"))
-    assert "--encoding" in open_table("log.csv", ["action"]).notes[0].text
-
-
-@pytest.mark.parametrize(
-    ("saved", "named", "message"),
-    [
-        ("koi8-r", "klingon", "'klingon' is not a known encoding"),
-        ("koi8-r", "base64", "'base64' is not a known encoding"),
-        ("koi8-r", "", "'' is not a known encoding"),
-        ("koi8-r", "utf-8", "log.csv is not utf-8 text: it has the byte 0xc4 on line 2"),
-        ("utf-16-le", "latin-1", "log.csv is not latin-1 text"),
-    ],
-)
-def test_a_wrong_encoding_is_refused(saved, named, message):
-    Path("log.csv").write_bytes(CYRILLIC.encode(saved))
-    with pytest.raises(InputError, match=message):
-        open_table("log.csv", ["action"], named)

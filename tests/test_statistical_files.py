@@ -1,4 +1,4 @@
-"""Stata, SAS, SPSS, R and Arrow files give the plain table's result, and keep what they add."""
+"""Stata, SAS, SPSS, R and Arrow files give the plain table's result, with blanks and dates."""
 
 import gzip
 import struct
@@ -15,66 +15,11 @@ import rdata
 from rdata.conversion.to_r import ConverterFromPythonToR
 from rdata.unparser import unparse_file
 
-from ris_lightning import evaluate, read_log
+from ris_lightning import read_log
 from ris_lightning.episodes import step_arrays
 from ris_lightning.errors import InputError
-from ris_lightning.logs.cells import joint_labels
 from ris_lightning.logs.sources import open_table
-from ris_lightning.logs.value_labels import in_codes_of
-
-LOG = pd.DataFrame(
-    {
-        "episode": [1, 1, 2, 2, 3, 3],
-        "step": [0, 1, 0, 1, 0, 1],
-        "action": [0, 1, 1, 0, 1, 1],
-        "reward": [0, 1, 1, 0, 0, 1],
-        "obs_0": [1, 2, 3, 3, 1, 2],
-        "rule": [1, 1, 0, 0, 1, 0],
-        "q": [0.1, 0.2, 0.3, 0.4, 0.5, 0.6],
-        "v": [0.5, 0.25, -1.5, 2.0, 0.0, 1.0],
-    }
-)
-ARMS = {0: "placebo", 1: "drug"}
-
-
-def write_arrow(frame, name, new=pa.ipc.new_file, **options):
-    table = pa.Table.from_pandas(frame)
-    with new(name, table.schema, options=pa.ipc.IpcWriteOptions(**options)) as writer:
-        writer.write_table(table, max_chunksize=4)
-
-
-WRITERS = {
-    "dta": pyreadstat.write_dta,
-    "old dta": lambda frame, name: frame.to_stata(name, write_index=False, version=114),
-    "sav": pyreadstat.write_sav,
-    "zsav": lambda frame, name: pyreadstat.write_sav(frame, name, compress=True),
-    "xpt": pyreadstat.write_xport,
-    "old xpt": lambda frame, name: pyreadstat.write_xport(frame, name, file_format_version=5),
-    "rds": lambda frame, name: rdata.write_rds(name, frame),
-    "ascii rds": lambda frame, name: rdata.write_rds(name, frame, file_format="ascii"),
-    "rda": lambda frame, name: rdata.write_rda(name, {"log": frame, "n": 3}, compression="xz"),
-    "arrow": lambda frame, name: write_arrow(frame, name, compression="zstd"),
-    "arrow stream": lambda frame, name: write_arrow(frame, name, pa.ipc.new_stream),
-}
-labelling = pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
-
-
-def cells(name, encoding=None):
-    return {column.name: column.to_list() for column in open_table(name, [], encoding).columns}
-
-
-def notes(log):
-    return " ".join(note.text for note in log.origin.notes)
-
-
-def features(log):
-    return [feature.level for feature in log.origin.features]
-
-
-def replace_bytes(name, old, new):
-    raw = Path(name).read_bytes()
-    assert old in raw and len(old) == len(new)
-    Path(name).write_bytes(raw.replace(old, new))
+from statistical_logs import ARMS, LOG, WRITERS, cells, features, notes, replace_bytes
 
 
 def write_r_column(values, **attributes):
@@ -138,92 +83,6 @@ def test_arrow_dictionaries_are_their_labels(kind):
 def test_arrow_data_that_is_no_table_is_refused(source, message):
     with pytest.raises(InputError, match=message):
         read_log(source)
-
-
-@labelling
-def test_a_labelled_reward_stays_its_number(write):
-    write(LOG, "log", variable_value_labels={"reward": {0: "1 year", 1: "0"}})
-    assert read_log("log").rewards.tolist() == LOG.reward.tolist()
-
-
-@labelling
-@pytest.mark.parametrize("labelled", [["action"], ["action", "rule"]])
-def test_a_labelled_action_matches_a_target_of_codes(write, labelled):
-    write(LOG, "log", variable_value_labels=dict.fromkeys(labelled, ARMS))
-    log = read_log("log", target_action="rule")
-    assert np.exp(log.target_logp).tolist() == (LOG.action == LOG.rule).tolist()
-    assert "The codes of 'action' are '0 (placebo)', '1 (drug)'." in notes(log)
-
-
-@labelling
-def test_a_labelled_action_and_a_segment_go_by_their_labels(write):
-    write(LOG, "log", variable_value_labels=dict.fromkeys(("action", "rule"), ARMS))
-    log = read_log("log", by="rule")
-    by_label, by_code = (evaluate(log, target_always=own) for own in ("drug", 1))
-    assert by_label.to_json() == by_code.to_json()
-    assert set(by_label.actions) == set(by_label.segments) == {"placebo", "drug"}
-    assert by_label.actions["drug"]["logged"] == pytest.approx(LOG.action.mean())
-
-
-@labelling
-@pytest.mark.parametrize(
-    ("labels", "levels"),
-    [
-        ({1: "a", 2: "b", 3: "c", 9: "unused"}, ["a", "b", "c"]),
-        ({1: "a", 2: "other", 3: "other"}, ["a", "2 (other)", "3 (other)"]),
-        ({1: "never", 3: "always"}, [None]),
-        ({1: "1", 2: "2", 3: "3 or more"}, [None]),
-    ],
-)
-def test_a_feature_is_a_category_only_if_each_value_is_named(write, labels, levels):
-    write(LOG, "log", variable_value_labels={"obs_0": labels})
-    log = read_log("log")
-    assert features(log) == levels
-    expected = LOG[["obs_0"]] if levels == [None] else np.eye(3)[LOG.obs_0 - 1]
-    assert np.array_equal(log.observations, expected)
-
-
-@labelling
-@pytest.mark.parametrize(
-    ("rule", "labels", "expected"),
-    [
-        ([0, 1], {}, ["0", "1"]),
-        ([0, 1], {0: "placebo", 1: "Drug, 5 mg"}, ["0", "1"]),
-        (["drug", "surgery"], {}, ["1", "surgery"]),
-        ([1, 2], {1: "placebo", 2: "drug"}, ["0", "1"]),
-        ([1, 2], {1: "surgery", 2: "drug"}, ["1 (surgery)", "1"]),
-    ],
-)
-def test_a_column_takes_the_codes_of_another(write, rule, labels, expected):
-    frame = pd.DataFrame({"action": [0, 1], "rule": rule})
-    write(frame, "log", variable_value_labels={"action": ARMS, "rule": labels})
-    table = open_table("log", [])
-    codes, names = joint_labels(table, [in_codes_of(table, table.cells(1), table.cells(0))])
-    assert [names[code] for code in codes] == expected
-
-
-def test_a_factor_gives_its_levels_and_never_their_positions():
-    factors = {
-        "action": pd.Categorical(LOG.action.map(ARMS), list(ARMS.values())),
-        "reward": pd.Categorical(LOG.reward.astype(str), ["1", "0"]),
-        "obs_0": pd.Categorical(["10", "20", None, "30", "10", "20"]),
-    }
-    rdata.write_rds("log", LOG.assign(**factors))
-    log = read_log("log")
-    assert [log.action_labels[code] for code in log.actions] == list(factors["action"])
-    assert log.rewards.tolist() == LOG.reward.tolist()
-    assert features(log) == ["10", "20", "30", None]
-    assert "1 cell(s) of 'obs_0' are marked as missing, and are read as blank: 'NA'" in notes(log)
-
-
-def test_files_that_code_a_column_differently_are_not_mixed():
-    pyreadstat.write_dta(LOG, "a.dta", variable_value_labels={"obs_0": {1: "x", 2: "y", 3: "z"}})
-    later = LOG.assign(episode=LOG.episode + 3)
-    pyreadstat.write_dta(later, "b.dta", variable_value_labels={"obs_0": {1: "x"}})
-    assert features(read_log("*.dta")) == ["x", "y", "z"]
-    pyreadstat.write_dta(later, "b.dta", variable_value_labels={"obs_0": {1: "y"}})
-    with pytest.raises(InputError, match="'obs_0' has value labels that differ between the files"):
-        read_log("*.dta")
 
 
 def test_stata_missing_codes_are_blanks():
@@ -337,57 +196,3 @@ def test_a_transport_file_with_two_data_sets_is_refused():
     Path("log").write_bytes(raw + raw[240:])
     with pytest.raises(InputError, match="holds 2 data sets"):
         read_log("log")
-
-
-def write_word(kind, raw):
-    frame = pd.DataFrame({"word": ["Q" * len(raw)]}, dtype=object)
-    if kind == "rds":
-        rdata.write_rds("log", frame, compression=None)
-    else:
-        WRITERS[kind](frame, "log")
-    replace_bytes("log", b"Q" * len(raw), raw)
-
-
-@pytest.mark.parametrize("kind", ["dta", "old dta", "sav", "xpt", "rds"])
-def test_a_named_encoding_reaches_the_text(kind):
-    write_word(kind, "привет".encode("koi8-r"))
-    assert cells("log", "koi8_r") == {"word": ["привет"]}
-    with pytest.raises(InputError, match="log is not utf-8 text"):
-        cells("log", "utf-8")
-
-
-def test_text_that_r_marks_as_utf8_outranks_the_named_encoding():
-    rdata.write_rds("log", pd.DataFrame({"word": ["café"]}, dtype=object))
-    assert cells("log", "cp1251") == {"word": ["café"]}
-
-
-@pytest.mark.parametrize("kind", ["old dta", "xpt", "rds"])
-def test_an_undeclared_encoding_is_guessed(kind):
-    write_word(kind, "un café noir".encode())
-    assert cells("log") == {"word": ["un café noir"]} and not open_table("log", []).notes
-    write_word(kind, "un café noir".encode("cp1252"))
-    assert cells("log") == {"word": ["un café noir"]}
-    assert "--encoding" in open_table("log", []).notes[0].text
-
-
-@pytest.mark.parametrize("kind", ["dta", "sav"])
-def test_a_wrongly_declared_encoding_names_the_flag(kind):
-    write_word(kind, "un café noir".encode("cp1252"))
-    with pytest.raises(InputError, match="Name its encoding with --encoding"):
-        cells("log")
-
-
-@pytest.mark.parametrize("labels", [{}, {1: "placebo", 2: "drug"}])
-def test_a_target_is_matched_to_the_action_by_its_labels(labels):
-    frame = LOG.assign(rule=LOG.rule + 1 if labels else LOG.rule.map(ARMS))
-    pyreadstat.write_dta(frame, "log", variable_value_labels={"action": ARMS, "rule": labels})
-    log = read_log("log", target_action="rule")
-    assert np.exp(log.target_logp).tolist() == (LOG.action == LOG.rule).tolist()
-
-
-def test_the_encoding_flag_reaches_the_reader(ris):
-    rows = "".join(f"{'да' if row % 2 else 'нет'},{row % 3}\n" for row in range(60))
-    with open("log.csv", "w", encoding="koi8-r") as file:  # noqa: PTH123
-        file.write(f"action,reward\n{rows}")
-    flags = "--one-step", "--target-always", "да", "--encoding", "koi8-r", "--json"
-    assert set(ris("evaluate", "log.csv", *flags).json()["actions"]) == {"да", "нет"}

@@ -16,7 +16,8 @@ from ris_lightning.arrays import Array, dense_codes, pair_codes
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.checks.base import OK, Finding, failed, passed
 from ris_lightning.episodes import is_sequential
-from ris_lightning.models.variables import Reader, Variable, Variables
+from ris_lightning.models.binned import Reader, Variable
+from ris_lightning.models.variables import Variables
 from ris_lightning.scores import Choices, Scores
 from ris_lightning.thresholds import SAME_PROBABILITY, WARNING_SIGNIFICANCE
 

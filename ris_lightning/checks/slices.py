@@ -9,7 +9,8 @@ import numpy as np
 from ris_lightning.arrays import Array
 from ris_lightning.case_weights import CaseWeights
 from ris_lightning.episodes import Episodes, is_sequential
-from ris_lightning.models.variables import MOST_LEVELS, Variable, Variables
+from ris_lightning.models.binned import MOST_LEVELS, Variable
+from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import BEYOND_SEARCH, HOLE_RATIO
 
 

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ris_lightning.arrays import Array
-from ris_lightning.models.variables import MOST_LEVELS, Variables
+from ris_lightning.models.binned import MOST_LEVELS
+from ris_lightning.models.variables import Variables
 from ris_lightning.reporting.report import Balance
 
 

@@ -11,11 +11,9 @@ from ris_lightning.arrays import Array, row_hashes
 from ris_lightning.codebook import Codebook
 from ris_lightning.episodes import Episodes, features_of, is_sequential, states_of, sums_to_go
 from ris_lightning.features import Features
-from ris_lightning.models.binned import BINS, MOST_LEVELS, Reader, Variable
+from ris_lightning.models.binned import BINS, Reader, Variable
 from ris_lightning.models.episode_order import Order, orders_of
 from ris_lightning.units import Units
-
-__all__ = ["BINS", "MOST_LEVELS", "Reader", "Variable", "Variables"]
 
 ORDER_HANDICAP = 100  # so that shuffling a table's rows all but never changes its report
 

@@ -14,7 +14,8 @@ from ris_lightning.arrays import Array, ratio_or_zero
 from ris_lightning.evaluation.batches.influences import CODE_GROUPS
 from ris_lightning.evaluation.batches.views import View
 from ris_lightning.keys import Draw, parts_of
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.binned import Variable
+from ris_lightning.models.variables import Variables
 from ris_lightning.tallies import Tally
 
 MOST_CODES = 20

@@ -17,9 +17,9 @@ from ris_lightning.checks.slices import (
 )
 from ris_lightning.estimators.diagnostics import EpisodeWeights
 from ris_lightning.evaluation.batches.views import View
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.refits.base import Applied
 from ris_lightning.models.refits.counts import Cells
-from ris_lightning.models.variables import Variable
 from ris_lightning.tallies import Tally
 from ris_lightning.thresholds import MIN_SAMPLE, SAME_PROBABILITY
 

@@ -12,10 +12,10 @@ from ris_lightning.evaluation.batches.influences import Grouper
 from ris_lightning.evaluation.batches.pilots import Method
 from ris_lightning.evaluation.batches.views import Segment
 from ris_lightning.evaluation.settings import Settings
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.refits.base import Refit
 from ris_lightning.models.refits.boosting import Boosted
 from ris_lightning.models.values.baseline import StepValues
-from ris_lightning.models.variables import Variable
 
 
 class Question(NamedTuple):

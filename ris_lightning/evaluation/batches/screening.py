@@ -13,10 +13,11 @@ from ris_lightning.arrays import Array, ratio_or_zero
 from ris_lightning.checks.columns import FREE_DEVIATION, testable_columns
 from ris_lightning.episodes import Episodes, unseen_steps
 from ris_lightning.evaluation.batches.views import Segment, View, earning
+from ris_lightning.models.binned import Variable
 from ris_lightning.models.encodings import Encoding
 from ris_lightning.models.refits.crosses import ActionCrosses
 from ris_lightning.models.refits.within import GroupMoments, WithinFit
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import MIN_SAMPLE, ROUNDING
 from ris_lightning.units import Units
 

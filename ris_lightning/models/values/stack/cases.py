@@ -7,7 +7,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.episodes import Episodes
-from ris_lightning.models.variables import Variable, Variables
+from ris_lightning.models.binned import Variable
+from ris_lightning.models.variables import Variables
 
 STOPPING_ONE_IN = 6
 ACTIONS_AN_OPTION = 4  # with no more, it is quicker to predict every action than each option

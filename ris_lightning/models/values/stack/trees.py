@@ -7,12 +7,12 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 from ris_lightning.models.base import Fitted, Model, counted
+from ris_lightning.models.binned import BINS
 from ris_lightning.models.normal_scores import NormalScores
 from ris_lightning.models.values.stack.cases import ACTIONS_AN_OPTION, Cases
 from ris_lightning.models.values.stack.forest import MOST_LEAVES, Forest
 from ris_lightning.models.values.stack.levels import LevelEffects
 from ris_lightning.models.values.stack.ridge import Ridge
-from ris_lightning.models.variables import BINS
 from ris_lightning.threads import one_openmp_thread
 
 BOOSTING = {

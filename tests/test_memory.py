@@ -2,6 +2,7 @@
 
 import json
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from large_logs import offers, visits, write_days
 from ris_lightning import evaluate, fit_behavior, memory, read_log
 from ris_lightning.checks.clusters import groupings_of
 from ris_lightning.evaluation.batches.influences import column_keys, possible_clusters
-from support import RIS
+from support import RIS, random_log
 
 FLAGS = "--one-step", "--target-action", "plan", "--max-memory", "10MB"
 
@@ -125,3 +126,13 @@ def test_one_long_cell_of_an_unused_column_does_not_lengthen_the_others():
     finally:
         tracemalloc.stop()
     assert peak < 5000 * 20_000 / 10
+
+
+def test_states_with_large_numbers_need_no_more_room_than_small_ones():
+    rng = np.random.default_rng(0)
+    log = replace(random_log([1] * 2000), observations=rng.normal(size=(2000, 2)), q=None, v=None)
+    small, large = (
+        evaluate(replace(log, states=scale * log.states), max_memory="2GB") for scale in (1, 10**6)
+    )
+    assert large.method["batches"] is None
+    assert large.estimates["ris"]["wis"].value == pytest.approx(small.estimates["ris"]["wis"].value)

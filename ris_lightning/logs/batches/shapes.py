@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from ris_lightning.codebook import Codebook
 from ris_lightning.episodes import Episodes, labels_of, step_arrays
 from ris_lightning.logs.action_type import look_discrete
 from ris_lightning.logs.batches.base import Shape
@@ -103,7 +104,7 @@ def _width(column: pl.Series) -> int:
 def shape_of_episodes(episodes: Episodes) -> Shape:
     features = 0 if episodes.observations is None else episodes.observations.shape[1]
     if features and episodes.states is not None:
-        features += len(labels_of(episodes.states, episodes.state_labels))
+        features += len(Codebook.of(episodes.states, None))
     actions = episodes.actions.shape[-1]
     if episodes.discrete:
         actions = len(labels_of(episodes.actions, episodes.action_labels))

@@ -36,8 +36,10 @@ def check_clusters(count: int | None, suspected: str | None) -> Finding:
         )
     if count is None:
         return passed("No column groups episodes that are alike.")
+    if count == 1:
+        return failed(CAUTION, "There is only one cluster, so there is no interval. Log more.")
     if count < MIN_SAMPLE:
-        text = f"There are only {count} cluster(s), so the interval is rough."
+        text = f"There are only {count} clusters, so the interval is rough."
         return failed(CAUTION, f"{text} Log more of them.")
     return passed(f"The interval treats the {count:,} clusters as independent.")
 

@@ -23,12 +23,12 @@ sys.exit(sys.argv[1] == "second" and pathlib.Path("broken").exists())
 
 @pytest.fixture
 def script(tmp_path, monkeypatch):
-    path = tmp_path / "scripts/count.py"
-    path.parent.mkdir()
+    path = tmp_path / "scripts/studies/count.py"
+    path.parent.mkdir(parents=True)
     path.write_text(COUNTING)
     runs = [
-        Run("pair", ("count.py first WORK", "count.py second WORK")),
-        Run("public", ("count.py public DATA/file.csv",)),
+        Run("pair", ("studies/count.py first WORK", "studies/count.py second WORK")),
+        Run("public", ("studies/count.py public DATA/file.csv",)),
     ]
     monkeypatch.setattr(reruns, "ROOT", tmp_path)
     monkeypatch.setattr(reruns, "RUNS", runs)
@@ -44,6 +44,9 @@ def test_a_table_is_made_once_for_each_state_of_the_code(script):
     assert [study.main(["all", "--only", "pair"]) for _ in range(2)] == [0, 0]
     assert calls() == ["first", "second"]
     before = table.read_text()
+    Path("scripts/benchmarks").mkdir()
+    Path("scripts/benchmarks/other.py").touch()
+    assert study.main(["all", "--only", "pair"]) == 0 and len(calls()) == 2
     script.write_text(COUNTING + "\n")
     assert study.main(["all", "--list"]) == 0 and table.read_text() == before
     assert study.main(["all", "--only", "pair"]) == 0

@@ -10,6 +10,7 @@ class Run(NamedTuple):
     name: str
     commands: tuple[str, ...]
     modules: tuple[str, ...] = ()  # that the package's own extras do not install
+    folder: str = "studies"  # of `scripts`, whose code it runs
 
 
 def _study(name: str, arguments: str, *modules: str) -> Run:
@@ -17,7 +18,7 @@ def _study(name: str, arguments: str, *modules: str) -> Run:
 
 
 def _benchmark(name: str, arguments: str) -> Run:
-    return Run(f"speed-{name}", (f"benchmark.py --only {arguments}",))
+    return Run(f"speed-{name}", (f"benchmark.py --only {arguments}",), folder="benchmarks")
 
 
 RUNS = (

@@ -18,34 +18,29 @@ from ris_lightning.reporting.terminal import table_text
 from studies.published import RUNS, Run
 
 ROOT = Path(__file__).parents[3]
-SOURCES = (
-    "ris_lightning/**/*.py",
-    "scripts/**/*.py",
-    "configs/*.yaml",
-    "checkpoints/**/*.*",
-    "constraints.txt",
-)
+SOURCES = ("ris_lightning/**/*.py", "configs/*.yaml", "checkpoints/**/*.*", "constraints.txt")
 NOT_MEASURED = ("published.py", "all.py")  # a table's heading names its commands anyway
 
 
-def code_digest(root: Path) -> str:
-    """It changes with any file that could move a figure."""
+def code_digest(run: Run) -> str:
+    """It changes with any file that could move this run's figures."""
+    patterns = *SOURCES, f"scripts/{run.folder}/**/*.py"
     digest = hashlib.sha256()
-    for path in sorted(path for pattern in SOURCES for path in root.glob(pattern)):
+    for path in sorted(path for pattern in patterns for path in ROOT.glob(pattern)):
         if path.name not in NOT_MEASURED:
-            digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
+            digest.update(path.relative_to(ROOT).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()[:12]
 
 
 class Rerun:
     """One run, on the code as it is now."""
 
-    def __init__(self, run: Run, code: str, options: argparse.Namespace) -> None:
+    def __init__(self, run: Run, options: argparse.Namespace) -> None:
         self.run = run
-        self.code = code
+        self.code = code_digest(run)
         self.table: Path = options.tables / f"{run.name}.txt"
-        self.heading = "".join(f"# {line}\n" for line in (*run.commands, f"code {code}"))
-        self.work: Path = options.out / code / run.name
+        self.heading = "".join(f"# {line}\n" for line in (*run.commands, f"code {self.code}"))
+        self.work: Path = options.out / self.code / run.name
         self.inputs = {"DATA": options.data, "SCOPE_PYTHON": options.scope_python}
 
     def is_current(self) -> bool:
@@ -91,7 +86,7 @@ class Rerun:
             env=os.environ | {"PYTHONIOENCODING": "utf-8"},
         )
         print(done.stdout, flush=True)
-        if code_digest(ROOT) != self.code:
+        if code_digest(self.run) != self.code:
             raise SystemExit("The code changed while the study ran, so its table is not saved.")
         if done.returncode == 0:
             write_text(path, heading + done.stdout)
@@ -112,9 +107,8 @@ def parser() -> argparse.ArgumentParser:
 
 def main(arguments: list[str]) -> int:
     options = parser().parse_args(arguments)
-    code = code_digest(ROOT)
     chosen = [run for run in RUNS if not options.only or run.name in options.only]
-    reruns = {run.name: Rerun(run, code, options) for run in chosen}
+    reruns = {run.name: Rerun(run, options) for run in chosen}
     failed = {}
     for name, rerun in reruns.items():
         if not (options.list or rerun.is_current() or rerun.lacks()):

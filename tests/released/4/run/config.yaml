@@ -1,0 +1,106 @@
+format: 1
+seed_everything: 0
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: null
+  min_epochs: null
+  max_steps: 25
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  head: mlp
+  hidden_layers: 1
+  hidden_units: 4
+  history: 0
+  learning_rate: null
+  averaging: 50
+  l2: 0.02
+  state_deviation: false
+  body: null
+data:
+  episodes: 400
+  validation_episodes: 80
+  truth_episodes: null
+  batch_size: 16
+env: null
+log: offers.csv
+gamma: 1.0
+rollouts: null
+q_fit: null
+horizon: null
+noise: null
+workers: null
+episode: customer
+one_step: false
+step: week
+state: segment
+obs: null
+action: offer
+reward: profit
+outcome: null
+target: plan.csv
+target_action: null
+target_probs: null
+target_prob: null
+target_logp: null
+target_deterministic: false
+minimize: false
+weight: null
+count: null
+done: null
+truncated: null
+censored: null
+blank_rewards: null
+cluster: null
+return_range: null
+action_type: null
+encoding: null
+q: null
+v: null
+behavior: null
+behavior_probs: null
+behavior_prob: null
+behavior_logp: null
+target_stats: null
+behavior_stats: null
+target_epsilon: null
+behavior_epsilon: null
+ris:
+  every: 25
+optimizer: null
+lr_scheduler: null

@@ -67,7 +67,8 @@ class Features:
         )
 
     def require_order_of_actions(self, episodes: Episodes) -> None:
-        ours, theirs = self.action_columns, _action_columns(episodes)
+        ours = self.action_columns
+        theirs = _action_columns(episodes)
         require(
             all(name == own or name not in ours for name, own in zip(theirs, ours, strict=False)),
             f"The log's action columns are in another order than the fit's. "

@@ -59,7 +59,8 @@ def check_causes_of_losses(variables: Variables, losses: Iterable[Loss]) -> Iter
     """A column can decide who is lost even where it has no say in the action, as in a trial."""
     names = testable_columns(variables)[: _most_tested(variables.episodes.steps)]
     for loss in losses if names else ():
-        decisions, fit = loss.decisions, loss.fit
+        decisions = loss.decisions
+        fit = loss.fit
         if decisions is None or fit is None:
             decisions, fit = fitted_decisions(variables, loss.rows, loss.lost)
         if found := list(_confounders(names, fit, decisions)):

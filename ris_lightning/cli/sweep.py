@@ -10,7 +10,8 @@ from ris_lightning.errors import require
 from ris_lightning.experiments.grid import LAYERS, parse_grid
 from ris_lightning.experiments.runner import Plan, saved_settings
 from ris_lightning.reporting.numbers import number, with_interval
-from ris_lightning.reporting.terminal import NETWORK_WEIGHTS, table_text, watching_text
+from ris_lightning.reporting.terminal import table_text, watching_text
+from ris_lightning.reporting.words import NETWORK_WEIGHTS
 
 USUAL_TRIALS = 20
 NEEDS_DATA = "A sweep needs --env, such as --env hopper, or a log."

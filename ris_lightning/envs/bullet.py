@@ -44,7 +44,8 @@ def connect_privately(env: Any) -> None:
     env._p = _DirectClient()
     env._p.resetSimulation()
     env._p.setPhysicsEngineParameter(deterministicOverlappingPairs=1)
-    env.physicsClientId, env.ownsPhysicsClient = env._p._client, True
+    env.physicsClientId = env._p._client
+    env.ownsPhysicsClient = True
     env.reset(seed=0)
 
 
@@ -56,7 +57,8 @@ class _BatchedWalker(stock.WalkerBaseBulletEnv):
     def __init__(self) -> None:
         super().__init__()
         connect_privately(self)
-        robot, joints = self.robot, self.robot.ordered_joints
+        robot = self.robot
+        joints = self.robot.ordered_joints
         self._body = robot.objects[0]
         self._joints = [joint.jointIndex for joint in joints]
         self._power = [robot.power * joint.power_coef for joint in joints]
@@ -72,7 +74,9 @@ class _BatchedWalker(stock.WalkerBaseBulletEnv):
         return observation, info
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        robot, body, client = self.robot, self._body, self.physicsClientId
+        robot = self.robot
+        body = self._body
+        client = self.physicsClientId
         efforts = action.tolist()
         torques = [
             power * (-1.0 if effort < -1 else 1.0 if effort > 1 else effort)
@@ -92,7 +96,8 @@ class _BatchedWalker(stock.WalkerBaseBulletEnv):
         energy = 0.0
         joints = pybullet.getJointStates(body, self._joints, client)
         for joint, (lower, span), effort in zip(joints, self._limits, efforts, strict=True):
-            position, speed = 2 * (joint[0] - lower) / span - 1, 0.1 * joint[1]
+            position = 2 * (joint[0] - lower) / span - 1
+            speed = 0.1 * joint[1]
             state += position, speed
             energy += self.electricity_cost * abs(effort * speed)
             energy += self.stall_torque_cost * effort * effort
@@ -120,7 +125,8 @@ class _BatchedWalker(stock.WalkerBaseBulletEnv):
             x += link[0][0]
             y += link[0][1]
         parts = len(links) + 1  # the library's mean counts the floor, at the origin
-        ahead, aside = robot.walk_target_x - x / parts, robot.walk_target_y - y / parts
+        ahead = robot.walk_target_x - x / parts
+        aside = robot.walk_target_y - y / parts
         torso = links[self._torso]
         roll, pitch, yaw = pybullet.getEulerFromQuaternion(torso[1])
         bearing = math.atan2(aside, ahead) - yaw

@@ -46,7 +46,8 @@ class FiniteMDP(Simulator):
         self, policy: ActingPolicy, episodes: int, horizon: int, seed: int, workers: int | None = 1
     ) -> Episodes:
         rng = np.random.default_rng(seed)
-        running, states = np.arange(episodes), self.initial_states(episodes, rng)
+        running = np.arange(episodes)
+        states = self.initial_states(episodes, rng)
         lengths = np.zeros(episodes, dtype=np.int64)
         by_time: list[tuple[Array, ...]] = []
         while len(running) and len(by_time) < horizon:
@@ -67,7 +68,8 @@ class FiniteMDP(Simulator):
         """(horizon, states, actions) exact Q values of a policy table, by dynamic programming."""
         expected_reward = (self.transition * self.reward).sum(axis=2)
         onward = csr_array(self.transition.reshape(table.size, -1))
-        q, v = np.empty((horizon, *table.shape)), np.zeros(len(table))
+        q = np.empty((horizon, *table.shape))
+        v = np.zeros(len(table))
         for time in reversed(range(horizon)):
             q[time] = expected_reward + gamma * (onward @ v).reshape(table.shape)
             v = np.where(self.terminal, 0, (table * q[time]).sum(axis=1))

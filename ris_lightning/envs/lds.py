@@ -25,7 +25,8 @@ def observe(states: Array) -> Array:
 
 class LinearSystem(Simulator):
     horizon = HORIZON
-    input_space, action_space = Space(False, 8), Space(False, 2)
+    input_space = Space(False, 8)
+    action_space = Space(False, 2)
     truth_episodes = 400_000
 
     def __init__(self, noise: float = 1.0) -> None:
@@ -44,7 +45,8 @@ class LinearSystem(Simulator):
     ) -> Episodes:
         rng = np.random.default_rng(seed)
         states = np.zeros((episodes, 4))
-        observations, actions = np.empty((episodes, horizon, 8)), np.empty((episodes, horizon, 2))
+        observations = np.empty((episodes, horizon, 8))
+        actions = np.empty((episodes, horizon, 2))
         rewards = np.empty((episodes, horizon))
         for time in range(horizon):
             observations[:, time] = seen = observe(states)
@@ -71,7 +73,8 @@ class LinearSystem(Simulator):
 
 def _mean_returns(system: LinearSystem, gains: Array, rng: np.random.Generator) -> Array:
     """Score (candidates, 9, 2) gains, the last row being the intercept."""
-    states, totals = np.zeros((len(gains), 20, 4)), np.zeros((len(gains), 20))
+    states = np.zeros((len(gains), 20, 4))
+    totals = np.zeros((len(gains), 20))
     for _ in range(HORIZON):
         means = observe(states) @ gains[:, :-1] + gains[:, -1:]
         actions = means + TARGET_STD * rng.standard_normal(means.shape)
@@ -83,12 +86,15 @@ def _mean_returns(system: LinearSystem, gains: Array, rng: np.random.Generator) 
 @cache
 def cross_entropy_gains(noise: float) -> Array:
     """Ten seeded iterations of the cross-entropy method: 100 candidates, 20 elite."""
-    system, rng = LinearSystem(noise), np.random.default_rng(0)
-    mean, deviation = np.zeros((9, 2)), np.ones((9, 2))
+    system = LinearSystem(noise)
+    rng = np.random.default_rng(0)
+    mean = np.zeros((9, 2))
+    deviation = np.ones((9, 2))
     for _ in range(10):
         candidates = rng.normal(mean, deviation, (100, 9, 2))
         elite = candidates[np.argsort(_mean_returns(system, candidates, rng))[-20:]]
-        mean, deviation = elite.mean(axis=0), elite.std(axis=0)
+        mean = elite.mean(axis=0)
+        deviation = elite.std(axis=0)
     return mean.round(8)  # so that the policy's fingerprint does not hang on the last bit
 
 

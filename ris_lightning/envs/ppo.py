@@ -25,7 +25,8 @@ class _Snapshots(BaseCallback):
 
     def __init__(self, updates: Collection[int], advance: Callable[[int], None]) -> None:
         super().__init__()
-        self.updates, self.advance = updates, advance
+        self.updates = updates
+        self.advance = advance
         self.policies: dict[int, ActingPolicy] = {}
 
     def _on_rollout_start(self) -> None:

@@ -69,7 +69,8 @@ def _revision(env: Any, spec: EnvSpec) -> str:
         source = Path(inspect.getfile(type(env.unwrapped))).read_bytes()
         settings = joblib.hash(spec)
     except (OSError, TypeError, AttributeError, pickle.PicklingError):  # as in a notebook
-        source, settings = os.urandom(16), ""
+        source = os.urandom(16)
+        settings = ""
     return f"@{hashlib.sha256(source + settings.encode()).hexdigest()[:16]}"
 
 

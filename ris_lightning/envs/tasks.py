@@ -88,7 +88,8 @@ def _preset(name: str, noise: float) -> Task:
     if name == "gridworld":
         return Task(finite.gridworld(), finite.gridworld_policy(1), finite.gridworld_policy(2), 100)
     if name == "singlepath":
-        behavior, target = finite.singlepath_policy(0.6), finite.singlepath_policy(0.4)
+        behavior = finite.singlepath_policy(0.6)
+        target = finite.singlepath_policy(0.4)
         return Task(finite.singlepath(), behavior, target, 5)
     if name == "lds":
         system = lds.LinearSystem(noise)
@@ -112,7 +113,8 @@ def make_task(
     require(noise is None or env == "lds", f"Only lds has a noise setting, not {env}.")
     if env in PRESETS:
         preset = _preset(env, 1.0 if noise is None else noise)
-        simulator, usual_horizon = preset.simulator, preset.horizon
+        simulator = preset.simulator
+        usual_horizon = preset.horizon
         behavior, target = behavior or preset.behavior, target or preset.target
     elif behavior is None or target is None:
         raise InputError(

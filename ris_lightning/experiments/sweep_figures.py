@@ -21,7 +21,7 @@ from ris_lightning.reporting.style import (
     SKY,
     panels,
 )
-from ris_lightning.reporting.terminal import NETWORK_WEIGHTS
+from ris_lightning.reporting.words import NETWORK_WEIGHTS
 
 TALLEST_BAR = 1e12  # times OIS's MSE; a taller one is cut off and labelled
 GROUP_WIDTH = 0.9

@@ -17,7 +17,7 @@ from ris_lightning.reporting.style import (
     band,
     panels,
 )
-from ris_lightning.reporting.terminal import STOPPING_RULES
+from ris_lightning.reporting.words import STOPPING_RULES
 
 Row = Mapping[str, float]
 SETTLED_LOG_WEIGHT = 1.5

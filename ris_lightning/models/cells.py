@@ -16,7 +16,8 @@ def as_series(values: Array) -> pl.Series:
 
 def state_keys(episodes: Episodes) -> Array:
     """(N,) the same for one state in every batch."""
-    codes, labels = episodes.states, episodes.state_labels
+    codes = episodes.states
+    labels = episodes.state_labels
     if codes is None or labels is None:
         return np.zeros(episodes.steps, np.int64) if codes is None else codes
     return pl.Series(labels_of(codes, labels)).hash().to_numpy().view(np.int64)[codes]

@@ -23,17 +23,6 @@ DIAGNOSTICS = {
     "log_mean_weight": "log mean weight",
     "mean_step_ratio": "mean step ratio",
 }
-STOPPING_RULES = {
-    "val_nll": "least validation NLL",
-    "mean_weight": "mean weight nearest 1",
-    "early": "nearly the least validation NLL",
-}
-NETWORK_WEIGHTS = {
-    "ris_val_nll": "least validation NLL",
-    "ris_mean_weight": "mean weight nearest 1",
-    "ris_calibrated": "calibrated, least validation NLL",
-    "ris_calibrated_early": "calibrated, stopped early",
-}
 UNKNOWN_RETURN = "The log has no rewards, so the demonstrator's return is unknown."
 WITH_A_TARGET = (
     "With rewards and --target FILE, the run would also estimate what that policy would earn."

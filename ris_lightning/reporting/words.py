@@ -34,6 +34,17 @@ WEIGHTS = {
     "ris_calibrated_early": "Weights from the calibrated network, stopped early",
     "model": "Models of the system",
 }
+STOPPING_RULES = {
+    "val_nll": "least validation NLL",
+    "mean_weight": "mean weight nearest 1",
+    "early": "nearly the least validation NLL",
+}
+NETWORK_WEIGHTS = {
+    "ris_val_nll": "least validation NLL",
+    "ris_mean_weight": "mean weight nearest 1",
+    "ris_calibrated": "calibrated, least validation NLL",
+    "ris_calibrated_early": "calibrated, stopped early",
+}
 
 
 def target_mode(method: Content) -> str:

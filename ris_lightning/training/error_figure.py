@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from matplotlib.figure import Figure
 
 from ris_lightning.reporting.style import GREY, RULE_COLOURS, panels
-from ris_lightning.reporting.terminal import STOPPING_RULES
+from ris_lightning.reporting.words import STOPPING_RULES
 
 Row = Mapping[str, float]
 

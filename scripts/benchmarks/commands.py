@@ -37,7 +37,8 @@ def peak_memory(*command: Any, **options: Any) -> tuple[float, str]:
 
 
 def log_of(lengths: Array) -> pl.DataFrame:
-    rng, steps = np.random.default_rng(0), int(lengths.sum())
+    rng = np.random.default_rng(0)
+    steps = int(lengths.sum())
     actions = rng.integers(2, size=steps)
     return pl.DataFrame({
         "episode": np.repeat(np.arange(len(lengths)), lengths),
@@ -52,7 +53,8 @@ def log_of(lengths: Array) -> pl.DataFrame:
 
 def cost(lengths: Array, scratch: Path) -> tuple[float, float, float]:
     """Seconds and peak MB to evaluate such a log with the defaults, and its columns' MB."""
-    log, path = log_of(lengths), scratch / "log.parquet"
+    log = log_of(lengths)
+    path = scratch / "log.parquet"
     log.write_parquet(path)
     seconds, (memory, printed) = timed(partial(peak_memory, *RIS, "evaluate", path, "--json"))
     report = json.loads(printed)

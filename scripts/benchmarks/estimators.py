@@ -19,18 +19,23 @@ EPISODES, LENGTH = 10_000, 100
 
 
 def rows(scope_python: str, scratch: Path) -> Iterator[Row]:
-    rng, steps = np.random.default_rng(0), EPISODES * LENGTH
+    rng = np.random.default_rng(0)
+    steps = EPISODES * LENGTH
     behavior = rng.dirichlet(np.full(4, 20), steps)
     target = 0.8 * behavior + 0.2 * rng.dirichlet(np.full(4, 20), steps)
-    actions, values = draw_categories(behavior, rng.random(steps)), rng.random((steps, 4))
-    rewards, taken = rng.random(steps), (np.arange(steps), actions)
+    actions = draw_categories(behavior, rng.random(steps))
+    values = rng.random((steps, 4))
+    rewards = rng.random(steps)
+    taken = np.arange(steps), actions
     np.savez(
         scratch / "inputs.npz", action=actions, reward=rewards, pscore=behavior[taken],
         evaluation_policy_action_dist=target, state_action_value_prediction=values,
     )  # fmt: skip
     command = scope_python, Path(__file__).with_name("scope_rl_peer.py"), scratch / "inputs.npz"
     peer = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-    ratios, q, v = target[taken] / behavior[taken], values[taken], (target * values).sum(axis=1)
+    ratios = target[taken] / behavior[taken]
+    q = values[taken]
+    v = (target * values).sum(axis=1)
 
     def prepared() -> tuple[Outcomes, Array]:
         offsets = np.arange(EPISODES + 1) * LENGTH

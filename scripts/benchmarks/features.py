@@ -33,7 +33,8 @@ def log_of(rows: int, actions: int) -> pl.DataFrame:
 
 def bare_fit(x: Array, taken: Array) -> Array:
     """The logged actions' probabilities, from SciPy's L-BFGS with its default tolerances."""
-    rows, actions = len(x), taken.max() + 1
+    rows = len(x)
+    actions = taken.max() + 1
     x, cells = np.vstack([x.T, np.ones(rows)]), taken * rows + np.arange(rows)
 
     def loss(weights: Array) -> tuple[float, Array]:
@@ -48,8 +49,10 @@ def bare_fit(x: Array, taken: Array) -> Array:
 
 def rows(scratch: Path) -> Iterator[Row]:
     for count, actions in ((200_000, 10), (1_000_000, 2)):
-        log, name = log_of(count, actions), f"{count:,} x {WIDTH} features, {actions} actions"
-        x, taken = log.select("^obs_.*$").to_numpy(), log["action"].to_numpy()
+        log = log_of(count, actions)
+        name = f"{count:,} x {WIDTH} features, {actions} actions"
+        x = log.select("^obs_.*$").to_numpy()
+        taken = log["action"].to_numpy()
         with threadpool_limits(1):
             (ours, report), (bare, chances) = fastest(
                 partial(evaluate, log), partial(bare_fit, x, taken), repeats=2

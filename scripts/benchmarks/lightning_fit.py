@@ -34,13 +34,15 @@ def with_lightning(data: TrainingData, folder: Path) -> float:
 
 
 def bare(data: TrainingData) -> float:
-    design, episodes = plain_design(data.episodes, state_features(data.episodes)), data.fitted
+    design = plain_design(data.episodes, state_features(data.episodes))
+    episodes = data.fitted
     features, targets = (
         torch.tensor(a, dtype=torch.float32) for a in (design.features, design.targets)
     )
     with seeded(data.seed):
         learner = Head(HeadShape("mlp", features.shape[1], (64, 64), design.outputs, 0, False))
-    head, outcomes = deepcopy(learner).requires_grad_(False), Outcomes(episodes)
+    head = deepcopy(learner).requires_grad_(False)
+    outcomes = Outcomes(episodes)
     penalised: dict[str, Any] = {
         "params": learner.body.parameters(),
         "weight_decay": 0.02 / episodes.steps,

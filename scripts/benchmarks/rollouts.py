@@ -18,7 +18,8 @@ def stock_seconds(env_id: str, episodes: Episodes) -> float:
     """Replay the actions, timing nothing but `step`."""
     env = gymnasium.make(env_id).unwrapped
     connect_privately(env)
-    seconds, rewards = 0.0, []
+    seconds = 0.0
+    rewards = []
     for index, actions in enumerate(np.split(episodes.actions.clip(-1, 1), episodes.offsets[1:-1])):
         env.reset(seed=derive_seed(0, index))
         start = time.perf_counter()
@@ -32,7 +33,8 @@ def rows() -> Iterator[Row]:
     for name, env_id in ROBOT_IDS.items():
         task = make_task(name)
         run = partial(task.simulator.rollout, task.behavior, seed=0)
-        ours, stock = [], []
+        ours = []
+        stock = []
         for _ in range(4):  # the first round also loads the robots
             seconds, episodes = timed(partial(run, 40, 200))
             ours.append(seconds / episodes.steps * 1e6)

@@ -16,10 +16,12 @@ from studies.long_horizons import Case
 def pendulum() -> Case:
     """The target swings up and balances. The behavior policy does so at half strength, noisily."""
     rng = np.random.default_rng(0)
-    angle, speed = rng.uniform(-np.pi, np.pi, 20_000), rng.uniform(-8, 8, 20_000)
+    angle = rng.uniform(-np.pi, np.pi, 20_000)
+    speed = rng.uniform(-8, 8, 20_000)
     energy = speed**2 / 30 + np.cos(angle) - 1
     torque = np.where(np.cos(angle) > 0.8, -10 * angle - 2 * speed, -4 * energy * speed).clip(-2, 2)
-    turn, shift = rng.normal(size=(200, 3)) * [2, 2, 0.5], rng.normal(size=200)
+    turn = rng.normal(size=(200, 3)) * [2, 2, 0.5]
+    shift = rng.normal(size=200)
     hidden = np.tanh(np.c_[np.cos(angle), np.sin(angle), speed] @ turn.T + shift)
     line = np.linalg.solve(hidden.T @ hidden + np.eye(200), torque @ hidden)[None]
     behavior, target = (
@@ -46,14 +48,18 @@ def _with_few_truths(task: Task) -> Task:
 class Fatigue(Simulator):
     """Effort pays at once, and slowly builds a fatigue that costs, and that the log lacks."""
 
-    name, horizon = "fatigue", 60
-    input_space, action_space = Space(False, 1), Space(False, 1)
+    name = "fatigue"
+    horizon = 60
+    input_space = Space(False, 1)
+    action_space = Space(False, 1)
 
     def rollout(
         self, policy: ActingPolicy, episodes: int, horizon: int, seed: int, workers: int | None = 1
     ) -> Episodes:
-        rng, fatigue = np.random.default_rng(seed), np.zeros(episodes)
-        seen, efforts = rng.normal(size=(episodes, horizon, 1)), np.empty((episodes, horizon, 1))
+        rng = np.random.default_rng(seed)
+        fatigue = np.zeros(episodes)
+        seen = rng.normal(size=(episodes, horizon, 1))
+        efforts = np.empty((episodes, horizon, 1))
         rewards: Array = rng.normal(0, 0.3, (episodes, horizon))
         for time in range(horizon):
             efforts[:, time] = policy.act(seen[:, time], policy.noise(rng, episodes))

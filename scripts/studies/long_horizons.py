@@ -30,7 +30,8 @@ def graph(steps: int, behavior: float, target: float, episodes: int, slip: float
             transition[state, :, odd : odd + 2] = [[1 - slip, slip], [slip, 1 - slip]]
         else:
             transition[state, :, state] = 1
-    rewards, never = np.broadcast_to(pay, transition.shape), np.zeros(size, dtype=bool)
+    rewards = np.broadcast_to(pay, transition.shape)
+    never = np.zeros(size, dtype=bool)
     mdp = FiniteMDP("graph", steps, transition, rewards, np.eye(size)[0], never)
     policies = (TabularPolicy.numbered(np.tile([p, 1 - p], (size, 1))) for p in (behavior, target))
     return Case(Task(mdp, next(policies), next(policies), steps), episodes, 0.98)
@@ -39,7 +40,8 @@ def graph(steps: int, behavior: float, target: float, episodes: int, slip: float
 def random_mdp(states: int = 30, actions: int = 3, steps: int = 100) -> Case:
     rng = np.random.default_rng(0)
     transition = rng.dirichlet(np.full(states, 0.2), (states, actions))
-    start, never = np.full(states, 1 / states), np.zeros(states, dtype=bool)
+    start = np.full(states, 1 / states)
+    never = np.zeros(states, dtype=bool)
     rewards = rng.random((states, actions, 1)) + rng.normal(0, 0.5, transition.shape)
     mdp = FiniteMDP("random", steps, transition, rewards, start, never)
     behavior, target = (

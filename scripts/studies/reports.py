@@ -31,7 +31,8 @@ def column(reports: Reports, *path: str) -> Array:
 
 def interval_row(name: str, reports: Reports, truth: float) -> list[str]:
     value, low, high = (column(reports, "recommended", key) for key in ("value", "low", "high"))
-    missed, verdicts = ~((low <= truth) & (truth <= high)), column(reports, "verdict")
+    missed = ~((low <= truth) & (truth <= high))
+    verdicts = column(reports, "verdict")
     chosen = Counter(
         f"{r['recommended']['weights']} {r['recommended']['estimator']}" for r in reports
     )

@@ -49,10 +49,8 @@ def continuous() -> Domain:
     """The linear system over 6 steps, with a bias added to the behavior policy's actions."""
     task = make_task("lds", horizon=6)
     behavior: Any = task.behavior
-    network, biases = (
-        behavior.network,
-        {EQUAL: [0, 0], "A": [0.1, 0], "B": [0.09, 0.03], "C": [0, -0.1]},
-    )
+    network = behavior.network
+    biases = {EQUAL: [0, 0], "A": [0.1, 0], "B": [0.09, 0.03], "C": [0, -0.1]}
     targets = {
         name: replace(behavior, network=replace(network, biases=(network.biases[0] + bias,)))
         for name, bias in biases.items()
@@ -93,7 +91,8 @@ def _without_an_effect(seed: int) -> Episodes:
 
 def _without_an_effect_in_a_table(seed: int) -> Episodes:
     rng = np.random.default_rng(seed)
-    states, actions = rng.integers(20, size=2000), rng.integers(2, size=2000)
+    states = rng.integers(20, size=2000)
+    actions = rng.integers(2, size=2000)
     rewards = rng.normal(states / 10)
     return Episodes(offsets=np.arange(2001), states=states, actions=actions, rewards=rewards)
 

@@ -17,7 +17,8 @@ def sepsis_tasks(path: Path) -> dict[str, Task]:
     """`path` is an NPZ of transition, reward, start, clinician and optimal."""
     with np.load(path) as file:
         arrays = dict(file)
-    clinician, optimal = arrays.pop("clinician"), arrays.pop("optimal")
+    clinician = arrays.pop("clinician")
+    optimal = arrays.pop("optimal")
     mdp = FiniteMDP("icu-sepsis", HORIZON, terminal=np.arange(716) >= 713, **arrays)
     targets = {"mix": 0.9 * clinician + 0.1 * optimal, "optimal": optimal}
     return {

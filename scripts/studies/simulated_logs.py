@@ -60,11 +60,11 @@ class Scenario:
     ) -> dict[str, Array]:
         users = rng.integers(max(self.users, 1) * n // self.episodes + 1, size=n)
         s = Step(rng=rng, n=n, last=np.zeros(n), place=np.arange(n) / n)
-        s.user, s.state = (
-            rng.normal(size=users.max() + 1)[users],
-            rng.integers(self.states or 1, size=n),
-        )
-        running, kept, rows = np.ones(n, dtype=bool), np.ones(n, dtype=bool), []
+        s.user = rng.normal(size=users.max() + 1)[users]
+        s.state = rng.integers(self.states or 1, size=n)
+        running = np.ones(n, dtype=bool)
+        kept = np.ones(n, dtype=bool)
+        rows = []
         for s.t in range(self.horizon):
             s.x = None if self.features is None else self.features(s)
             s.a = _draw(policy(s), s)
@@ -79,7 +79,8 @@ class Scenario:
             running = running & ~done
             kept = kept if self.cut is None else kept & (rng.random(n) > self.cut(s))
             moved = (s.state + (s.a > 0) + rng.integers(2, size=n)) % max(self.states, 1)
-            s.last, s.state = s.a, moved
+            s.last = s.a
+            s.state = moved
         return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
     def _columns(self, s: Step) -> dict[str, Any]:

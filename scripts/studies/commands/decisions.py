@@ -26,7 +26,8 @@ def _covers(interval: dict[str, Any], truth: float) -> bool:
 
 
 def coverage_row(name: str, truths: dict[str, float], found: list[dict[str, Any]]) -> list[str]:
-    best, gaps = max(truths, key=truths.__getitem__), [g for c in found for g in c["differences"]]
+    best = max(truths, key=truths.__getitem__)
+    gaps = [g for c in found for g in c["differences"]]
     shares = (
         [
             _covers(c["targets"][n]["lift"], truths[n] - truths[EQUAL])
@@ -61,11 +62,14 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--no-effects", action="store_true", help="pick from 20 useless targets")
     options = parser.parse_args(arguments)
     if options.snapshots:
-        label, domains = "ranking", {"hopper": snapshots(options.snapshots)}
+        label = "ranking"
+        domains = {"hopper": snapshots(options.snapshots)}
     elif options.no_effects:
-        label, domains = "winners", no_effects()
+        label = "winners"
+        domains = no_effects()
     else:
-        label, domains = "decisions", {d.__name__: d() for d in (one_step, tabular, continuous)}
+        label = "decisions"
+        domains = {d.__name__: d() for d in (one_step, tabular, continuous)}
     plan = plan_of(options, label)
     results = run_trials(partial(trial, domains), plan, {"experiment": label}, label)
     if results.failed:

@@ -31,7 +31,8 @@ def main(arguments: list[str]) -> int:
     parser = study_parser("horizons", __doc__, trials=100)
     parser.add_argument("group", choices=GROUPS)
     options = parser.parse_args(arguments)
-    cases, label = GROUPS[options.group](), f"horizons-{options.group}"
+    cases = GROUPS[options.group]()
+    label = f"horizons-{options.group}"
     plan = plan_of(options, label)
     results = run_trials(partial(trial, cases), plan, {"experiment": label}, label)
     if results.failed:

@@ -57,7 +57,8 @@ def accuracy_text(hidden: Reports, known: Reports, truth: float) -> str:
 
     ois = {name: errors(known, "estimates", "ois", name, "value") for name in PLAIN}
     best = min(PLAIN, key=lambda name: ois[name].mean())
-    recommended, logged = errors(hidden, "recommended", "value"), errors(hidden, "logged_return")
+    recommended = errors(hidden, "recommended", "value")
+    logged = errors(hidden, "logged_return")
     pairs = {
         **{
             f"anchored {n}, behavior known / OIS {n}": (

@@ -74,7 +74,8 @@ def outcomes(name: str, results: list[Result]) -> dict[str, Array]:
 
 
 def row(name: str, kind: str, found: dict[str, Array]) -> list[str]:
-    ok, covered = found["ok"], found["covered"]
+    ok = found["ok"]
+    covered = found["covered"]
     ratio = np.sqrt((found["error"] ** 2).sum() / (found["right"] ** 2).sum())
     shares = (f"{each.mean():.1%}" for each in (ok, covered, ok & ~covered))
     return [name, kind, *shares, f"{found['terms'].mean():.1f}", f"{ratio:.2f}".replace("nan", "")]

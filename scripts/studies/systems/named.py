@@ -17,8 +17,10 @@ def _line(gains: list[list[float]], biases: list[float]) -> Network:
 class Fund(SteppedSystem):
     """The action is the leverage. The fund earns a fee that grows with it, and ends at 0."""
 
-    name, horizon = "fund", 100
-    input_space, action_space = Space(False, 1), Space(False, 1)
+    name = "fund"
+    horizon = 100
+    input_space = Space(False, 1)
+    action_space = Space(False, 1)
 
     def start(self, count: int, rng: np.random.Generator) -> Array:
         return rng.uniform(8, 12, (count, 1))
@@ -32,8 +34,10 @@ class Fund(SteppedSystem):
 class StockRoom(SteppedSystem):
     """The action is an order, which arrives a step later. Demand that finds no stock is lost."""
 
-    name, horizon = "stock-room", 60
-    input_space, action_space = Space(False, 2), Space(False, 1)
+    name = "stock-room"
+    horizon = 60
+    input_space = Space(False, 2)
+    action_space = Space(False, 1)
 
     def start(self, count: int, rng: np.random.Generator) -> Array:
         return np.column_stack([rng.uniform(10, 30, count), np.zeros(count)])
@@ -51,8 +55,10 @@ class StockRoom(SteppedSystem):
 class Machine(SteppedSystem):
     """The action is the speed. Speed brings rare shocks of wear, and too much wear ends the run."""
 
-    name, horizon = "machine", 150
-    input_space, action_space = Space(False, 1), Space(False, 1)
+    name = "machine"
+    horizon = 150
+    input_space = Space(False, 1)
+    action_space = Space(False, 1)
 
     def start(self, count: int, rng: np.random.Generator) -> Array:
         return rng.uniform(0, 1, (count, 1))
@@ -69,8 +75,10 @@ class Machine(SteppedSystem):
 class Queue(SteppedSystem):
     """The action picks one of three speeds of service. Waiting jobs and speed both cost."""
 
-    name, horizon = "queue", 100
-    input_space, action_space = Space(False, 1), Space(True, 3)
+    name = "queue"
+    horizon = 100
+    input_space = Space(False, 1)
+    action_space = Space(True, 3)
 
     def start(self, count: int, rng: np.random.Generator) -> Array:
         return rng.integers(0, 5, (count, 1)).astype(np.float64)

@@ -32,6 +32,7 @@ def shops(rows=60_000, count=600, seed=0):
     return table | {"half": shop % 2, "rule": np.where(shop % 3 == 0, action, 1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [{}, {"cluster": "user"}, {"by": "half"}])
 def test_copying_in_states_of_which_a_batch_has_few_rows(columns):
     log = read_log(shops(), one_step=True, state="shop", target_action="rule", **columns)
@@ -105,6 +106,7 @@ def unused_columns_in(table, sizes=SMALL_SAMPLE, fit=None, **columns):
     return found, check(found, "unused_columns")["text"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["number", "text"])
 @pytest.mark.parametrize("fit", [None, "counts"])
 def test_a_hidden_cause_in_one_segment_lowers_that_segments_verdict(kind, fit):
@@ -165,6 +167,7 @@ def test_so_is_a_slight_cause_of_unseen_rewards_in_a_trial():
     assert found.verdict == "caution" and "'frailty' predict both who is lost" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [{"on_action": 0}, {"on_reward": 0}])
 def test_columns_that_are_no_common_cause_raise_no_alarm_in_any_segment(effects):
     table = with_a_hidden_cause(**effects)

@@ -43,6 +43,7 @@ def assert_same_by_counts(source, **columns):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRITERS)
 def test_episodes_that_span_the_files_of_a_hive_folder(kind):
     folder = write_days(visits(6000), kind)
@@ -51,6 +52,7 @@ def test_episodes_that_span_the_files_of_a_hive_folder(kind):
     assert list(found.segments) == ["0", "1", "2", "3"]
 
 
+@pytest.mark.slow
 def test_files_of_mixed_formats_and_types_in_a_glob():
     first, second, third = visits(6000).iter_slices(6100)
     first.write_parquet("part-1.parquet")
@@ -66,6 +68,7 @@ def test_episodes_that_only_flags_mark():
     assert_same_by_counts(write_days(table.drop("episode", "step")))
 
 
+@pytest.mark.slow
 def test_labels_that_first_appear_in_the_last_rows():
     table = visits(6000).with_columns(pl.col("action").cast(str))
     late = {"state": "vip", "action": "gift", "region": "abroad", "step": 0}
@@ -78,6 +81,7 @@ def test_labels_that_first_appear_in_the_last_rows():
     assert found.actions["gift"]["logged"] == pytest.approx(1 / found.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["parquet", "jsonl"])
 def test_a_feature_that_begins_late_and_a_level_that_does(kind):
     table = offers(30_000).with_columns(
@@ -118,6 +122,7 @@ def test_a_ragged_line_and_a_damaged_file_are_named(ris):
     ris("evaluate", "log", *FLAGS).refused(f"{path} is cut off")
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_same_report_on_any_number_of_threads(ris, monkeypatch):
     write_days(offers())
     reports = []
@@ -128,6 +133,7 @@ def test_the_command_gives_the_same_report_on_any_number_of_threads(ris, monkeyp
     assert "read in batches" in done.err and reports[0] == reports[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_spilled_files_are_removed_after_an_interruption(spill, stop):
     write_days(visits(100_000), "csv")
@@ -140,6 +146,7 @@ def test_spilled_files_are_removed_after_an_interruption(spill, stop):
     assert driver.wait(timeout=60) == 130
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named(spill):
     write_days(visits(), "csv")
     limited = "import resource as r, runpy; r.setrlimit(r.RLIMIT_FSIZE, (9999, 9999)); "
@@ -211,6 +218,7 @@ def test_a_time_of_day_stays_a_number_in_a_batch_that_has_few_of_them():
     assert batched("log.csv", OFFERS, q_fit="none").episodes == 24_000
 
 
+@pytest.mark.slow
 def test_a_metric_that_seldom_varies_within_an_episode_is_added_up_in_every_batch():
     table = visits().with_columns(y=pl.col("w").log(), calls=1.0).drop("reward")
     table = table.with_columns(table["calls"].scatter(len(table) - 1, 2.0))
@@ -225,6 +233,7 @@ def test_a_column_of_lists_that_grow():
     assert_as_whole("log.pq", OFFERS)
 
 
+@pytest.mark.slow
 def test_long_ids_stay_apart_where_files_differ_in_their_type():
     table = visits(6000).with_columns(pl.col("episode") + 2**62)
     early, late = (table.filter((pl.col("episode") % 2) == side) for side in (0, 1))
@@ -256,6 +265,7 @@ def test_a_named_key_of_json_lines_that_begins_late(columns):
     assert (found.segments or {}).keys() == (whole.segments or {}).keys()
 
 
+@pytest.mark.slow
 def test_a_flag_of_json_lines_that_first_appears_late():
     table = visits(5000).sort("episode", "step")
     write_lines("log.jsonl", table.with_columns(left=late(pl.col("step") == 4)))
@@ -295,6 +305,7 @@ def offers_with_values():
     )
 
 
+@pytest.mark.slow
 def test_a_log_s_own_q_and_v_serve_every_batch():
     table = offers_with_values()
     propensity = 1 / (1 + (0.3 * pl.col("obs_1") - 0.6 * pl.col("obs_0")).exp())
@@ -321,6 +332,7 @@ def test_q_and_v_are_refused_if_the_target_leaves_the_log_s_in_a_few_rows():
     assert batched(folder, OFFERS, nearly_everyone, q_fit="none").verdict == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_q_function_from_a_small_sample_is_not_called_biased(seed):
     offers(200_000, seed).write_parquet("log.parquet")

@@ -18,6 +18,7 @@ ROUNDING = 5e-3  # standard errors. A skewness is taken from groups of episodes,
 OFFERS = {"one_step": True, "target_action": "plan"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "settings"),
     [
@@ -90,6 +91,7 @@ def test_a_dose_far_from_what_the_samples_fit_extrapolates_to_keeps_a_fair_weigh
     assert abs(found.recommended.value - 0.3) < 3 * error_of(found.recommended) < 0.05
 
 
+@pytest.mark.slow
 def test_a_drift_that_the_sample_cannot_see_is_fitted_on_all_rows():
     table = offers(100_000, drift=0.3).with_columns(pl.col("reward") + 2 * pl.col("day"))
     found = batched(write_days(table), OFFERS, sizes=SIZES._replace(sample=600))
@@ -115,6 +117,7 @@ def test_counts_are_split_by_a_drift_that_only_all_rows_show():
     )
 
 
+@pytest.mark.slow
 def test_trees_on_many_rows_find_a_corner_that_the_sample_missed():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3, 150_000))
@@ -129,6 +132,7 @@ def test_trees_on_many_rows_find_a_corner_that_the_sample_missed():
     assert lift.low < 0 < lift.high
 
 
+@pytest.mark.slow
 def test_a_hole_that_the_sample_is_too_small_for_is_found():
     table = offers(100_000)
     table = table.with_columns(action=pl.col("action") * (pl.col("obs_2") < 2.1))
@@ -136,6 +140,7 @@ def test_a_hole_that_the_sample_is_too_small_for_is_found():
     assert found.verdict != "ok" and "obs_2 >" in " ".join(found.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spacing", [1, 2**22])  # as in ids that start with a timestamp
 def test_users_who_seldom_meet_in_the_sample_are_suspected_of_being_clusters(spacing):
     rng = np.random.default_rng(0)
@@ -149,6 +154,7 @@ def test_users_who_seldom_meet_in_the_sample_are_suspected_of_being_clusters(spa
     assert error_of(found.recommended) == pytest.approx(error_of(named.recommended), 0.1)
 
 
+@pytest.mark.slow
 def test_cuts_are_made_up_for():
     rng = np.random.default_rng(0)
     table = visits(15_000).with_columns(done=pl.col("step") == pl.col("step").max().over("episode"))
@@ -164,6 +170,7 @@ def test_cuts_are_made_up_for():
     assert_within(0.7, found.lift, whole.lift)
 
 
+@pytest.mark.slow
 def test_rewards_that_nobody_saw_are_made_up_for():
     table = offers()
     chances = expit(table["obs_0"].to_numpy() - table["action"].to_numpy())
@@ -177,6 +184,7 @@ def test_rewards_that_nobody_saw_are_made_up_for():
     assert_within(0.7, found.lift, whole.lift)
 
 
+@pytest.mark.slow
 def test_the_model_of_counts_uses_every_row_of_a_long_horizon():
     rng = np.random.default_rng(0)
     episodes, steps = 3000, 60
@@ -194,6 +202,7 @@ def test_the_model_of_counts_uses_every_row_of_a_long_horizon():
     assert_within(0.2, found.recommended, whole.recommended)
 
 
+@pytest.mark.slow
 def test_compare_ranks_as_it_does_whole_and_lists_a_target_that_fails_late():
     table = offers().with_columns(plan=(pl.col("obs_2") > -2).cast(int))
     log = read_log(table, **OFFERS)
@@ -240,6 +249,7 @@ def test_the_report_says_which_checks_saw_only_the_sample():
     assert "Checks that saw only it" in found.to_html()
 
 
+@pytest.mark.slow
 def test_a_fit_too_large_to_refit_is_not_taken_on_trust():
     rng = np.random.default_rng(0)
     x = rng.normal(size=150_000)

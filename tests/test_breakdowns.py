@@ -153,6 +153,7 @@ def test_numbers_are_cut_and_blanks_are_a_segment():
     assert sizes == dict.fromkeys(quarters, 700) | {"(blank)": 200}
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 1000), st.sampled_from([1, 2]), st.booleans())
 def test_a_tiny_segment_is_never_ok_and_spoils_no_other(seed, steps, has_features):

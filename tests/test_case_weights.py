@@ -160,6 +160,7 @@ def test_weights_that_follow_the_action_and_the_reward_add_no_term(has_doses):
     assert report.recommended.low < (0.3 if has_doses else 1) < report.recommended.high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", ["weight", "count"])
 def test_a_network_is_trained_with_them(role):
     table = clicks()

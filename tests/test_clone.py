@@ -137,6 +137,7 @@ def test_calibration_takes_out_a_lean_towards_the_target(name):
     assert abs(estimates(log, mended)["is"] - plain) < abs(raw - plain) / 3
 
 
+@pytest.mark.slow
 def test_the_saved_clone_is_taken_wherever_a_policy_is(ris):
     ris("train", "--env", "singlepath", "--trainer.max_steps", 400, "--out", "run").succeeded()
     clone = "run/behavior.safetensors"
@@ -163,6 +164,7 @@ def test_a_users_own_body_in_python():
         trained(datamodule, body=nn.Linear(3, 5))
 
 
+@pytest.mark.slow
 def test_a_users_own_body_from_a_config_runs_only_when_trusted(ris, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     Path("bodies.py").write_text(OWN_BODY)

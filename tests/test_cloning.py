@@ -33,6 +33,7 @@ def demonstrations(kind, seed=0, rows=1200):
     return pl.DataFrame({"obs_0": x[:, 0], "obs_1": x[:, 1], "action": action})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["labels", "amounts"])
 def test_observations_and_actions_are_enough(ris, kind):
     demonstrations(kind).write_csv("demos.csv")
@@ -63,6 +64,7 @@ def test_a_target_still_needs_rewards_and_episodes(ris):
     ris("train", "demos.csv", "--model.head", "residual").refused("starts from a policy")
 
 
+@pytest.mark.slow
 def test_the_clone_runs_beside_its_demonstrator(ris):
     ris("collect", "--env", "singlepath", "--out", "log.csv").succeeded()
     table = pl.read_csv("log.csv").select("episode", "state", "action", "reward")
@@ -90,6 +92,7 @@ def test_a_minari_dataset_is_cloned_and_run(ris, minari_dataset):  # noqa: F811
     assert summary["return"]["episodes"] == 100 and summary["return"]["low"] > 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["labels", "amounts"])
 def test_the_subcommands_apply_a_checkpoint(ris, kind):
     demonstrations(kind).write_csv("demos.csv")
@@ -125,6 +128,7 @@ def test_the_subcommands_apply_a_checkpoint(ris, kind):
     ris("train", "test", "new.csv").refused("--ckpt_path")
 
 
+@pytest.mark.slow
 def test_a_fit_to_an_environment_is_tested_on_fresh_episodes_or_on_a_log(ris):
     ris("train", "--env", "singlepath", "--data.episodes", 50, *QUICK, "--out", "run").succeeded()
     ris("collect", "--env", "singlepath", "--out", "log.csv").succeeded()
@@ -140,6 +144,7 @@ def test_a_log_may_still_be_called_test(ris):
     assert "runs/test-1" in ris("train", "test", "--trainer.max_steps", 5).succeeded().out
 
 
+@pytest.mark.slow
 def test_two_processes_stop_resume_and_fit_as_one_with_twice_the_batch(ris):
     ris("collect", "--env", "singlepath", "--out", "log.csv").succeeded()
     flags = "train log.csv --model.hidden_layers 1 --model.hidden_units 8 --trainer.max_steps 800"
@@ -165,6 +170,7 @@ def test_two_processes_stop_resume_and_fit_as_one_with_twice_the_batch(ris):
     ris(*flags.split(), "--trainer.strategy", "ddp_spawn").refused("--trainer.strategy ddp")
 
 
+@pytest.mark.slow
 def test_validation_keeps_to_the_episodes_that_the_fit_held_out(ris):
     table = demonstrations("labels", rows=600).with_columns(episode=np.arange(600) // 10)
     table.write_csv("demos.csv")
@@ -183,6 +189,7 @@ def test_validation_keeps_to_the_episodes_that_the_fit_held_out(ris):
     ris("train", "one.csv").refused("two or more")
 
 
+@pytest.mark.slow
 def test_action_columns_in_another_order_are_not_taken_by_place(ris):
     table = demonstrations("amounts").rename({"action": "action_steer"})
     table = table.with_columns(action_gas=pl.col("obs_0") + pl.col("action_steer"), reward=0)

@@ -44,6 +44,7 @@ def test_twins_cannot_be_told_apart(domain):
     assert (found.differences[0].low, found.differences[0].high) == pytest.approx((0, 0), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_best_of_twenty_useless_targets_is_seldom_called_better():
     domain = no_effects()["states"]
     found = [compare(domain.log(seed), domain.targets) for seed in range(30)]
@@ -82,6 +83,7 @@ def test_a_target_that_cannot_be_evaluated_is_never_first():
     assert compare(table, {"rare": targets["rare"]}).ranking == []
 
 
+@pytest.mark.slow
 def test_the_command_takes_files_and_columns_together(ris):
     shutil.copy(ROOT / "docs/examples/new_plan.csv", "table.csv")
     log = pl.read_csv(ROOT / "docs/examples/offers.csv")
@@ -135,6 +137,7 @@ def test_the_page_holds_every_part_and_users_text_stays_text():
     assert report.to_frame().filter("recommended")["value"].to_list() == [report.recommended.value]
 
 
+@pytest.mark.slow
 def test_a_terminal_that_cannot_show_a_name_still_gets_the_report():
     table = {"action": [0, 1] * 50, "reward": np.arange(100) % 7, "新": 0.5}
     pl.DataFrame(table).write_csv("log.csv")
@@ -143,6 +146,7 @@ def test_a_terminal_that_cannot_show_a_name_still_gets_the_report():
     assert b"\\u65b0" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["evaluate", "compare"])
 def test_the_files_are_written_though_nobody_reads_the_output(command):
     pl.DataFrame({"action": [0, 1] * 50, "reward": np.arange(100) % 7, "p": 0.5}).write_csv(

@@ -69,6 +69,7 @@ def test_copying_in_a_band_is_found_though_the_probabilities_are_logged():
     assert report.diagnostics["ois"].mean_step_ratio == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_clusters_that_happen_to_agree_with_the_target_are_not_copied():
     for seed in range(25):
         table = by_user(seed, users=20, visits=50)

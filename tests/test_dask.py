@@ -43,6 +43,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_dask_gives_the_local_results_and_a_killed_worker_loses_no_trial(ris, cluster):
     address, workers = cluster
     sweep = "sweep --env singlepath --hidden-layers 0,1 --trials 3 --trainer.max_steps 30"
@@ -60,6 +61,7 @@ def test_dask_gives_the_local_results_and_a_killed_worker_loses_no_trial(ris, cl
     assert Path("survivor/trials.csv").read_text() == Path("alone/trials.csv").read_text()
 
 
+@pytest.mark.slow
 def test_batches_give_one_report_on_any_workers_even_if_one_is_killed(ris, cluster, monkeypatch):
     address, workers = cluster
     Path("spill").mkdir()
@@ -83,6 +85,7 @@ def test_batches_give_one_report_on_any_workers_even_if_one_is_killed(ris, clust
     assert not list(Path("spill").iterdir())
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer(ris):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"

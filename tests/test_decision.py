@@ -37,6 +37,7 @@ def test_a_worse_target_can_have_a_trusted_estimate(domain):
     assert (report.decision, report.verdict) == ("worse", "ok")
 
 
+@pytest.mark.slow
 def test_the_episodes_named_for_an_unclear_lift_would_settle_it(domain):
     log = domain.log(0).select(slice(150))
     plain = {"fit": "linear", "q_fit": "none"}  # so that nothing can learn the copies by heart
@@ -57,6 +58,7 @@ def test_an_unreliable_estimate_decides_nothing():
     assert report.sensitivity["gamma"] is None and report.returns["cvar"] == {}
 
 
+@pytest.mark.slow
 def test_rounding_is_no_lift():
     log = make_task("lds").collect(50, 0)
     log = replace(log, observations=None, target_logp=log.behavior_logp)

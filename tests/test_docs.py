@@ -20,6 +20,7 @@ RUNNABLE = (
 )  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNNABLE)
 def test_a_page_runs_and_prints_what_it_shows(name):
     """Its sh and python blocks are run in order. Any that start with `make` are left to CI."""
@@ -30,7 +31,7 @@ def test_a_page_runs_and_prints_what_it_shows(name):
     printed = ""
     for language, code in blocks:
         if language == "text":
-            assert code in printed
+            assert code.rstrip() in printed
         else:
             program = ["bash", "-ec"] if language == "sh" else [sys.executable, "-c"]
             printed = subprocess.check_output([*program, code], text=True, env=activated)

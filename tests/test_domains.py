@@ -87,6 +87,7 @@ gymnasium.register("Coin-v0", Coin, max_episode_steps=3)
 """
 
 
+@pytest.mark.slow
 def test_editing_ones_own_environment_outdates_its_cached_batches():
     Path("fair.csv").write_text("state,action,prob\n0,0,0.5\n0,1,0.5\n")
     command = "collect --env coin:Coin-v0 --behavior fair.csv --target fair.csv --episodes 2 --out"

@@ -30,6 +30,7 @@ def drifting(discrete=False, count=200):
     )  # fmt: skip
 
 
+@pytest.mark.slow
 def test_a_deterministic_continuous_target_is_valued_with_the_systems_noise():
     report = evaluate(drifting(), lambda x: -0.8 * x)
     best, truth = report.recommended, -1 - 0.25 * (STEPS - 1)
@@ -38,6 +39,7 @@ def test_a_deterministic_continuous_target_is_valued_with_the_systems_noise():
     assert report.model["noise_share"] > 0.8 and "not a 95% interval" in report.warnings[0]
 
 
+@pytest.mark.slow
 def test_discrete_actions_and_a_target_that_is_a_function():
     report = evaluate(drifting(True, 800), lambda x: np.ones(len(x), dtype=int), q_fit="dynamics")
     truth = -sum(0.64**t + 0.25 * (1 - 0.64**t) / 0.36 for t in range(STEPS))
@@ -45,6 +47,7 @@ def test_discrete_actions_and_a_target_that_is_a_function():
     assert report.method["q_fit"] == "dynamics"
 
 
+@pytest.mark.slow
 def test_noise_that_grows_with_the_action_is_priced():
     """x′ = (1 + a²) × noise, with a reward of a − x². One pool of residuals would favour a = 1."""
     rng = np.random.default_rng(0)
@@ -61,6 +64,7 @@ def test_noise_that_grows_with_the_action_is_priced():
     assert report.model["noise_ratio"] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_reward_that_is_paid_only_at_the_end_is_paid_once():
     log = drifting(count=400)
     paid = replace(log, rewards=(log.times == STEPS - 1) * log.observations[:, 0])
@@ -69,6 +73,7 @@ def test_a_reward_that_is_paid_only_at_the_end_is_paid_once():
     assert best.low < truth < best.high < best.low + 1
 
 
+@pytest.mark.slow
 def test_sampling_weights_reach_the_noise():
     """A hidden half of the episodes is calm, and the weights say that nearly all are."""
     rng = np.random.default_rng(0)
@@ -82,6 +87,7 @@ def test_sampling_weights_reach_the_noise():
         assert report.estimates["model"][name].value == pytest.approx(1.08, abs=0.3)
 
 
+@pytest.mark.slow
 def test_compare_learns_the_dynamics_once_for_near_and_far_targets(capsys):
     near = lambda x: np.tile([0.1, 0.3, 0.6], (len(x), 1))  # noqa: E731
     far = lambda x: np.ones(len(x), dtype=int)  # noqa: E731
@@ -90,17 +96,20 @@ def test_compare_learns_the_dynamics_once_for_near_and_far_targets(capsys):
     assert capsys.readouterr().err.count("Learning the noise") == 1
 
 
+@pytest.mark.slow
 def test_a_target_that_leaves_the_log_is_unreliable():
     report = evaluate(drifting(), lambda x: 0 * x + 8)
     assert report.verdict == "unreliable" and "far from every logged step" in str(report.warnings)
 
 
+@pytest.mark.slow
 def test_a_hidden_part_of_the_state_fails_a_check():
     task = fatigue().task
     report = evaluate(replace(task.collect(60, 0), behavior_logp=None), task.target, resamples=2)
     assert report.verdict == "unreliable" and "hide part of the state" in str(report.warnings)
 
 
+@pytest.mark.slow
 def test_a_dose_given_as_a_column_needs_no_policy(ris):
     weight, dose = np.random.default_rng(0).normal(size=(2, 1500))
     table = {"weight": weight, "action": dose, "reward": -((dose - weight / 2) ** 2)}
@@ -124,6 +133,7 @@ def test_only_a_policy_that_gives_its_logged_answers_again_is_simulated():
         assert (actor_of(policy, log, policy.score(log)) is not None) == can_act
 
 
+@pytest.mark.slow
 def test_a_blend_keeps_the_interval_and_the_verdict_of_the_weights():
     task = make_task("lds")
     report = evaluate(task.collect(300, 0), task.target, q_fit="dynamics", resamples=40)
@@ -133,6 +143,7 @@ def test_a_blend_keeps_the_interval_and_the_verdict_of_the_weights():
     assert min(weighted.value, model.value) <= best.value <= max(weighted.value, model.value)
 
 
+@pytest.mark.slow
 def test_a_function_that_fails_off_the_log_leaves_the_answer_to_the_weights(capsys):
     log = drifting(True, count=30)
     known = dict.fromkeys(log.observations[:, 0].tolist(), (0.8, 0.1, 0.1))

@@ -41,6 +41,7 @@ def failures(report):
     return {check["name"] for check in report.checks if check["verdict"] == "unreliable"}
 
 
+@pytest.mark.slow
 def test_a_bonus_at_each_of_several_time_limits_is_paid():
     log = log_of(normal(400, 1), drift, at_random, steps=10)
     limits = np.repeat(np.resize([4, 7, 10], 400), 10)
@@ -55,6 +56,7 @@ def test_a_bonus_at_each_of_several_time_limits_is_paid():
     assert report.model["replay"] == pytest.approx(report.logged_return, abs=0.7)
 
 
+@pytest.mark.slow
 def test_a_common_start_is_no_floor_and_a_target_held_back_there_has_strayed():
     log = log_of(
         np.zeros((200, 1)), lambda x, a, _: (x + a, x[:, 0]), lambda x, rng: rng.random(x.shape)
@@ -62,6 +64,7 @@ def test_a_common_start_is_no_floor_and_a_target_held_back_there_has_strayed():
     assert "straying" in failures(evaluate(log, always(-0.1), resamples=2))
 
 
+@pytest.mark.slow
 def test_a_dose_that_no_such_patient_got_has_strayed():
     log = log_of(
         normal(1_500, 6),
@@ -72,6 +75,7 @@ def test_a_dose_that_no_such_patient_got_has_strayed():
     assert "straying" in failures(evaluate(log, lambda x: x[:, :1] + 1.5, resamples=2))
 
 
+@pytest.mark.slow
 def test_an_action_that_the_log_lacks_is_not_guessed():
     log = log_of(
         normal(100, 4),
@@ -84,6 +88,7 @@ def test_an_action_that_the_log_lacks_is_not_guessed():
     assert report.model["unseen_share"] == 1
 
 
+@pytest.mark.slow
 def test_a_noisy_counter_among_many_smooth_states_of_a_small_log_gets_its_noise():
     def step(states, actions, rng):
         counter = states[:, :1] + (rng.random(actions.shape) < 0.3 * (actions > 0.5))

@@ -64,6 +64,7 @@ def shop():
     return learnt(log_of(step, start, count=1_000))
 
 
+@pytest.mark.slow
 def test_the_noise_has_the_size_that_the_action_gives_it(shop):
     for action in (0.2, 1.0, 1.8):
         cash = draws(shop.system, [0, 0, 2, 4], action)[:, 0]
@@ -86,6 +87,7 @@ def test_a_clock_among_noisy_amounts_gets_no_noise(shop):
     assert set(draws(shop.system, [0, 0, 2, 4], 1.0)[:, 3]) == {5}
 
 
+@pytest.mark.slow
 def test_a_deterministic_system_gets_no_noise():
     def step(states, actions, _):
         place, speed = states.T

@@ -77,6 +77,7 @@ def calibrated(log, deviation, gamma=1.0):
     return runs.values.mean(), HeldOutDraws(system, Reweighting(log, gamma)).calibrate(runs.visits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1.0, 0.8])
 def test_held_out_steps_correct_a_model_whose_noise_is_too_small(gamma):
     value, calibration = calibrated(transitions(), 0.8, gamma)
@@ -86,6 +87,7 @@ def test_held_out_steps_correct_a_model_whose_noise_is_too_small(gamma):
     assert calibration.noise_ratio > 1.2
 
 
+@pytest.mark.slow
 def test_a_right_model_is_not_corrected_and_its_error_shrinks_with_the_log():
     small, large = (calibrated(transitions(count), 1.0)[1] for count in (400, 1_600))
     assert abs(large.correction) < 3 * large.standard_error
@@ -110,6 +112,7 @@ class Mortal(WrittenSystem):
         return Outcome(np.ones(len(luck)), ended, luck[:, :1], np.zeros(len(luck), dtype=bool))
 
 
+@pytest.mark.slow
 def test_cuts_do_not_make_endings_seem_commoner():
     rng = np.random.default_rng(0)
     episode, step = np.indices((5_000, STEPS))
@@ -130,6 +133,7 @@ def test_cuts_do_not_make_endings_seem_commoner():
     assert abs(opinion.value - (1 - 0.8**STEPS) / 0.2) < 3 * opinion.standard_error < 0.6
 
 
+@pytest.mark.slow
 def test_fitted_qs_standard_error_is_its_spread_over_logs():
     found = [fitted_q(Reweighting(transitions(150, s), 1.0), Steering(), 10) for s in range(25)]
     values, errors = np.array(found).T

@@ -160,6 +160,7 @@ def test_a_linear_fit_to_a_curved_policy_is_not_ok():
     )
 
 
+@pytest.mark.slow
 def test_an_mlp_fits_the_curved_policy_and_says_that_its_interval_is_cheaper():
     curved = replace(confounded(lambda x: 0.15 + 0.7 * expit(3 * x**2 - 3)), behavior_logp=None)
     # The target always takes action 1, and the reward does not depend on it: the truth is E[x²].
@@ -198,6 +199,7 @@ def test_the_figure_copes_with_weights_of_zero_and_infinity(ris, log_prob):
     assert Path("result/report.png").exists()
 
 
+@pytest.mark.slow
 def test_evaluating_a_plain_log_loads_no_heavy_library(log):
     write_log(log, Path("log.csv"))
     program = (

@@ -15,6 +15,7 @@ from studies.batteries.worlds import exact_value, visits
 SEED = 0
 
 
+@pytest.mark.slow
 def test_every_pair_is_ok_and_near_the_truth():
     """In one test, since the allowance for false alarms is shared among the pairs."""
     failed = failures(each for case in pairs.CASES for each in pairs.run(case, SEED, quick=True))

@@ -196,6 +196,7 @@ def test_each_script_is_its_command(script, command):
     assert subprocess.check_output(program, text=True).startswith(f"usage: ris {command} ")
 
 
+@pytest.mark.slow
 def test_the_wheel_carries_all_that_it_needs_outside_the_checkout():
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", Path.cwd()]
     subprocess.run(build, cwd=ROOT, check=True)

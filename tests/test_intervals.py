@@ -23,6 +23,7 @@ def test_resamples_come_in_complementary_halves():
     assert set(counts.sum(axis=1)) == {5, 6}
 
 
+@pytest.mark.slow
 def test_on_policy_the_interval_is_students():
     log = random_log([3] * 200)
     found = evaluate(replace(log, target_logp=log.behavior_logp), resamples=20_000)
@@ -46,6 +47,7 @@ def test_refitting_narrows_the_interval_on_gridworld():
     assert width(found["ris"]["is"]) < 0.6 * width(found["ois"]["is"])
 
 
+@pytest.mark.slow
 def test_the_recommended_interval_covers_the_truth_on_singlepath():
     task = make_task("singlepath")
     found = [evaluate(task.collect(300, seed), resamples=60).recommended for seed in range(150)]

@@ -21,6 +21,7 @@ FEWER_LOGS |= {"in batches": 3, "in batches, by counts": 4}
 FEWER_LOGS |= {f"as {name}": 2 for name in WRITERS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", invariances.CASES)
 def test_the_answer_stays(case):
     runs = (invariances.run(case, seed, quick=True) for seed in range(50))
@@ -30,6 +31,7 @@ def test_the_answer_stays(case):
     assert not failed, "\n".join(f"study.py battery invariances --quick {each}" for each in failed)
 
 
+@pytest.mark.slow
 def test_the_answer_stays_where_a_network_is_trained():
     logs = (draw_log(generator(seed, "log"), networks=True) for seed in count())
     log = next(log for log in logs if log.trains_network and log.form != "target_prob")

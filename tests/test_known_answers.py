@@ -67,6 +67,7 @@ def test_rllibs_own_file(ris, shared):
     assert report["verdict"] == "unreliable"
 
 
+@pytest.mark.slow
 def test_icu_sepsis_has_its_exact_values_and_its_sparse_counts_are_named(ris, shared):
     tasks = sepsis_tasks.__wrapped__(shared / "data/icu_sepsis.npz")
     mix = tasks["mix"]

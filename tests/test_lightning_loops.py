@@ -176,6 +176,7 @@ def test_model_checkpoint_keeps_the_best_fit():
     assert found["nll/val"] == pytest.approx(float(keeper.best_model_score))
 
 
+@pytest.mark.slow
 def test_the_tuner_sets_the_rate_and_the_batch_size():
     module, data = small(learning_rate=None), lds(batch_size=2)
     trainer = trainer_with(callback := RISCallback(), max_steps=30)

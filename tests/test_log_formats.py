@@ -90,6 +90,7 @@ def test_files_as_people_save_them(content):
     assert_same(read(content), read(CLEAN))
 
 
+@pytest.mark.slow
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.permutations(ROWS))
 def test_rows_may_come_in_any_order(rows):

@@ -167,6 +167,7 @@ def test_one_log_gives_one_report_in_every_layout(layout, seed):
         assert_same_numbers(numbers(layout(sessions(seed))), numbers(sessions(seed)))
 
 
+@pytest.mark.slow
 def test_standard_input_and_several_paths(ris):
     frame = sessions()
     command = [*RIS, "evaluate", "-", "--json"]

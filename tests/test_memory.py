@@ -89,6 +89,7 @@ def test_training_is_refused_before_the_log_is_read(ris):
     done.refused("Training on this log needs about", "--max-memory is 100 MB")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("features", "actions"), [(300, 2), (3, 900)])
 def test_wide_logs_and_many_actions_keep_within_the_budget(features, actions):
     rng = np.random.default_rng(0)
@@ -110,6 +111,7 @@ def test_a_rule_that_ranks_the_rows_is_refused_in_batches():
         evaluate(log, lambda x: 1 * (x[:, 1] > np.quantile(x[:, 1], 0.7)), max_memory="10MB")
 
 
+@pytest.mark.slow
 def test_text_that_is_too_large_to_read_whole_goes_in_batches():
     visits(16_000).write_ndjson("log.jsonl")
     assert evaluate("log.jsonl", max_memory="200MB").method["batches"]

@@ -18,6 +18,7 @@ def costs(seed, rows=600):
     return pl.DataFrame({"action": action, "state": rng.integers(2, size=rows), "reward": cost})
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_minimizing_a_cost_is_maximizing_its_negative(seed):
     log = read_log(costs(seed), one_step=True)

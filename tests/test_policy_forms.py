@@ -60,6 +60,7 @@ class Lookup:
 LABELS = st.sampled_from([(0, 1), (1, 2, 5), ("none", "coupon"), ("b", "a10", "a2"), (-1, 0, 1)])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(LABELS, st.integers(0, 1000))
 def test_one_policy_gives_one_report_in_every_form_and_row_order(labels, seed):
@@ -93,6 +94,7 @@ def test_one_policy_gives_one_report_in_every_form_and_row_order(labels, seed):
         assert_same_numbers(report(log), expected)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(LABELS, st.integers(0, 1000))
 def test_one_rule_gives_one_report_in_every_form(labels, seed):
@@ -219,6 +221,7 @@ def test_a_column_that_only_looks_wrong_is_warned_of():
     assert found.verdict != "ok" and "--target-probs" in found.warnings[0]
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.integers(2, 4), st.sampled_from([0.05, 1, 1000]), st.data())
 def test_a_correct_column_is_never_refused_or_doubted(seed, actions, evenness, data):
     """The target may look at the step, at a feature, or at something that the log lacks."""

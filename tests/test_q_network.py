@@ -21,6 +21,7 @@ def with_network_values(log, target, ratios, gamma):
     return replace(log, q=q, v=v)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1.0, 0.7])
 def test_the_fitted_q_function_matches_exact_values(gamma):
     task = make_task("singlepath")
@@ -33,6 +34,7 @@ def test_the_fitted_q_function_matches_exact_values(gamma):
     assert estimates(fitted, gamma=gamma)["wdr"] == pytest.approx(task.truth(gamma).value, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_episodes_q_values_do_not_come_from_its_own_rewards():
     task = make_task("singlepath")
     log = task.collect(200, seed=0)
@@ -51,6 +53,7 @@ def test_the_action_basis_has_mean_zero_under_the_target(name):
     ) == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_cut_is_not_taken_for_an_ending_by_the_network():
     # Whole episodes earn 1 at each of three steps. Half are cut after the second.
     rows = [(i, t == 2) for i in range(200) for t in range(2 + i % 2)]

@@ -177,6 +177,7 @@ def test_a_shrunken_fit_widens_the_interval_for_the_bias_that_it_may_leave():
     assert sum(covered) >= 11
 
 
+@pytest.mark.slow
 def test_text_of_many_levels_is_one_variable_and_its_holes_are_found():
     rng = np.random.default_rng(0)
     shop = rng.integers(300, size=9000)
@@ -233,6 +234,7 @@ def test_a_target_that_is_the_logger_becomes_a_term_and_has_no_lift():
     assert (report.verdict, report.decision) == ("ok", "unclear") and abs(report.lift.value) < 0.03
 
 
+@pytest.mark.slow
 def test_a_dose_of_0_is_an_action_of_its_own():
     log = replace(often_no_dose(np.random.default_rng(0), 8000), behavior_logp=None)
     doses, dose = log.actions[:, 0], stats.lognorm(0.4)

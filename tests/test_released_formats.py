@@ -60,6 +60,7 @@ def test_a_true_value(monkeypatch):
     assert (found.value, found.episodes) == (saved["value"], 100)
 
 
+@pytest.mark.slow
 def test_a_config_repeats_its_run(ris):
     ris("train", "--config", "run/config.yaml", "--out", "again").succeeded()
     new, old = (json.loads(Path(run, "report.json").read_text()) for run in ("again", "run"))
@@ -72,6 +73,7 @@ def test_a_config_repeats_its_run(ris):
         assert_holds(new["stopping_rules"][rule], stop)
 
 
+@pytest.mark.slow
 def test_checkpoints_load_and_resume(ris):
     kept = BehaviorModule.load_from_checkpoint("run/checkpoints/val_nll.ckpt", weights_only=True)
     assert kept.head.shape.hidden == (4,)
@@ -120,6 +122,7 @@ def test_a_newer_format_is_refused_by_name(ris):
         ris(*command.split()).refused("format version 99", "Upgrade")
 
 
+@pytest.mark.slow
 def test_format_2_of_policies_and_checkpoints(ris):
     shutil.copytree(ROOT / "tests/released/2/run", "second")
     log = make_task("lds", horizon=3).collect(12, 0)

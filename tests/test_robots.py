@@ -28,6 +28,7 @@ def no_simulation(monkeypatch):
     return forbid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hopper_paper", "halfcheetah_paper"])
 def test_whole_episodes_equal_the_stock_environments(name):
     task = make_task(name)
@@ -60,6 +61,7 @@ def test_the_librarys_other_robots_repeat_from_their_first_episode():
     assert np.array_equal(first.observations, again.observations)
 
 
+@pytest.mark.slow
 def test_bullet_prints_nothing():
     command = [*RIS, "collect", "--env", "hopper", "--episodes", "50", "--horizon", "3"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -87,6 +89,7 @@ def test_every_preset_has_a_stored_true_value(name, no_simulation):
     assert truth.standard_error > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROBOT_IDS)
 def test_a_default_pair_is_apart_in_value_and_near_in_weights(name):
     task = make_task(name)
@@ -117,6 +120,7 @@ def test_snapshots_say_how_they_were_made():
     assert (origin["update"], origin["steps"], origin["seed"]) == (21, 21 * 2048, 0)
 
 
+@pytest.mark.slow
 def test_ris_policies_keeps_each_update_with_its_statistics_and_value(
     ris, monkeypatch, no_simulation
 ):

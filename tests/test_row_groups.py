@@ -73,6 +73,7 @@ def test_the_rest_of_a_long_footer_is_taken_to_be_like_its_start(tmp_path, monke
         assert totals[0] == pytest.approx(totals[1], 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["log.parquet", "log.arrow"])
 def test_a_footer_that_is_too_large_for_the_budget_is_refused(ris, path):
     offers(15_000).write_ipc("log.arrow", record_batch_size=1)
@@ -81,6 +82,7 @@ def test_a_footer_that_is_too_large_for_the_budget_is_refused(ris, path):
     done.refused(f"many row groups and columns, {path} needs about", "larger row groups")
 
 
+@pytest.mark.slow
 def test_large_arrow_batches_among_small_ones_keep_their_rows_and_places(monkeypatch):
     monkeypatch.setattr(groups, "LARGE_GROUP_SHARE", 0)
     monkeypatch.setattr(groups, "SMALL_GROUP_BYTES", 16e6)
@@ -130,6 +132,7 @@ def assert_keeps_within(path, budget):
     assert json.loads(printed)["method"]["batches"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["log.parquet", "log.arrow"])
 def test_one_group_of_long_text_is_refused_with_a_budget_that_is_enough(ris, path):
     table = with_notes(50_000)
@@ -140,6 +143,7 @@ def test_one_group_of_long_text_is_refused_with_a_budget_that_is_enough(ris, pat
     assert_keeps_within(path, re.search(r"needs about (\d+ MB)", done.err)[1])
 
 
+@pytest.mark.slow
 def test_long_text_in_the_middle_of_a_file_keeps_within_the_budget():
     table = with_notes(200_000, slice(75_000, 125_000), width=5000)
     table.write_parquet("log.parquet", row_group_size=2000)

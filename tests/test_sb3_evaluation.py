@@ -14,6 +14,7 @@ from sb3_agents import normalised, own_episodes, trained
 from support import values
 
 
+@pytest.mark.slow
 def test_collect_then_evaluate_on_cartpole(ris):
     trained(PPO, "CartPole-v1", "old.zip")
     trained(A2C, "CartPole-v1", "new.zip", seed=1)

@@ -126,6 +126,7 @@ def test_a_constant_in_the_final_reward_moves_the_answer_by_that_constant(whole)
     assert (raised.value, raised.low) == pytest.approx((plain.value + 1000, plain.low + 1000))
 
 
+@pytest.mark.slow
 def test_a_one_step_log_gets_an_outcome_model_without_torch():
     pl.DataFrame(patients(lambda age, dose, ward: age)).with_columns(new=1).write_csv("log.csv")
     program = (
@@ -137,6 +138,7 @@ def test_a_one_step_log_gets_an_outcome_model_without_torch():
     assert "wdr" in printed and printed.endswith("False\n")
 
 
+@pytest.mark.slow
 def test_a_quick_part_of_the_study():
     controls = "a linear policy", "three actions", "a normal dose", "a target that follows the step"
     others = "a product", "a threshold", "drift, by counts", "20% cut short", "clicks at 0.5%"

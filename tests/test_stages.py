@@ -81,6 +81,7 @@ def test_the_ways_to_name_stages(stage):
     assert value(table, stage=stage, one_step=True) == pytest.approx(g_formula(table))
 
 
+@pytest.mark.slow
 def test_files_and_frames_agree(tmp_path):
     table = study(is_binary=False).with_columns(
         pl.col("A1", "A2").replace_strict({0: "none", 1: "drug"})

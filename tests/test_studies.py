@@ -15,6 +15,7 @@ from studies.reports import interval_row
 from support import ROOT
 
 
+@pytest.mark.slow
 def test_the_accuracy_study_scores_what_a_user_would_get():
     task = make_task("lds")
     expected = evaluate(replace(task.collect(40, 7), behavior_logp=None), task.target, seed=7)
@@ -40,6 +41,7 @@ def test_each_study_has_its_help(name, capsys):
     assert usage.startswith("usage: study.py") and name in usage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "folder"),
     [

@@ -40,6 +40,7 @@ def test_values_are_split_outside_brackets():
     assert found == {"optimizer.betas": ["[0.9,0.99]", "[0.5,0.9]"], "a": ["1", "2"]}
 
 
+@pytest.mark.slow
 def test_each_cell_is_the_training_run_with_its_settings(ris):
     grid = "--grid", "model.learning_rate=0.01,0.1", "--grid", "gamma=1,0.5"
     printed = ris("sweep", *SMALL, *grid, *HERE).succeeded().out
@@ -63,6 +64,7 @@ def test_each_cell_is_the_training_run_with_its_settings(ris):
     assert Path("sweep/settings.png").is_file()
 
 
+@pytest.mark.slow
 def test_an_extended_sweep_repeats_no_fit_and_ends_as_one_that_was_whole(ris, fits):
     start = "sweep", *SMALL, "--workers", 1
     ris(*start, "--grid", "model.l2=0,1", "--trials", 1, "--out", "sweep").succeeded()
@@ -79,6 +81,7 @@ def test_an_extended_sweep_repeats_no_fit_and_ends_as_one_that_was_whole(ris, fi
         assert_frame_equal(*tables, check_row_order=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["1", "3"])
 def test_a_released_sweep_is_extended(ris, fits, release):
     shutil.copytree(ROOT / "tests/released" / release / "sweep", "sweep")
@@ -94,6 +97,7 @@ def test_a_released_sweep_is_extended(ris, fits, release):
     assert_frame_equal(new.select(old.columns), old)
 
 
+@pytest.mark.slow
 def test_a_users_own_bodies_are_swept_on_their_demonstrations(ris, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     Path("swept_bodies.py").write_text(OWN_BODY)
@@ -112,6 +116,7 @@ def test_a_users_own_bodies_are_swept_on_their_demonstrations(ris, monkeypatch):
     ris("sweep", *flags, *HERE).refused("other settings")
 
 
+@pytest.mark.slow
 def test_a_log_with_a_target_gets_estimates_and_no_errors(ris):
     ris("collect", "--env", "singlepath", "--episodes", 60, "--out", "log.csv").succeeded()
     flags = "log.csv", "--trainer.max_steps", 25, "--grid", "optimizer=SGD,Adam"
@@ -166,6 +171,7 @@ def test_a_folders_own_grid_imports_nothing(ris, monkeypatch, grid):
     assert not Path("imported").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_gains_epochs_and_layers_and_shows_both(ris, fits):
     demonstrations("labels", rows=60).write_csv("demos.csv")
     Path("short.yaml").write_text("trainer: {max_steps: 5}")
@@ -175,6 +181,7 @@ def test_a_sweep_gains_epochs_and_layers_and_shows_both(ris, fits):
     assert "hidden layers" in done.out and len(fits) == 2 * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

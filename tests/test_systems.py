@@ -10,6 +10,7 @@ from studies.systems.drawn import NOISE_SHAPES, NOISE_SIZES, draw_system
 from studies.systems.named import named_cases
 
 
+@pytest.mark.slow
 def test_drawn_systems_vary_and_keep_to_their_traits():
     met = Counter()
     for seed in range(24):

@@ -227,6 +227,7 @@ def test_a_module_that_does_not_suit_gets_one_clear_error(kind, module, phrase):
         evaluate(log_of(kind), module)
 
 
+@pytest.mark.slow
 def test_a_checkpoints_path_is_a_policy(ris):
     shutil.copytree(ROOT / "tests/released/2/run", "run")
     log = make_task("lds", horizon=3).collect(12, 0)

@@ -35,6 +35,7 @@ def main_job(tmp_path_factory):
     return folder / "runs/hopper-1", done
 
 
+@pytest.mark.slow
 def test_the_main_job(main_job):
     out, done = main_job
     assert "Warning" not in done.stderr and "argv" not in done.stdout + done.stderr
@@ -68,12 +69,14 @@ def test_the_main_job(main_job):
     assert kept.head.shape.hidden == (64, 64)
 
 
+@pytest.mark.slow
 def test_the_clone_earns_what_the_behavior_policy_does(main_job):
     task = make_task("hopper", behavior=load_policy(main_job[0] / "behavior.safetensors"))
     logged = report(main_job[0])["logged_return"]
     assert task.collect(160, 5).returns().mean() == pytest.approx(logged, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_papers_pair_is_answered_by_learnt_dynamics(ris):
     smaller = "--data.episodes", 12, "--data.validation_episodes", 2, "--trainer.max_steps", 50
     ris("train", "--config", "configs/hopper_paper.yaml", *smaller, "--out", "run").succeeded()
@@ -85,6 +88,7 @@ def test_the_papers_pair_is_answered_by_learnt_dynamics(ris):
     assert result["verdict"] != "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_run_that_is_stopped_fails_and_resumes_to_the_same_result(ris, number):
     flags = "--env singlepath --model.hidden_layers 1 --data.batch_size 64 --trainer.max_steps 1500"
@@ -108,6 +112,7 @@ def test_a_run_that_is_stopped_fails_and_resumes_to_the_same_result(ris, number)
     assert killed.equals(whole)
 
 
+@pytest.mark.slow
 def test_a_finished_run_goes_on_in_a_new_folder_and_only_on_its_own_data(ris):
     ris("train", *QUICK, "--out", "first").succeeded()
     before, resume = report("first"), ("train", "--ckpt_path", "first/checkpoints/last.ckpt")
@@ -130,6 +135,7 @@ def test_a_full_disk_gets_one_line_that_names_the_file(ris, monkeypatch, file):
     ris("train", *QUICK, "--out", "run").refused(file, "No space left")
 
 
+@pytest.mark.slow
 def test_train_takes_a_value_model_and_a_time_limit_for_a_log(ris):
     ris("collect", "--env", "singlepath", "--episodes", 30, "--out", "log.csv").succeeded()
     ris("train", "log.csv", "--horizon", 2).refused("--horizon is 2, but")
@@ -137,6 +143,7 @@ def test_train_takes_a_value_model_and_a_time_limit_for_a_log(ris):
     assert "wdr" not in report("run")["estimates"]["ris"]
 
 
+@pytest.mark.slow
 def test_resuming_applies_a_new_rate_and_penalty(ris):
     ris("train", *QUICK, "--out", "first").succeeded()
     flags = "--trainer.max_steps 70 --model.learning_rate 0.5 --model.l2 2000 --out more"
@@ -145,6 +152,7 @@ def test_resuming_applies_a_new_rate_and_penalty(ris):
     assert (state["param_groups"][0]["lr"], state["param_groups"][0]["weight_decay"]) == (0.5, 1)
 
 
+@pytest.mark.slow
 def test_a_saved_config_repeats_the_run_and_a_seed_changes_it(ris):
     ris("train", *QUICK, "--seed_everything", 3, "--gamma", 0.9, "--out", "a").succeeded()
     assert yaml.safe_load(Path("a/config.yaml").read_text())["format"] == 1
@@ -159,6 +167,7 @@ def test_a_section_may_come_from_a_file(ris):
     assert yaml.safe_load(done.out)["model"]["hidden_units"] == 7
 
 
+@pytest.mark.slow
 def test_a_printed_config_can_be_run(ris):
     Path("printed.yaml").write_text(ris("train", *QUICK, "--print_config").succeeded().out)
     ris("train", "--config", "printed.yaml").succeeded()
@@ -181,6 +190,7 @@ def test_a_log_takes_the_place_of_an_environment(ris):
     assert "nll/val" in columns and "ris/estimate" in columns and "ris/mse" not in columns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["2024", "no", "1e3", "[gain]", "gain: total"])
 def test_a_column_name_that_looks_like_yaml_stays_a_name(ris, name):
     ris("collect", "--env", "singlepath", "--episodes", 20, "--out", "log.csv").succeeded()
@@ -191,6 +201,7 @@ def test_a_column_name_that_looks_like_yaml_stays_a_name(ris, name):
     assert report("a")["recommended"] == report("b")["recommended"] == evaluated["recommended"]
 
 
+@pytest.mark.slow
 def test_a_log_ends_with_the_estimates_and_intervals_that_evaluate_gives(ris):
     examples = ROOT / "docs/examples"
     columns = "--episode customer --step week --state segment --action offer --reward profit"
@@ -214,6 +225,7 @@ def test_the_help_has_all_our_settings_and_few_of_the_trainers(ris):
     assert "gradient_clip_val" in config["trainer"]
 
 
+@pytest.mark.slow
 def test_epochs_take_the_place_of_the_presets_limit_on_steps(ris):
     command = "train", "--env", "singlepath", "--data.batch_size", 100, "--ris.every", 500
     Path("epochs.yaml").write_text("trainer: {max_epochs: 3}")
@@ -226,6 +238,7 @@ def test_epochs_take_the_place_of_the_presets_limit_on_steps(ris):
     assert [event.step for event in validated] == list(range(0, 61, 10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "rate", "has_momentum"),
     [
@@ -252,6 +265,7 @@ def test_torchs_optimizers_and_schedulers_need_no_trust(ris, flags, rate, has_mo
     assert pl.read_csv("a/trace.csv")["nll/val"][-1] == pl.read_csv("c/trace.csv")["nll/val"][-1]
 
 
+@pytest.mark.slow
 def test_a_fit_in_epochs_validates_after_each_and_can_go_on_in_steps(ris):
     command = "train", "--env", "singlepath", "--data.batch_size", 500, "--trainer.max_epochs", 3
     keeper = "--trainer.callbacks+=ModelCheckpoint", "--trainer.callbacks.monitor=nll/val"
@@ -264,18 +278,21 @@ def test_a_fit_in_epochs_validates_after_each_and_can_go_on_in_steps(ris):
     ris(*more, "--optimizer", "SGD").refused("another optimizer")
 
 
+@pytest.mark.slow
 def test_another_of_torchs_optimizers_cannot_resume_a_fit(ris):
     ris("train", *QUICK, "--optimizer", "SGD", "--out", "a").succeeded()
     more = "--ckpt_path", "a/checkpoints/last.ckpt", "--trainer.max_steps", 200
     ris("train", *more, "--optimizer", "Adam").refused("another optimizer")
 
 
+@pytest.mark.slow
 def test_a_profilers_report_is_not_hushed_with_lightnings_banners():
     command = [*RIS, "train", *QUICK, "--trainer.profiler", "simple"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "Profiler Report" in done.stderr and "GPU available" not in done.stderr
 
 
+@pytest.mark.slow
 def test_lightnings_own_callbacks_can_watch_our_metrics(ris):
     stopper = {"monitor": "nll/val", "mode": "max", "patience": 1}
     callback = {"class_path": "lightning.pytorch.callbacks.EarlyStopping", "init_args": stopper}

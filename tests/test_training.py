@@ -34,6 +34,7 @@ def trained(data, steps, **model):
     return module.log_probs()[: data.fitted.steps], callback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("history", [0, 1])
 def test_the_tabular_head_converges_to_the_counts(history):
     data = simulated("singlepath", 600)
@@ -44,6 +45,7 @@ def test_the_tabular_head_converges_to_the_counts(history):
     assert callback.trace[-1]["ris/estimate"] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_linear_head_converges_to_least_squares():
     data = simulated("lds")
     log_prob, _ = trained(data, 2500, head="linear", learning_rate=0.003)
@@ -52,6 +54,7 @@ def test_the_linear_head_converges_to_least_squares():
     assert log_prob.mean() == pytest.approx(expected.mean(), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lds", "singlepath"])
 def test_the_anchored_head_starts_at_ois_and_converges_to_its_closed_form(name):
     data = simulated(name)
@@ -62,6 +65,7 @@ def test_the_anchored_head_starts_at_ois_and_converges_to_its_closed_form(name):
     assert log_prob == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_each_rule_keeps_its_least_metric_and_never_sees_the_truth():
     runs = [trained(simulated("lds", 30, truth), 210, learning_rate=0.01)[1] for truth in (0, -160)]
     trace, stops = runs[0].trace, runs[0].stops()

@@ -71,6 +71,7 @@ def test_one_trial_has_no_interval(ris, command):
     assert np.isnan(summary["mse_low", "mse_high", "ratio_low", "ratio_high"].to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_reproduce_all(ris):
     ris("reproduce", "all", "--trials", 2, "--sizes", "10,30", "--workers", 1).succeeded()
     expected = {
@@ -103,6 +104,7 @@ def test_results_do_not_depend_on_the_workers_and_other_settings_are_refused(ris
     ris(*command, "--seed", 1, "--out", 1).refused("seed was 0 and is now 1")
 
 
+@pytest.mark.slow
 def test_a_rerun_after_sigkill_repeats_no_finished_trial(ris):
     command = "reproduce singlepath --trials 40 --sizes 5000 --workers 1 --out out".split()  # noqa: SIM905
     process = subprocess.Popen([*RIS, *command])
@@ -116,6 +118,7 @@ def test_a_rerun_after_sigkill_repeats_no_finished_trial(ris):
     assert read_table(Path("out/trials.csv"))["trial"].n_unique() == 40
 
 
+@pytest.mark.slow
 def test_a_sweep_trial_is_the_same_as_a_training_run(ris):
     overrides = "--env singlepath --trainer.max_steps 50 --model.hidden_units 8 --data.episodes 60"
     overrides += " --model.history 1"

@@ -237,6 +237,7 @@ def test_a_users_trainer_ignores_the_saved_settings_and_keeps_its_plugin(marker)
     assert not marker.imported
 
 
+@pytest.mark.slow
 def test_the_commands_ignore_the_saved_settings(ris, marker):
     name_a_body()
     ris("sweep", "--env", "lds", *RESUME).refused("carries on by itself")
@@ -294,6 +295,7 @@ def test_a_checkpoint_is_no_policy_under_any_name(marker, suffix):
     assert not marker.imported
 
 
+@pytest.mark.slow
 def test_a_clone_that_names_its_body_needs_trust_everywhere(ris, marker):
     own = "--model.body", "marker.Body", "--q-fit", "none", "--trainer.max_steps", 1
     ris("train", *SMALL_RUN, *own, "--workers", 1, "--out", "own").succeeded()

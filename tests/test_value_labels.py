@@ -31,6 +31,7 @@ def test_a_labelled_action_matches_a_target_of_codes(write, labelled):
     assert "The codes of 'action' are '0 (placebo)', '1 (drug)'." in notes(log)
 
 
+@pytest.mark.slow
 @labelling
 def test_a_labelled_action_and_a_segment_go_by_their_labels(write):
     write(LOG, "log", variable_value_labels=dict.fromkeys(("action", "rule"), ARMS))

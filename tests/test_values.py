@@ -9,6 +9,7 @@ from small_worlds import bandit
 from support import assert_same_numbers
 
 
+@pytest.mark.slow
 def test_each_target_has_its_own_terms_in_a_comparison():
     table, _ = bandit()
     age = table["age"]

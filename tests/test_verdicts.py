@@ -65,6 +65,7 @@ def test_a_lift_is_resampled_in_pairs_with_the_logged_value(monkeypatch):
     assert len(estimate.draws) == len(logged_value.draws) == 20
 
 
+@pytest.mark.slow
 def test_the_logger_has_no_lift_though_its_slightest_term_cannot_be_found():
     for seed in range(5):
         rng = np.random.default_rng(seed)

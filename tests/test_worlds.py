@@ -39,6 +39,7 @@ def test_exact_values_agree_with_simulation_on_policy_and_off(kind):
         assert returns.mean() == pytest.approx(world.value(policy), abs=4 * error)
 
 
+@pytest.mark.slow
 def test_a_quick_part_of_the_study():
     results = [trial(seed) for seed in range(1000, 1016)]
     ok = [each for each in results if each["verdict"] == "ok"]

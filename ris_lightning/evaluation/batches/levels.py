@@ -19,7 +19,8 @@ from ris_lightning.models.variables import Variables
 from ris_lightning.tallies import Tally
 
 MOST_CODES = 20
-SURE_BIAS = 3.0  # in its own standard errors
+# In standard errors. Fewer than BEYOND_CHANCE, since the bias itself inflates that error.
+SURE_BIAS = 3.0
 
 
 def levelled_variables(variables: Variables) -> list[Variable]:

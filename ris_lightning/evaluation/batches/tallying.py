@@ -10,7 +10,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.copying import Copies, find_copies
 from ris_lightning.checks.overlap import reachable_steps, step_ratios
 from ris_lightning.episodes import Episodes, is_sequential, with_columns
-from ris_lightning.estimators.contributions import contributions
+from ris_lightning.estimators.contributions import contributions, residuals_of
 from ris_lightning.estimators.importance import Outcomes, sums_of
 from ris_lightning.estimators.sums import Sums
 from ris_lightning.estimators.weights import episode_log_weights
@@ -248,10 +248,8 @@ class _Pass:
     def _levels(self, log_prob: Array) -> LevelSums:
         valued = self.outcomes.episodes
         valued = self._with_baseline() if valued.q is None else valued
-        assert valued.q is not None and valued.v is not None
         gamma = self.recipe.settings.gamma
-        following = np.roll(valued.v * (valued.times > 0), -1)
-        residuals = (valued.rewards - valued.q + gamma * following) * gamma**valued.times
+        residuals = residuals_of(valued, gamma) * gamma**valued.times
         log_ratios = self._of_policies(log_prob)
         weighted = step_ratios(self._with_losses(log_ratios)) * residuals
         return LevelSums.of(self.recipe.levelled, self.view, step_ratios(log_ratios), weighted)

@@ -13,6 +13,8 @@ from ris_lightning import compare, evaluate, read_log
 from ris_lightning.arrays import draw_categories
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.logs.batches.base import Sizes
+from ris_lightning.logs.layout import Layout
+from ris_lightning.logs.unread import UnreadLog
 from studies.batched import in_batches
 
 
@@ -256,5 +258,51 @@ def test_segments_keep_to_logged_probabilities_that_only_the_whole_log_shows_to_
     report = in_batches(log, Sizes(2000, 4000, 4000)) if batched else evaluate(log)
     assert {segment.verdict for segment in report.segments.values()} == {"ok"}
     # A segment that took the weights of its own fit would be too high.
+    mean = np.mean([segment.value for segment in report.segments.values()])
+    assert mean == pytest.approx(report.recommended.value, abs=0.02)
+
+
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical])
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [
+        (["1", "2", "NA"], ["1", "2", "(blank)"]),
+        (["1", "null", " n/a", None], ["1", "(blank)", "(blank)", "(blank)"]),
+        (["0,5", "1,5", "NA"], ["0,5", "1,5", "(blank)"]),
+        (["EU", "NA", None], ["EU", "NA", "(blank)"]),
+    ],
+)
+def test_a_word_for_a_missing_number_is_a_blank_segment(cells, labels, kind):
+    table = shop(rows=120).with_columns(site=pl.Series(cells * (120 // len(cells)), dtype=kind))
+    segments = read_log(table, by="site").origin.segments
+    assert [segments.labels[code] for code in segments.codes[: len(cells)]] == labels
+
+
+@pytest.mark.parametrize(("values", "sizes"), [(3, [1010] * 2), (101, [750] * 4)])
+def test_missing_numbers_make_the_same_segment_in_batches(values, sizes):
+    codes = np.arange(3030) % values
+    table = shop(rows=len(codes)).with_columns(site=np.where(codes, codes.astype(str), "NA"))
+    table.write_csv("log.csv")
+    log = UnreadLog("log.csv", Layout(by="site"))
+    whole = evaluate(read_log("log.csv", by="site"), target_always=1, resamples=0)
+    batched = in_batches(log, Sizes(1000, 500, 1000), lambda states: np.ones(len(states), int))
+    for report in (whole, batched):
+        assert report.segments["(blank)"].episodes == 3030 // values
+        assert len(report.segments) == len(sizes) + 1
+    assert [own.episodes for name, own in whole.segments.items() if name != "(blank)"] == sizes
+
+
+def test_segments_avoid_a_fit_that_only_the_whole_log_shows_to_miss_a_column():
+    rng = np.random.default_rng(0)
+    cause = rng.normal(size=8000)
+    chance = 1 / (1 + np.exp(-0.1 * cause))
+    action = 1 * (rng.random(8000) < chance)
+    # With so many features, the fit's likelihood cannot show that it is the worse.
+    table = {f"obs_{place}": rng.normal(size=8000) for place in range(40)}
+    table |= {"cause": cause, "action": action, "reward": rng.normal(action + 3 * cause)}
+    table |= {"behavior_prob": np.where(action, chance, 1 - chance)}
+    log = read_log(table | {"group": np.arange(8000) // 1000}, one_step=True, by="group")
+    report = evaluate(log, target_always=1, fit="linear", q_fit="none")
+    assert report.verdicts == {"ris": "caution", "ois": "ok"}
     mean = np.mean([segment.value for segment in report.segments.values()])
     assert mean == pytest.approx(report.recommended.value, abs=0.02)

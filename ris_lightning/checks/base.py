@@ -54,6 +54,15 @@ class Findings(dict[str, list[Finding]]):
         found = {n: [f for f in own if f.status is Status.FAILED] for n, own in self.items()}
         return Findings({name: own for name, own in found.items() if own})
 
+    def inheriting(self, faults: "Findings") -> "Findings":
+        """With these faults in the place of its own findings, unless those are graver."""
+        findings = Findings(self)
+        for name in faults:
+            inherited = faults.among([name]).verdict
+            if worst([inherited, self.among([name]).verdict]) == inherited:
+                findings[name] = faults[name]
+        return findings
+
     def warnings(self) -> list[str]:
         """Gravest first."""
         failures = [finding for findings in self.failures().values() for finding in findings]

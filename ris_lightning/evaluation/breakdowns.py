@@ -17,15 +17,13 @@ from ris_lightning.errors import InputError
 from ris_lightning.estimators.uncertain import Sampling
 from ris_lightning.evaluation.answer import Answer, shown
 from ris_lightning.evaluation.decision import UNCLEAR, decide, is_away_from_zero
-from ris_lightning.evaluation.results import Results
+from ris_lightning.evaluation.results import Inheritance
 from ris_lightning.evaluation.stages import Assessment, assess
 from ris_lightning.models.behavior.selection.hints import LOGGED_TERM
 from ris_lightning.progress import hushed, working
 from ris_lightning.reporting.report import Estimate, Metric, Report, Segment
 from ris_lightning.thresholds import SMALL_SHARE
 
-# A part of the log may be too small to show these faults, but it has them if the whole does.
-OF_THE_WHOLE_LOG = ("policies", "reading", "leakage", "unused_columns", "values", "clusters")
 NOTHING = Estimate(math.nan)
 UNKNOWN_DENOMINATOR = "Its denominator cannot be told from 0, so the ratio could be anything."
 
@@ -40,12 +38,10 @@ def with_breakdowns(report: Report, whole: Assessment) -> Report:
 
 def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
     log = whole.weighted.evidence.log
-    if whole.weighted.findings.among(["values"]).verdict != OK:
+    inheritance = _inheritance(whole)
+    if inheritance["ris"].among(["values"]).verdict != OK:
         log = replace(log, episodes=with_columns(log.episodes, q=None, v=None))
-    doubted = whole.results.doubted_weights
-    selection = whole.candidates[0].evidence.selection
-    if selection is not None and LOGGED_TERM in selection.terms:  # a segment's fit may lack it
-        doubted["ris"] = Findings.of({"logged_probabilities": BETTER_THAN_THE_FIT})
+    minimize = whole.context.settings.minimize
     segments = whole.context.segments
     for label, (chosen, context) in segments.items():
         rows = rows_of(log.episodes, chosen)
@@ -57,30 +53,30 @@ def _segments(whole: Assessment) -> Iterator[tuple[str, Segment]]:
         )
         size = context.units.weights.copies
         try:
-            answer = assess(own, context, {}, doubted).results.answer
+            answer = assess(own, context, {}, inheritance).results.answer
         except InputError as error:
             yield label, _segment(size, NOTHING, NOTHING, UNCLEAR, UNRELIABLE, [str(error)])
         else:
-            yield label, segment_of(answer, size, whole.results, len(segments))
+            yield label, segment_of(answer, size, minimize, len(segments))
 
 
-def segment_of(answer: Answer, size: int, whole: Results, count: int) -> Segment:
+def _inheritance(whole: Assessment) -> Inheritance:
+    """A fit that needed the logged probabilities as a term has no fault, but a segment's fit may
+    not see that it needs them."""
+    inheritance = whole.results.inheritance
+    selection = whole.candidates[0].evidence.selection
+    if selection is not None and LOGGED_TERM in selection.terms:
+        inheritance["ris"]["logged_probabilities"] = [BETTER_THAN_THE_FIT]
+    return inheritance
+
+
+def segment_of(answer: Answer, size: int, minimize: bool, count: int) -> Segment:
     """One of `count`, with `size` episodes."""
-    findings = _with_inherited(answer.findings, whole.best.findings)
+    findings = answer.findings
     verdict = findings.verdict
     # Each gets its share of the 5%, so that a false decision in any of them is as rare as that.
-    decision = decide(answer.lift(1 - SMALL_SHARE / count), verdict, whole.settings.minimize)
+    decision = decide(answer.lift(1 - SMALL_SHARE / count), verdict, minimize)
     return _segment(size, answer.recommended, answer.lift(), decision, verdict, _reasons(findings))
-
-
-def _with_inherited(own: Findings, whole: Findings) -> Findings:
-    """The whole log's faults take the place of a segment's own, unless those are graver."""
-    findings = Findings(own)
-    for name, faults in whole.among(OF_THE_WHOLE_LOG).failures().items():
-        verdict = worst(fault.verdict for fault in faults)
-        if worst([verdict, own.among([name]).verdict]) == verdict:
-            findings[name] = faults
-    return findings
 
 
 def _segment(

@@ -18,6 +18,18 @@ from ris_lightning.models.values.base import Modelled
 from ris_lightning.reporting.report import Estimate, Recommendation
 from ris_lightning.thresholds import MIN_SAMPLE
 
+# A segment may be too small to show these faults, but it has them if the whole log does.
+OF_THE_WHOLE_LOG = (
+    "policies",
+    "reading",
+    "leakage",
+    "logged_probabilities",
+    "unused_columns",
+    "values",
+    "clusters",
+)
+Inheritance = dict[str, Findings]  # those faults, by weights. A model has the faults of `ris`
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Results:
@@ -46,10 +58,9 @@ class Results:
         return self.weighted.findings.verdict != UNRELIABLE
 
     @property
-    def doubted_weights(self) -> dict[str, Findings]:
-        """What a segment may be too small to show of each set of weights."""
+    def inheritance(self) -> Inheritance:
         return {
-            name: each.findings.among(["logged_probabilities"]).failures()
+            name: each.findings.among(OF_THE_WHOLE_LOG).failures()
             for name, each in self.by_weights.items()
         }
 

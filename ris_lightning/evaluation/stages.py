@@ -1,5 +1,6 @@
 """The stages that follow scoring: fit -> model the values -> estimate -> check -> choose."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -19,7 +20,7 @@ from ris_lightning.evaluation.context import LogContext
 from ris_lightning.evaluation.decision import target_may_be_the_logger
 from ris_lightning.evaluation.estimation import Estimates, estimates_under, with_draws
 from ris_lightning.evaluation.modelling import model_of
-from ris_lightning.evaluation.results import Results
+from ris_lightning.evaluation.results import Inheritance, Results
 from ris_lightning.evaluation.value_checking import check_values, usable_estimates
 from ris_lightning.evaluation.values import FittedQ, with_values
 from ris_lightning.evaluation.weighting import (
@@ -59,10 +60,11 @@ def assess(
     log: ScoredLog,
     context: LogContext,
     network_fits: Mapping[str, Array],
-    doubted_weights: Mapping[str, Findings] | None = None,
+    inheritance: Inheritance | None = None,
 ) -> Assessment:
-    """`network_fits` adds candidates for the weights: log-probabilities by name. A segment gets
-    its `doubted_weights` from the whole log."""
+    """`network_fits` adds candidates for the weights: log-probabilities by name. A segment has
+    an `inheritance` from the whole log."""
+    inherited = defaultdict(Findings, inheritance or {})
     log = vet_target_column(log, context.units)
     settings = context.settings
     names_fit = isinstance(settings.fit, str)
@@ -89,15 +91,15 @@ def assess(
             findings = Findings({**run_checks(WEIGHT_CHECKS, evidence), "values": [values]})
             if weighting.trained and candidates:
                 findings = _with_the_logs_gaps(findings, candidates[0].findings)
-            findings.update((doubted_weights or {}).get(weighting.name, {}))
-            candidates.append(Candidate(evidence, findings))
+            candidates.append(Candidate(evidence, findings.inheriting(inherited[weighting.name])))
 
     weighted = best_candidate(candidates)
     modelled = None
     if (model := model_of(weighted)) is not None:
         estimate = model.estimates[model.best]
         evidence = Evidence(context, log, outcomes, ris, ris, model.best, estimate, model)
-        modelled = Candidate(evidence, run_checks(MODEL_CHECKS[model.kind], evidence)).judged
+        findings = run_checks(MODEL_CHECKS[model.kind], evidence)
+        modelled = Candidate(evidence, findings.inheriting(inherited["ris"])).judged
     direct = None
     if outcomes.first_values is not None and q_fit not in BASELINES:
         direct = float(context.units.weights.mean(outcomes.first_values))

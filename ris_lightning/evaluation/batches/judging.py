@@ -1,7 +1,8 @@
 """The checks of a log in batches. Those that need more than sums are taken from its sample."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 
 from ris_lightning.checks import models
@@ -20,7 +21,7 @@ from ris_lightning.evaluation.batches.confounders import ACTION, LOSS
 from ris_lightning.evaluation.batches.overlap import PooledOverlap
 from ris_lightning.evaluation.batches.pooling import Pooled
 from ris_lightning.evaluation.choice import MODEL, Judged, best_among, best_weights
-from ris_lightning.evaluation.results import Results
+from ris_lightning.evaluation.results import Inheritance, Results
 from ris_lightning.models.behavior.selection.hints import Gain
 from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.models.values.base import Modelled
@@ -33,14 +34,11 @@ class Judge:
     """For one question, it does what `assess` does once it has the estimates."""
 
     def __init__(
-        self,
-        pooled: Pooled,
-        known_doubts: Doubts,
-        doubted_weights: Mapping[str, Findings] | None = None,
+        self, pooled: Pooled, known_doubts: Doubts, inheritance: Inheritance | None = None
     ) -> None:
-        """`known_doubts` are those of reading the sample. A segment gets its `doubted_weights`
-        from the whole log."""
-        self.doubted_weights = doubted_weights or {}
+        """`known_doubts` are those of reading the sample. A segment has an `inheritance` from the
+        whole log."""
+        self.inherited = defaultdict(Findings, inheritance or {})
         self.pooled = pooled
         self.known_doubts = known_doubts
         self.sample_checks: set[str] = set()
@@ -136,8 +134,8 @@ class Judge:
             found["fit"] += self._levels(estimator, estimate)
             found["sample"] = [self._sample(estimator, estimate)]
         found["unused_columns"] = self._unused_columns(of_sample, name == "ris")
-        found |= self.doubted_weights.get(name, {})
-        return Judged(name, estimator, estimate, self._merged(of_sample, found))
+        findings = self._merged(of_sample, found).inheriting(self.inherited[name])
+        return Judged(name, estimator, estimate, findings)
 
     def _of_the_model(self, model: Modelled) -> Judged:
         pooled = self.pooled
@@ -150,7 +148,8 @@ class Judge:
         }
         of_sample = pooled.pilot.findings[MODEL]
         found["unused_columns"] = self._unused_columns(of_sample, is_fitted=True)
-        return Judged(MODEL, model.best, estimate, self._merged(of_sample, found))
+        findings = self._merged(of_sample, found).inheriting(self.inherited["ris"])
+        return Judged(MODEL, model.best, estimate, findings)
 
     def _unused_columns(self, of_sample: Findings, is_fitted: bool) -> list[Finding]:
         """The sample's test has other forms, so what it found stands too."""

@@ -33,7 +33,7 @@ def entry_of(pooled: Mapping[Question, Pooled], failed: Mapping[str, str], origi
     by_metric: dict[str, Answer | str] = dict(failed)
     for question, own in pooled.items():
         if question.segment is not None:
-            judge = Judge(own, doubts, whole.results.doubted_weights)
+            judge = Judge(own, doubts, whole.results.inheritance)
             by_segment[question.segment] = judge.results
         elif question.metric is not None:
             by_metric[question.metric] = Judge(own, doubts).results.answer
@@ -49,8 +49,9 @@ def _segments(parts: Mapping[str, Results], whole: Results, origin: Origin) -> d
     """In the sample's order, and then any that it lacks."""
     known = () if origin.segments is None else origin.segments.labels
     labels = [label for label in dict.fromkeys([*known, *parts]) if label in parts]
+    minimize = whole.settings.minimize
     return {
-        label: segment_of(parts[label].answer, parts[label].episodes, whole, len(parts))
+        label: segment_of(parts[label].answer, parts[label].episodes, minimize, len(parts))
         for label in labels
     }
 

@@ -3,69 +3,69 @@
 import argparse
 import sys
 import tempfile
+import traceback
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from benchmarks import (
-    commands,
     comparing,
     estimators,
+    evaluate_command,
     features,
     large_logs,
     lightning_fit,
     many_actions,
     rollouts,
+    train_command,
 )
 from benchmarks.measure import Row
 from ris_lightning.progress import hushed, notice
 from ris_lightning.reporting.terminal import table_text
 
-GROUPS = (
-    "rollouts",
-    "estimators",
-    "lightning",
-    "scaling",
-    "features",
-    "actions",
-    "compare",
-    "startup",
-    "main",
-    "robots",
-    "large",
-)
+
+def groups(scope_python: str) -> dict[str, Callable[[Path], Iterator[Row]]]:
+    """Each takes a folder for its files."""
+    return {
+        "rollouts": lambda scratch: rollouts.rows(),
+        "estimators": partial(estimators.rows, scope_python),
+        "lightning": lightning_fit.rows,
+        "scaling": evaluate_command.scaling_rows,
+        "features": features.rows,
+        "actions": many_actions.rows,
+        "compare": comparing.rows,
+        "startup": evaluate_command.startup_rows,
+        "main": train_command.main_job_rows,
+        "robots": train_command.robot_rows,
+        "large": large_logs.rows,
+    }
 
 
-def main(arguments: list[str]) -> None:
+def main(arguments: list[str]) -> int:
+    names = list(groups(""))
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--scope-python", help="the Python of an environment with scope-rl==0.2.1")
     options = parser.parse_args(arguments)
     rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        scratch = Path(folder)
-        measurements: dict[str, Callable[[], Iterator[Row]]] = {
-            "rollouts": rollouts.rows,
-            "estimators": partial(estimators.rows, options.scope_python, scratch),
-            "lightning": partial(lightning_fit.rows, scratch),
-            "scaling": partial(commands.scaling_rows, scratch),
-            "features": partial(features.rows, scratch),
-            "actions": partial(many_actions.rows, scratch),
-            "compare": partial(comparing.rows, scratch),
-            "startup": partial(commands.startup_rows, scratch),
-            "large": partial(large_logs.rows, scratch),
-            "main": partial(commands.main_job_rows, scratch),
-            "robots": partial(commands.robot_rows, scratch),
-        }
-        for group in options.only:
-            if group == "estimators" and not options.scope_python:
-                notice("Skipping the comparison with SCOPE-RL: it needs --scope-python.")
-                continue
-            notice(f"Measuring {group} ...")
-            with hushed():
-                rows += [row.cells() for row in measurements[group]()]
+    failed = []
+    for name in options.only:
+        if name == "estimators" and not options.scope_python:
+            notice("Skipping the comparison with SCOPE-RL: it needs --scope-python.")
+            continue
+        notice(f"Measuring {name} ...")
+        try:
+            with tempfile.TemporaryDirectory() as scratch, hushed():
+                for row in groups(options.scope_python)[name](Path(scratch)):
+                    rows.append(row.cells())
+        except Exception:  # the other rows took many minutes, and still stand
+            traceback.print_exc()
+            failed.append(name)
     print(table_text(["work", "ours", "baseline", "ratio", "target", ""], rows))
+    if failed:
+        print(f"\nThese failed, so some of their rows are missing: {', '.join(failed)}.")
+    return int(bool(failed))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    sys.exit(main(sys.argv[1:]))

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.commands import peak_memory
+from benchmarks.processes import peak_memory
 from large_logs import offers, visits, write_days
 from ris_lightning import evaluate, fit_behavior, memory, read_log
 from ris_lightning.checks.clusters import groupings_of

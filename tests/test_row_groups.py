@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from benchmarks.commands import peak_memory
+from benchmarks.processes import peak_memory
 from large_logs import batched, offers
 from ris_lightning import evaluate, read_log
 from ris_lightning.logs.batches import groups

@@ -1,1 +1,1 @@
-"""The parts of benchmark.py and study.py."""
+"""The parts of benchmark.py."""

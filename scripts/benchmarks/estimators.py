@@ -2,13 +2,13 @@
 
 import json
 import math
-import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.measure import Row, check, fastest
+from benchmarks.processes import run
 from ris_lightning import Episodes
 from ris_lightning.arrays import Array, draw_categories
 from ris_lightning.estimators.importance import Outcomes, estimate
@@ -27,17 +27,19 @@ def rows(scope_python: str, scratch: Path) -> Iterator[Row]:
     values = rng.random((steps, 4))
     rewards = rng.random(steps)
     taken = np.arange(steps), actions
+    logged = behavior[taken]
     np.savez(
-        scratch / "inputs.npz", action=actions, reward=rewards, pscore=behavior[taken],
+        scratch / "inputs.npz", action=actions, reward=rewards, pscore=logged,
         evaluation_policy_action_dist=target, state_action_value_prediction=values,
     )  # fmt: skip
     command = scope_python, Path(__file__).with_name("scope_rl_peer.py"), scratch / "inputs.npz"
-    peer = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-    ratios = target[taken] / behavior[taken]
-    q = values[taken]
-    v = (target * values).sum(axis=1)
+    peer = json.loads(run(*command).stdout)
 
     def prepared() -> tuple[Outcomes, Array]:
+        """From the same arrays that SCOPE-RL starts with, since its time includes this."""
+        ratios = target[taken] / logged
+        q = values[taken]
+        v = np.einsum("ij,ij->i", target, values)
         offsets = np.arange(EPISODES + 1) * LENGTH
         episodes = Episodes(offsets=offsets, actions=actions, rewards=rewards, q=q, v=v)
         return Outcomes(episodes, 0.99), np.log(ratios)

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from benchmarks.commands import RIS, peak_memory
 from benchmarks.measure import Row, check, fastest
+from benchmarks.processes import RIS, peak_memory
 from ris_lightning import evaluate
 from ris_lightning.arrays import Array, draw_categories
 
@@ -62,11 +62,5 @@ def rows(scratch: Path) -> Iterator[Row]:
         yield Row(f"evaluate, {name}, against a bare fit", ours, bare, "s", 6, False)
         log.write_parquet(path := scratch / "features.parquet")
         memory = peak_memory(*RIS, "evaluate", path)[0]
-        yield Row(
-            "  its peak memory against its columns",
-            memory,
-            log.estimated_size("mb"),
-            "MB",
-            5,
-            False,
-        )
+        columns = log.estimated_size("mb")
+        yield Row("  its peak memory against its columns", memory, columns, "MB", 5, False)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import polars as pl
 
-from benchmarks.commands import MILLION, RIS, peak_memory
 from benchmarks.daily_files import STEPS, write_daily_files
+from benchmarks.evaluate_command import MILLION
 from benchmarks.measure import Row, check, timed
+from benchmarks.processes import RIS, peak_memory
 
 BUDGET = 2e9
 MOST_SECONDS = 600

@@ -11,8 +11,8 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
-from benchmarks.commands import RIS, peak_memory
 from benchmarks.measure import Row, check, fastest, timed
+from benchmarks.processes import RIS, peak_memory
 from ris_lightning import Report, evaluate, read_log
 from ris_lightning.arrays import draw_categories, pieces
 

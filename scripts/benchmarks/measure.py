@@ -42,4 +42,4 @@ def fastest(*works: Callable[[], Any], repeats: int = 3) -> list[tuple[float, An
 
 def check(agreed: object, what: str) -> None:
     if not agreed:
-        raise SystemExit(f"The answers disagree: {what}.")
+        raise RuntimeError(f"The answers disagree: {what}.")

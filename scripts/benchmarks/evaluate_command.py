@@ -1,39 +1,19 @@
-"""Whole commands: how `ris evaluate` scales, how fast it starts, and the main job."""
+"""How `ris evaluate` scales, and how fast it starts."""
 
 import json
-import os
-import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from benchmarks.measure import Row, check, fastest, timed
+from benchmarks.processes import RIS, peak_memory, run
 from ris_lightning.arrays import Array
 
-RIS = [sys.executable, "-m", "ris_lightning"]
-# A child inherits its parent's peak memory, so a small process starts the one that is measured.
-PEAK_MEMORY = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
-)
 MILLION = 1_000_000
-
-
-def run(*command: Any, **options: Any) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, check=True, capture_output=True, text=True, **options)
-
-
-def peak_memory(*command: Any, **options: Any) -> tuple[float, str]:
-    """In MB, with what the command printed."""
-    done = run(sys.executable, "-c", PEAK_MEMORY, *command, **options)
-    return int(done.stderr.split()[-1]) / (
-        2**20 if sys.platform == "darwin" else 2**10
-    ), done.stdout
 
 
 def log_of(lengths: Array) -> pl.DataFrame:
@@ -102,23 +82,3 @@ def startup_rows(scratch: Path) -> Iterator[Row]:
     yield Row("evaluate, small CSV, against import torch", small, torch, "s", 1, True)
     yield Row("evaluate, small CSV with features, against 2 s", featured, 2, "s", 1, False)
     yield Row("  the same where trees are needed", boosted, 2, "s", 1, False)
-
-
-def main_job_rows(scratch: Path) -> Iterator[Row]:
-    empty_cache = {**os.environ, "RIS_CACHE_DIR": str(scratch / "cache")}
-    seconds, _ = timed(partial(run, *RIS, "train", "--env", "hopper", cwd=scratch, env=empty_cache))
-    yield Row("the main job, empty cache, against a minute", seconds, 60, "s", 1, False)
-
-
-def robot_rows(scratch: Path) -> Iterator[Row]:
-    """The paper's own pairs, whose answers need learnt dynamics."""
-    costs = {}
-    for env in ("hopper", "hopper_paper", "halfcheetah_paper"):
-        empty_cache = {**os.environ, "RIS_CACHE_DIR": str(scratch / f"cache-{env}")}
-        job = partial(peak_memory, *RIS, "train", "--env", env, cwd=scratch, env=empty_cache)
-        seconds, (memory, _) = timed(job)
-        costs[env] = seconds, memory
-    main_seconds, main_memory = costs.pop("hopper")
-    for env, (seconds, memory) in costs.items():
-        yield Row(f"train on {env}, against the main job", seconds, main_seconds, "s", None, False)
-        yield Row("  its peak memory", memory, main_memory, "MB", None, False)

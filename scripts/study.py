@@ -23,7 +23,6 @@ STUDIES = {
     "horizons": "long horizons in control tasks and small MDPs",
     "battery": "a search for silent faults, by invariances or by features in pairs",
 }
-ON_A_PRESET = ("accuracy", "coverage", "sparse")  # these share a file, which reads the name
 
 
 def usage() -> str:
@@ -37,11 +36,8 @@ def main(arguments: list[str]) -> int:
         wants_help = "--help" in arguments or "-h" in arguments
         print(usage(), file=sys.stdout if wants_help else sys.stderr)
         return 0 if wants_help else 2
-    if name in ON_A_PRESET:
-        name = "presets"
-    else:
-        place = arguments.index(name)
-        arguments = arguments[:place] + arguments[place + 1 :]
+    place = arguments.index(name)
+    arguments = arguments[:place] + arguments[place + 1 :]
     try:
         return importlib.import_module(f"studies.commands.{name}").main(arguments)
     except (InputError, OSError) as error:

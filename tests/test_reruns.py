@@ -2,11 +2,14 @@
 
 import importlib
 import shlex
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+import benchmark
 import study
+from benchmarks.measure import Row, check
 from studies.commands import all as reruns
 from studies.published import RUNS, Run
 from support import ROOT
@@ -60,6 +63,7 @@ def test_a_failure_saves_no_table_and_the_rest_goes_on(script, capsys):
     assert study.main(["all", "--data", "."]) == 1
     assert capsys.readouterr().out.split()[-4:] == ["pair", "failed", "public", "current"]
     assert not Path("docs/results/studies/pair.txt").exists()
+    assert "second" in next(Path("runs/all").glob("*/pair.failed.txt")).read_text()
     Path("broken").unlink()
     assert study.main(["all", "--data", "."]) == 0
     assert calls() == ["first", "second", "public", "second"]
@@ -76,6 +80,24 @@ def test_an_edit_during_a_study_saves_no_table(script):
     with pytest.raises(SystemExit, match="code changed"):
         study.main(["all"])
     assert not Path("docs").exists()
+
+
+def test_a_failed_benchmark_keeps_the_other_rows(monkeypatch, capsys):
+    def rows(agreed, scratch):
+        yield Row(f"before {agreed}", 1, 2, "s", None, False)
+        check(agreed, "two answers")
+
+    groups = {str(agreed): partial(rows, agreed) for agreed in (False, True)}
+    monkeypatch.setattr(benchmark, "groups", lambda scope_python: groups)
+    assert benchmark.main([]) == 1
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("before False", "before True", "missing: False."))
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: run.name)
+def test_no_published_study_resumes_the_trials_of_other_code(run):
+    keeps_trials = run.folder == "studies" and run.name != "nhefs"
+    assert run.commands[-1].endswith("--out WORK") == keeps_trials
 
 
 class Parsed(Exception):

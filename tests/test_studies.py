@@ -5,13 +5,17 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import study
 from ris_lightning import evaluate
 from ris_lightning.envs.tasks import make_task
-from studies.commands.presets import accuracy_trial
+from ris_lightning.experiments.runner import Plan
+from studies.commands import accuracy, decisions
 from studies.reports import interval_row
+from studies.rivals import tabular
+from studies.trials import print_tables, run_jobs
 from support import ROOT
 
 
@@ -19,7 +23,7 @@ from support import ROOT
 def test_the_accuracy_study_scores_what_a_user_would_get():
     task = make_task("lds")
     expected = evaluate(replace(task.collect(40, 7), behavior_logp=None), task.target, seed=7)
-    hidden = accuracy_trial(task, 40, 7)["hidden"]
+    hidden = accuracy.trial(task, 40, 7)["hidden"]
     assert hidden["recommended"] == vars(expected.recommended)
     assert (hidden["verdict"], list(hidden["diagnostics"])) == (expected.verdict, ["ris"])
 
@@ -27,10 +31,28 @@ def test_the_accuracy_study_scores_what_a_user_would_get():
 def test_a_study_counts_the_misses_that_were_called_ok():
     def report(low, verdict):
         best = {"weights": "ris", "estimator": "wis", "value": low + 1, "low": low, "high": low + 2}
-        return {"recommended": best, "verdict": verdict, "warnings": []}
+        return {"recommended": best, "verdict": verdict, "decision": "unclear"}
 
     reports = [report(0, "ok"), report(5, "ok"), report(5, "caution"), report(float("nan"), "ok")]
     assert interval_row("case", reports, truth=1)[5:8] == ["25.0%", "3/1/0", "2"]
+
+
+def test_a_failed_job_is_named_beside_the_rest_and_tried_again(tmp_path, capsys):
+    def run(*jobs):
+        results = run_jobs(jobs, Plan(tmp_path / "out", trials=1, workers=1), {}, "jobs")
+        code = print_tables(results, lambda found: str([each["n"] for each in found]))
+        return code, capsys.readouterr().out
+
+    code, printed = run(lambda: {"n": 1}, lambda: 1 / 0, lambda: {"n": 3})
+    assert code == 1 and "[1, 3]" in printed and "trial 1: ZeroDivisionError" in printed
+    assert run(lambda: 1 / 0, lambda: {"n": 2}, lambda: 1 / 0) == (0, "[1, 2, 3]\n")
+
+
+def test_a_refused_target_fails_its_trial():
+    domain = tabular()
+    domain.targets["misfit"] = np.ones((3, 7)) / 7
+    with pytest.raises(RuntimeError, match="misfit"):
+        decisions.trial({"tabular": domain}, 0)
 
 
 @pytest.mark.parametrize("name", study.STUDIES)

@@ -1,11 +1,12 @@
 """The systems on which learnt dynamics are measured."""
 
+import re
 from collections import Counter
 
 import numpy as np
 import pytest
 
-from studies.commands.systems import summary_row
+from studies.commands.systems import narrowing_text, sources_text, summary_row
 from studies.systems.drawn import NOISE_SHAPES, NOISE_SIZES, draw_system
 from studies.systems.named import named_cases
 
@@ -54,3 +55,27 @@ def test_the_summary_counts_misses_and_wrong_signs(verdict, decision, counts):
     report = {"verdict": verdict, "decision": decision, "recommended": best}
     row = summary_row("fund", [{"report": report, "truth": 88, "lift": -18, "seconds": 1}])
     assert row[1:6] == counts.split()
+
+
+def test_the_study_counts_the_weights_and_fitted_q():
+    def trial(estimator, model):
+        estimates = {"model": {"dynamics": {"value": 11}}}
+        report = {"recommended": {"estimator": estimator}, "model": model, "estimates": estimates}
+        return {"report": report, "truth": 10}
+
+    text = sources_text([
+        trial("wdr", None),
+        trial("blend", {"fitted_q": 10.5, "fitted_q_stretch": 0}),
+        trial("dynamics", {"fitted_q": 7, "fitted_q_stretch": 2}),
+        trial("dynamics", {"fitted_q": 12, "fitted_q_stretch": 0}),
+        trial("dynamics", {}),
+    ])  # fmt: skip
+    assert re.findall(r"\d+", text) == ["2", "5", "3", "2", "1"]
+
+
+def test_the_study_says_how_much_a_larger_log_narrows_the_range():
+    def trial(width):
+        return {"report": {"recommended": {"low": 1, "high": 1 + width}}}
+
+    text = narrowing_text(900, [trial(4) | {"other": trial(width)} for width in (1, 2, 5)])
+    assert "narrower on 2 of 3" in text and "0.50" in text

@@ -9,9 +9,9 @@ FOLDER = Path("runs/studies")
 
 
 def study_parser(
-    name: str, description: str | None, trials: int, seed: int = 0, out: Path | None = FOLDER
+    name: str, description: str | None, trials: int, seed: int = 0, out: Path = FOLDER
 ) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(f"study.py {name}".strip(), description=description)
+    parser = argparse.ArgumentParser(f"study.py {name}", description=description)
     add = parser.add_argument
     add("--trials", type=int, default=trials, help=f"independent repeats (default: {trials})")
     add("--seed", type=int, default=seed, help=f"the random seed (default: {seed})")

@@ -1,6 +1,5 @@
 """Public benchmarks with known answers. Their files are not part of this repository."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from scipy.special import softmax
 
 from ris_lightning.arrays import Array, draw_categories
 
-INSTANCES = range(1, 11)
+INSTANCES = 10  # of each benchmark, numbered from 1
 
 
 class Study(NamedTuple):
@@ -20,22 +19,20 @@ class Study(NamedTuple):
     values: Array  # the true mean outcome if nobody is treated, and if everybody is
 
 
-def acic(folder: Path) -> Iterator[Study]:
+def acic(folder: Path, instance: int) -> Study:
     """ACIC 2016, as causallib keeps it in `datasets/data/acic_challenge_2016`."""
     features = pl.read_csv(folder / "x.csv", infer_schema_length=None)
-    for instance in INSTANCES:
-        table = pl.read_csv(folder / f"zymu_{instance}.csv")
-        treated = table["z"].to_numpy()
-        outcomes = np.where(treated == 1, table["y1"], table["y0"])
-        yield Study(features, treated, outcomes, table.select("mu0", "mu1").to_numpy().mean(axis=0))
+    table = pl.read_csv(folder / f"zymu_{instance}.csv")
+    treated = table["z"].to_numpy()
+    outcomes = np.where(treated == 1, table["y1"], table["y0"])
+    return Study(features, treated, outcomes, table.select("mu0", "mu1").to_numpy().mean(axis=0))
 
 
-def ihdp(folder: Path) -> Iterator[Study]:
+def ihdp(folder: Path, instance: int) -> Study:
     """IHDP, as CEVAE keeps it in `datasets/IHDP/csv`."""
-    for instance in INSTANCES:
-        table = np.loadtxt(folder / f"ihdp_npci_{instance}.csv", delimiter=",")
-        features = pl.from_numpy(table[:, 5:])
-        yield Study(features, table[:, 0].astype(np.int64), table[:, 1], table[:, 3:5].mean(axis=0))
+    table = np.loadtxt(folder / f"ihdp_npci_{instance}.csv", delimiter=",")
+    features = pl.from_numpy(table[:, 5:])
+    return Study(features, table[:, 0].astype(np.int64), table[:, 1], table[:, 3:5].mean(axis=0))
 
 
 class Bandit(NamedTuple):

@@ -23,8 +23,8 @@ def _benchmark(name: str, arguments: str) -> Run:
 
 RUNS = (
     _study("worlds", "worlds --seed 1"),
-    Run("peers", ("study.py peers --acic DATA/acic --ihdp DATA/ihdp",), ("doubleml",)),
-    Run("digits", ("study.py peers --digits 30",)),
+    _study("peers", "peers --acic DATA/acic --ihdp DATA/ihdp", "doubleml"),
+    _study("digits", "peers --digits 30"),
     Run("nhefs", ("study.py nhefs DATA/NHEFS.csv",)),
     _study("analysts", "analysts --trials 800 --seed 7"),
     _study("both-losses", "analysts --both-losses --trials 50 --seed 7"),
@@ -41,8 +41,8 @@ RUNS = (
     Run(
         "ranking",
         (
-            "train_policies.py --env hopper --updates 15,17,19,20,21,23,25,27,30 --episodes 1000 "
-            "--horizon 200 --out WORK/snapshots",
+            "train_policies.py --env hopper --updates 15,17,19,20,21,23,25,27,30 --episodes 0 "
+            "--out WORK/snapshots",
             "study.py decisions --snapshots WORK/snapshots/hopper --trials 5 --out WORK",
         ),
     ),
@@ -50,7 +50,7 @@ RUNS = (
     _study("halfcheetah", "accuracy halfcheetah --trials 50"),
     _study("lds", "accuracy lds --trials 30"),
     _study("systems", "systems drawn"),
-    _study("small-systems", "systems drawn --steps 5000 --trials 15"),
+    _study("small-systems", "systems drawn --steps 5000 --against-steps 20000 --trials 15"),
     _study("named-systems", "systems named --trials 2"),
     _study("agents", "agents DATA/rl-trained-agents --trust", "Box2D", "mujoco"),
     _study("hopper-paper", "accuracy hopper_paper --trials 10"),

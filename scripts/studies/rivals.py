@@ -13,11 +13,13 @@ from ris_lightning import Episodes
 from ris_lightning.arrays import Array
 from ris_lightning.envs.tasks import Task, make_task
 from ris_lightning.envs.truth import true_value
+from ris_lightning.errors import require
 from ris_lightning.policies.storage import read_policy
 from ris_lightning.policies.tabular import TabularPolicy
 from studies.long_horizons import random_mdp
 
 EQUAL = "the logged policy"
+TRUTH_EPISODES = 1_000  # of each snapshot
 
 
 class Domain(NamedTuple):
@@ -108,7 +110,13 @@ def no_effects() -> dict[str, Domain]:
     }
 
 
-def snapshots(folder: Path) -> Domain:
+def snapshots(folder: Path, workers: int | None = None) -> Domain:
     """The logs come from `hopper`'s behavior policy."""
     targets = {path.stem: read_policy(path) for path in sorted(folder.glob("*.safetensors"))}
-    return _simulated(make_task("hopper"), targets, 400)
+    require(len(targets) > 1, f"{folder} must hold two or more policies as .safetensors files.")
+    task = make_task("hopper")
+    truths = {
+        name: true_value(task.simulator, policy, task.horizon, 1.0, TRUTH_EPISODES, workers).value
+        for name, policy in targets.items()
+    }
+    return Domain(partial(_blind, task, 400), targets, truths, {})

@@ -1,21 +1,29 @@
 """Value published agents from one another's logs, and run them to find the truth."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from time import process_time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ris_lightning import compare, load_policy
+from ris_lightning.arrays import derive_seed
 from ris_lightning.envs.tasks import make_task
 from ris_lightning.envs.truth import true_value
-from ris_lightning.experiments.runner import run_trials
+from ris_lightning.experiments.runner import Result
 from ris_lightning.policies.base import Policy
-from ris_lightning.reporting.numbers import with_interval
+from ris_lightning.reporting.numbers import percent, with_interval
 from ris_lightning.reporting.terminal import table_text
 from studies.options import plan_of, study_parser
+from studies.reports import kept, model_figure
+from studies.trials import print_tables, run_jobs
 
 TRUTH_EPISODES = 300
+LOG_HEADER = "log", "logger", "episodes", "steps", "mean return", "seconds to compare"
+TARGET_HEADER = (
+    "log", "target", "recommended", "truth", "estimate", "held", "decision", "verdict",
+    "steps astray",
+)  # fmt: skip
 
 
 class Agent(NamedTuple):
@@ -63,7 +71,8 @@ def opened(folder: Path, trust: bool, env: str, agent: Agent) -> Policy:
     )
 
 
-def trial(folder: Path, trust: bool, contest: Contest, seed: int) -> dict[str, Any]:
+def trial(folder: Path, trust: bool, name: str, seed: int) -> Result:
+    contest = CONTESTS[name]
     policy_of = partial(opened, folder, trust, contest.trained_on)
     logger = policy_of(contest.logger)
     task = make_task(contest.env, logger, logger, contest.horizon)
@@ -74,20 +83,48 @@ def trial(folder: Path, trust: bool, contest: Contest, seed: int) -> dict[str, A
     began = process_time()
     found = compare(log, targets, task.behavior, seed=seed, horizon=contest.horizon)
     seconds = process_time() - began
-    rows = []
-    for name, report in found.targets.items():
-        truth = true_value(task.simulator, targets[name], contest.horizon, episodes=TRUTH_EPISODES)
-        held = report.recommended.low <= truth.value <= report.recommended.high
-        rows.append([
-            name,
-            f"{report.logged_return:.1f}",
-            f"{truth.value:.1f} ± {truth.standard_error:.1f}",
-            with_interval(vars(report.recommended)),
-            "yes" if held else "no",
-            report.decision,
-            report.verdict,
-        ])  # fmt: skip
-    return {"rows": rows, "steps": log.steps, "seconds": seconds, "failed": found.failed}
+    if found.failed:
+        raise RuntimeError(f"{name}: some targets were refused: {found.failed}")
+    truths = {
+        target: asdict(true_value(task.simulator, policy, contest.horizon, episodes=TRUTH_EPISODES))
+        for target, policy in targets.items()
+    }
+    reports = {target: kept(found.targets[target]) for target in targets}
+    return {"contest": name, "reports": reports, "truths": truths, "seconds": seconds}
+
+
+def log_row(result: Result) -> list[str]:
+    report = next(iter(result["reports"].values()))
+    return [
+        result["contest"],
+        str(CONTESTS[result["contest"]].logger),
+        *(f"{report[key]:,}" for key in ("episodes", "steps")),
+        f"{report['logged_return']:.1f}",
+        f"{result['seconds']:.0f}",
+    ]
+
+
+def target_row(result: Result, target: str) -> list[str]:
+    report = result["reports"][target]
+    truth = result["truths"][target]
+    best = report["recommended"]
+    return [
+        result["contest"],
+        target,
+        f"{best['weights']} {best['estimator']}",
+        f"{truth['value']:.1f} ± {truth['standard_error']:.1f}",
+        with_interval(best),
+        "yes" if best["low"] <= truth["value"] <= best["high"] else "no",
+        report["decision"],
+        report["verdict"],
+        percent(model_figure(report, "strayed_share")),
+    ]
+
+
+def text(results: list[Result]) -> str:
+    logs = table_text(LOG_HEADER, map(log_row, results), 2)
+    rows = [target_row(result, target) for result in results for target in result["reports"]]
+    return f"{logs}\n\n{table_text(TARGET_HEADER, rows, 3)}"
 
 
 def main(arguments: list[str]) -> int:
@@ -96,17 +133,11 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--trust", action="store_true", help="open the agents' pickled statistics")
     parser.add_argument("--only", nargs="+", choices=CONTESTS, default=list(CONTESTS))
     options = parser.parse_args(arguments)
-    rows = []
-    for name in options.only:
-        job = partial(trial, options.folder, options.trust, CONTESTS[name])
-        label = f"agents-{name}"
-        results = run_trials(job, plan_of(options, label), {"experiment": label}, label)
-        if results.failed:
-            return 1
-        for found in results.finished.values():
-            log = f"{name}, {found['steps']:,} steps of {CONTESTS[name].logger}"
-            rows += [[log, *row, f"{found['seconds']:.0f}"] for row in found["rows"]]
-            rows += [[log, target, f"failed: {why}"] for target, why in found["failed"].items()]
-    header = ["log", "target", "logged", "truth", "estimate", "held", "decision", "verdict"]
-    print(table_text([*header, "seconds for all"], rows, 2))
-    return 0
+    plan = plan_of(options, "agents")
+    jobs = [
+        partial(trial, options.folder, options.trust, name, derive_seed(plan.seed, number))
+        for number in range(plan.trials)
+        for name in options.only
+    ]
+    settings = {"experiment": "agents", "only": options.only}
+    return print_tables(run_jobs(jobs, plan, settings, "Valuing agents"), text)

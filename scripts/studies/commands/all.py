@@ -9,6 +9,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,25 +20,26 @@ from studies.published import RUNS, Run
 
 ROOT = Path(__file__).parents[3]
 SOURCES = ("ris_lightning/**/*.py", "configs/*.yaml", "checkpoints/**/*.*", "constraints.txt")
-NOT_MEASURED = ("published.py", "all.py")  # a table's heading names its commands anyway
+# These only say what to run, and a table's heading names its commands anyway.
+NOT_MEASURED = ("scripts/studies/published.py", "scripts/studies/commands/all.py")
 
 
-def code_digest(run: Run) -> str:
-    """It changes with any file that could move this run's figures."""
-    patterns = *SOURCES, f"scripts/{run.folder}/**/*.py"
+def code_digest(folder: str) -> str:
+    """It changes with any file that could move the figures of this folder of `scripts`."""
+    patterns = *SOURCES, f"scripts/{folder}/**/*.py"
     digest = hashlib.sha256()
     for path in sorted(path for pattern in patterns for path in ROOT.glob(pattern)):
-        if path.name not in NOT_MEASURED:
-            digest.update(path.relative_to(ROOT).as_posix().encode() + path.read_bytes())
+        if (name := path.relative_to(ROOT).as_posix()) not in NOT_MEASURED:
+            digest.update(name.encode() + path.read_bytes())
     return digest.hexdigest()[:12]
 
 
 class Rerun:
     """One run, on the code as it is now."""
 
-    def __init__(self, run: Run, options: argparse.Namespace) -> None:
+    def __init__(self, run: Run, code: str, options: argparse.Namespace) -> None:
         self.run = run
-        self.code = code_digest(run)
+        self.code = code
         self.table: Path = options.tables / f"{run.name}.txt"
         self.heading = "".join(f"# {line}\n" for line in (*run.commands, f"code {self.code}"))
         self.work: Path = options.out / self.code / run.name
@@ -86,10 +88,12 @@ class Rerun:
             env=os.environ | {"PYTHONIOENCODING": "utf-8"},
         )
         print(done.stdout, flush=True)
-        if code_digest(self.run) != self.code:
+        if code_digest(self.run.folder) != self.code:
             raise SystemExit("The code changed while the study ran, so its table is not saved.")
         if done.returncode == 0:
             write_text(path, heading + done.stdout)
+        elif done.stdout:  # the rest of its trials, which must not pass for the whole table
+            write_text(self.work.with_suffix(".failed.txt"), heading + done.stdout)
         return done.returncode == 0
 
 
@@ -108,13 +112,16 @@ def parser() -> argparse.ArgumentParser:
 def main(arguments: list[str]) -> int:
     options = parser().parse_args(arguments)
     chosen = [run for run in RUNS if not options.only or run.name in options.only]
-    reruns = {run.name: Rerun(run, options) for run in chosen}
+    codes = {folder: code_digest(folder) for folder in {run.folder for run in chosen}}
+    reruns = {run.name: Rerun(run, codes[run.folder], options) for run in chosen}
     failed = {}
     for name, rerun in reruns.items():
         if not (options.list or rerun.is_current() or rerun.lacks()):
             notice(f"Running {name} ...")
+            start = time.monotonic()
             if not rerun.measure():
                 failed[name] = "failed"
+            notice(f"{name} took {(time.monotonic() - start) / 60:.1f} minutes.")
     states = {name: rerun.state() for name, rerun in reruns.items()} | failed
     print(table_text(["table", "state"], states.items(), 2))
     return int(not options.list and set(states.values()) != {"current"})

@@ -13,11 +13,13 @@ from scipy.special import expit
 
 from ris_lightning import Report, evaluate, read_log
 from ris_lightning.arrays import Array
-from ris_lightning.experiments.runner import run_trials
+from ris_lightning.experiments.runner import Result, run_trials
 from ris_lightning.reporting.terminal import table_text
 from studies.options import plan_of, study_parser
+from studies.trials import print_tables
 from studies.worlds.complications import costs_of, lose, sampled, segments_of
 from studies.worlds.drawing import draw_world
+from studies.worlds.scoring import coverage_cells
 from studies.worlds.stages import StagedWorld
 from studies.worlds.world import World
 
@@ -32,9 +34,9 @@ def _answer(kind: str, verdict: str, found: Any, lift: Any, truths: list[float])
     value, logged = truths
     return {
         "kind": kind,
-        "ok": verdict == "ok",
-        "value": bool(found.low <= value <= found.high),
-        "lift": bool(lift.low <= value - logged <= lift.high),
+        "verdict": verdict,
+        "value_covered": bool(found.low <= value <= found.high),
+        "lift_covered": bool(lift.low <= value - logged <= lift.high),
     }
 
 
@@ -54,7 +56,7 @@ def answers(report: Report, kind: str, world: World, costs: World, groups: Array
     return found
 
 
-def staged_trial(features: list[str], rng: Generator) -> dict[str, Any]:
+def staged_trial(features: list[str], rng: Generator) -> Result:
     world = StagedWorld.draw(rng)
     table, means, leaving = world.simulate(world.people, False, rng)
     table["Y"] = outcomes = world.outcomes(means, rng)
@@ -81,7 +83,7 @@ def staged_trial(features: list[str], rng: Generator) -> dict[str, Any]:
     }
 
 
-def trial(kinds: list[list[str]], has_effects: bool, seed: int) -> dict[str, Any]:
+def trial(kinds: list[list[str]], has_effects: bool, seed: int) -> Result:
     rng = np.random.default_rng(seed)
     features = kinds[rng.integers(len(kinds))]
     if "stages" in features:
@@ -128,16 +130,23 @@ def trial(kinds: list[list[str]], has_effects: bool, seed: int) -> dict[str, Any
     }
 
 
-def rows(results: list[dict[str, Any]]) -> Iterator[list[str]]:
+def rows(results: list[Result]) -> Iterator[list[str]]:
     by_kind = defaultdict(list)
     for answer in (answer for result in results for answer in result["answers"]):
         by_kind[answer["kind"]].append(answer)
+        if (part := answer["kind"].partition(",")[0]) in ("metric", "ratio"):
+            by_kind[f"any {part}"].append(answer)
     for kind, own in sorted(by_kind.items()):
-        ok = [answer for answer in own if answer["ok"]]
-        covered = (
-            f"{np.mean([a[key] for a in ok]):.1%}" if ok else "" for key in ("value", "lift")
-        )
-        yield [kind, str(len(own)), f"{len(ok) / len(own):.1%}", *covered]
+        yield [kind, str(len(own)), *coverage_cells(own)]
+
+
+def text(has_effects: bool, results: list[Result]) -> str:
+    header = ["answer", "count", "ok", "value covered", "lift covered", "ok/value/lift"]
+    table = table_text(header, rows(results))
+    if has_effects:
+        return table
+    share = np.mean([result["decided"] for result in results])
+    return f"{table}\n\n{share:.1%} of the reports call some segment better or worse."
 
 
 def main(arguments: list[str]) -> int:
@@ -156,10 +165,4 @@ def main(arguments: list[str]) -> int:
     plan = plan_of(options, name)
     run = partial(trial, kinds, not options.no_effects)
     found = run_trials(run, plan, {"study": name}, "Evaluating random worlds")
-    results = list(found.finished.values())
-    header = ["answer", "count", "ok", "value covered", "lift covered"]
-    print(table_text(header, list(rows(results))))
-    if options.no_effects:
-        share = np.mean([result["decided"] for result in results])
-        print(f"\n{share:.1%} of the reports call some segment better or worse.")
-    return int(bool(found.failed))
+    return print_tables(found, partial(text, not options.no_effects))

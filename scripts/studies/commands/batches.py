@@ -2,24 +2,23 @@
 
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ris_lightning.experiments.runner import run_trials
+from ris_lightning.experiments.runner import Result, run_trials
 from ris_lightning.logs.batches.base import Sizes
-from ris_lightning.reporting.terminal import table_text
 from studies.batched import in_batches
 from studies.options import FOLDER, plan_of, study_parser
+from studies.trials import print_tables
 from studies.worlds.drawing import draw_world
-from studies.worlds.scoring import HEADER, result_of, rows
+from studies.worlds.scoring import result_of, text
 
 ONE_IN = 50
 BATCH_ROWS = 2**16
 LARGEST_SAMPLE = 2000  # episodes
 
 
-def trial(seed: int) -> dict[str, Any]:
+def trial(seed: int) -> Result:
     rng = np.random.default_rng(seed)
     world = draw_world(rng)
     size = ONE_IN * min(world.traits.episodes, LARGEST_SAMPLE)
@@ -35,7 +34,4 @@ def main(arguments: list[str]) -> int:
     options = parser.parse_args(arguments)
     plan = plan_of(options)
     found = run_trials(trial, plan, {"study": "batches"}, "Evaluating random worlds in batches")
-    if found.failed:
-        return 1
-    print(table_text(HEADER, list(rows(list(found.finished.values())))))
-    return 0
+    return print_tables(found, text)

@@ -4,13 +4,13 @@ import argparse
 from collections import defaultdict
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from ris_lightning.experiments.runner import Plan, run_trials
+from ris_lightning.experiments.runner import run_trials
 from ris_lightning.reporting.terminal import table_text
 from studies.batteries import invariances, pairs
 from studies.batteries.outcomes import Outcome, failures
+from studies.options import plan_of, study_parser
 
 BATTERIES = {"invariances": invariances, "pairs": pairs}
 TRIALS = {"invariances": 120, "pairs": 6}
@@ -36,15 +36,13 @@ def table(outcomes: list[Outcome], failed: list[Outcome], by: str) -> str:
 
 
 def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
-    parser = argparse.ArgumentParser("study.py battery", description=__doc__)
-    parser.add_argument("battery", choices=BATTERIES)
-    parser.add_argument("--trials", type=int, help=f"each runs every case (default: {TRIALS})")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
-    parser.add_argument("--only", nargs="+", help="cases, or features of pairs")
-    parser.add_argument("--quick", action="store_true", help="with the logs that the tests use")
-    parser.add_argument("--replay", type=int, metavar="SEED", help="run a failure's trial again")
-    parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
-    parser.add_argument("--out", type=Path, help="(default: runs/batteries/BATTERY-SEED)")
+    parser = study_parser("battery", __doc__, trials=TRIALS["invariances"])
+    add = parser.add_argument
+    add("battery", choices=BATTERIES, help=f"by default, pairs has {TRIALS['pairs']} trials")
+    add("--only", nargs="+", help="cases, or features of pairs")
+    add("--quick", action="store_true", help="with the logs that the tests use")
+    add("--replay", type=int, metavar="SEED", help="run a failure's trial again")
+    parser.set_defaults(trials=TRIALS[parser.parse_args(arguments).battery])
     options = parser.parse_args(arguments)
     cases = BATTERIES[options.battery].CASES
     if options.only:
@@ -63,9 +61,7 @@ def main(arguments: list[str]) -> int:
         missed = [outcome for outcome in outcomes if not outcome.held]
         print(*missed, f"{len(missed)} of {len(outcomes)} claims were missed.", sep="\n")
         return int(bool(missed))
-    folder = options.out or Path(f"runs/batteries/{name}-{options.seed}")
-    trials = TRIALS[name] if options.trials is None else options.trials
-    plan = Plan(folder, trials, options.seed, options.workers)
+    plan = plan_of(options, f"{name}-{options.seed}")
     settings = {"battery": name, "cases": cases, "quick": options.quick}
     results = run_trials(job, plan, settings, f"Running the {name}")
     outcomes = [Outcome(**o) for result in results.finished.values() for o in result["outcomes"]]

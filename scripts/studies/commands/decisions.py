@@ -8,17 +8,24 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from ris_lightning import compare
-from ris_lightning.experiments.runner import run_trials
+from ris_lightning.checks.base import VERDICTS
+from ris_lightning.experiments.runner import Result, run_trials
+from ris_lightning.reporting.numbers import number
 from ris_lightning.reporting.terminal import table_text
 from studies.options import plan_of, study_parser
+from studies.reports import tally
 from studies.rivals import EQUAL, Domain, continuous, no_effects, one_step, snapshots, tabular
+from studies.trials import print_tables
 
 
-def trial(domains: dict[str, Domain], seed: int) -> dict[str, Any]:
-    return {
-        name: compare(each.log(seed), each.targets, seed=seed, **each.settings).to_dict()
-        for name, each in domains.items()
-    }
+def trial(domains: dict[str, Domain], seed: int) -> Result:
+    found = {}
+    for name, domain in domains.items():
+        comparison = compare(domain.log(seed), domain.targets, seed=seed, **domain.settings)
+        if comparison.failed:  # a ranking of the rest would look no worse for it
+            raise RuntimeError(f"{name}: some targets were refused: {comparison.failed}")
+        found[name] = comparison.to_dict()
+    return found
 
 
 def _covers(interval: dict[str, Any], truth: float) -> bool:
@@ -46,7 +53,7 @@ def ranking_row(truths: dict[str, float], found: dict[str, Any]) -> list[str]:
     order = found["ranking"]
     agreement = spearmanr(-np.arange(len(order)), [truths[name] for name in order]).statistic
     verdicts = [report["verdict"] for report in found["targets"].values()]
-    counts = "/".join(str(verdicts.count(v)) for v in ("ok", "caution", "unreliable"))
+    counts = tally(verdicts, VERDICTS)
     return [order[0], f"{agreement:.3f}", f"{max(truths.values()) - truths[order[0]]:.1f}", counts]
 
 
@@ -56,33 +63,52 @@ def winner_row(name: str, found: list[dict[str, Any]]) -> list[str]:
     return [name, f"{np.mean(picked):.1%}", f"{np.mean(alone):.1%}"]
 
 
+def snapshot_row(name: str, truth: float, reports: list[dict[str, Any]]) -> list[str]:
+    mean = np.mean([report["recommended"]["value"] for report in reports])
+    covered = sum(_covers(report["recommended"], truth) for report in reports)
+    verdicts = tally((report["verdict"] for report in reports), VERDICTS)
+    return [name, number(truth), number(mean), str(covered), verdicts]
+
+
+def coverage_text(domains: dict[str, Domain], found: list[Result]) -> str:
+    header = ["domain", "lifts", "differences", "equal, but decided", "best kept", "kept"]
+    rows = [coverage_row(n, d.truths, [each[n] for each in found]) for n, d in domains.items()]
+    return table_text(header, rows)
+
+
+def ranking_text(domains: dict[str, Domain], found: list[Result]) -> str:
+    truths = domains["hopper"].truths
+    logs = [each["hopper"] for each in found]
+    by_log = table_text(
+        ["ranked first", "Spearman", "regret", "ok/caution/unreliable"],
+        [ranking_row(truths, log) for log in logs],
+    )
+    by_snapshot = table_text(
+        ["snapshot", "truth", "mean", "covered", "ok/caution/unreliable"],
+        [snapshot_row(n, truths[n], [log["targets"][n] for log in logs]) for n in truths],
+    )
+    return f"{by_log}\n\n{by_snapshot}"
+
+
+def winners_text(domains: dict[str, Domain], found: list[Result]) -> str:
+    header = ["log", "the best is called better", "judged as if alone"]
+    return table_text(header, [winner_row(n, [each[n] for each in found]) for n in domains])
+
+
 def main(arguments: list[str]) -> int:
     parser = study_parser("decisions", __doc__, trials=300)
     parser.add_argument("--snapshots", type=Path, help="rank these Hopper policies instead")
     parser.add_argument("--no-effects", action="store_true", help="pick from 20 useless targets")
     options = parser.parse_args(arguments)
     if options.snapshots:
-        label = "ranking"
-        domains = {"hopper": snapshots(options.snapshots)}
+        label, text = "ranking", ranking_text
+        domains = {"hopper": snapshots(options.snapshots, options.workers)}
     elif options.no_effects:
-        label = "winners"
+        label, text = "winners", winners_text
         domains = no_effects()
     else:
-        label = "decisions"
+        label, text = "decisions", coverage_text
         domains = {d.__name__: d() for d in (one_step, tabular, continuous)}
     plan = plan_of(options, label)
     results = run_trials(partial(trial, domains), plan, {"experiment": label}, label)
-    if results.failed:
-        return 1
-    found = list(results.finished.values())
-    if options.snapshots:
-        header = ["ranked first", "Spearman", "regret", "ok/caution/unreliable"]
-        rows = [ranking_row(domains["hopper"].truths, each["hopper"]) for each in found]
-    elif options.no_effects:
-        header = ["log", "the best is called better", "judged as if alone"]
-        rows = [winner_row(name, [each[name] for each in found]) for name in domains]
-    else:
-        header = ["domain", "lifts", "differences", "equal, but decided", "best kept", "kept"]
-        rows = [coverage_row(n, d.truths, [each[n] for each in found]) for n, d in domains.items()]
-    print(table_text(header, rows))
-    return 0
+    return print_tables(results, partial(text, domains))

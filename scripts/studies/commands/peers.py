@@ -1,22 +1,23 @@
 """Measure the error on public benchmarks, beside DoubleML's."""
 
-import argparse
 import time
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from threadpoolctl import threadpool_limits
 
 from ris_lightning import compare, evaluate, read_log
 from ris_lightning.arrays import Array
-from ris_lightning.progress import hushed
+from ris_lightning.experiments.runner import Result
 from ris_lightning.reporting.terminal import table_text
 from studies import public_data
+from studies.options import plan_of, study_parser
 from studies.public_data import Study
+from studies.trials import print_tables, run_jobs
 
 SMALL_TREES = {"max_leaf_nodes": 8, "max_iter": 500, "early_stopping": True}
 
@@ -58,48 +59,76 @@ METHODS: dict[str, Callable[[Study, int], Array]] = {
 }
 
 
-def _rmse(errors: Array | list[float]) -> str:
-    return f"{np.sqrt(np.mean(np.square(errors))):.4f}"
+BENCHMARKS = {"ACIC 2016": public_data.acic, "IHDP": public_data.ihdp}
 
 
-def rows(name: str, studies: list[Study], seed: int) -> Iterator[list[str]]:
+@cache
+def _warm_up(data: str, folder: Path, method: str) -> None:
+    """Once in each process, so that no method is timed while it loads its libraries."""
+    METHODS[method](BENCHMARKS[data](folder, 1), 0)
+
+
+def instance_trial(data: str, folder: Path, instance: int, method: str, seed: int) -> Result:
     """Errors are in deviations of the outcome."""
-    for method, estimate in METHODS.items():
-        start = time.process_time()
-        errors = np.array([(estimate(s, seed) - s.values) / s.outcomes.std() for s in studies])
-        seconds = (time.process_time() - start) / len(studies)
-        yield [name, method, _rmse(np.diff(errors)), _rmse(errors), f"{seconds:.2f}"]
+    _warm_up(data, folder, method)
+    study = BENCHMARKS[data](folder, instance)
+    start = time.process_time()
+    errors = (METHODS[method](study, seed) - study.values) / study.outcomes.std()
+    seconds = time.process_time() - start
+    return {"data": data, "method": method, "errors": errors.tolist(), "seconds": seconds}
 
 
-def digits_row(seed: int, trials: int, greedy: bool) -> list[str]:
-    errors = []
-    seconds = 0.0
-    for trial in range(trials):
-        bandit = public_data.digits(seed + trial, greedy)
-        start = time.process_time()
-        report = evaluate(read_log(bandit.table, one_step=True), bandit.target)
-        seconds += time.process_time() - start
-        errors.append(report.recommended.value - bandit.value)
-    name = f"digits, {'greedy' if greedy else 'sampling'} logger"
-    return [name, "ris_lightning", "", _rmse(errors), f"{seconds / trials:.2f}"]
+def digits_trial(greedy: bool, seed: int) -> Result:
+    bandit = public_data.digits(seed, greedy)
+    start = time.process_time()
+    report = evaluate(read_log(bandit.table, one_step=True), bandit.target)
+    return {
+        "data": f"digits, {'greedy' if greedy else 'sampling'} logger",
+        "method": "ris_lightning",
+        "errors": [report.recommended.value - bandit.value],
+        "seconds": time.process_time() - start,
+    }
+
+
+def _rmse(errors: Array) -> str:
+    return f"{np.sqrt(np.mean(np.square(errors))):.4f}" if errors.size else ""
+
+
+def text(results: list[Result]) -> str:
+    groups = defaultdict(list)
+    for result in results:
+        groups[result["data"], result["method"]].append(result)
+    rows = []
+    for names, own in groups.items():
+        errors = np.array([result["errors"] for result in own])
+        seconds = np.mean([result["seconds"] for result in own])
+        figures = _rmse(np.diff(errors)), _rmse(errors), f"{errors.mean():+.4f}", f"{seconds:.2f}"
+        rows.append([*names, str(len(own)), *figures])
+    header = ["data", "method", "logs", "effect's RMSE", "values' RMSE", "values' bias", "seconds"]
+    return table_text(header, rows, 2)
 
 
 def main(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser("study.py peers", description=__doc__)
+    parser = study_parser("peers", __doc__, trials=public_data.INSTANCES)
     parser.add_argument("--acic", type=Path, help="the folder of x.csv and zymu_1.csv")
     parser.add_argument("--ihdp", type=Path, help="the folder of ihdp_npci_1.csv")
     parser.add_argument("--digits", type=int, default=0, metavar="TRIALS", help="needs no files")
-    parser.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
     options = parser.parse_args(arguments)
-    found: list[list[str]] = []
-    with threadpool_limits(1), hushed():
-        if options.acic:
-            found += rows("ACIC 2016", list(public_data.acic(options.acic)), options.seed)
-        if options.ihdp:
-            found += rows("IHDP", list(public_data.ihdp(options.ihdp)), options.seed)
-        if options.digits:
-            found += (digits_row(options.seed, options.digits, greedy) for greedy in (True, False))
-    if not found:
+    given = zip(BENCHMARKS, (options.acic, options.ihdp), strict=True)
+    folders = {data: folder for data, folder in given if folder}
+    jobs = [
+        partial(instance_trial, data, folder, instance, method, options.seed)
+        for data, folder in folders.items()
+        for method in METHODS
+        for instance in range(1, options.trials + 1)
+    ]
+    jobs += (
+        partial(digits_trial, greedy, options.seed + number)
+        for greedy in (True, False)
+        for number in range(options.digits)
+    )
+    if not jobs:
         parser.error("give --acic, --ihdp or --digits")
-    print(table_text(["data", "method", "effect's RMSE", "values' RMSE", "seconds"], found, 2))
-    return 0
+    settings = {"data": list(folders), "instances": options.trials, "digits": options.digits}
+    plan = plan_of(options, "peers" if folders else "digits")
+    return print_tables(run_jobs(jobs, plan, settings, "Running public benchmarks"), text)

@@ -7,13 +7,12 @@ import numpy as np
 
 from ris_lightning import evaluate, read_log
 from ris_lightning.arrays import Array
-from ris_lightning.experiments.runner import run_trials
+from ris_lightning.experiments.runner import Result, run_trials
 from ris_lightning.reporting.terminal import table_text
 from studies.options import FOLDER, plan_of, study_parser
 from studies.scenarios import SCENARIOS
 from studies.simulated_logs import Scenario
-
-Result = dict[str, Any]
+from studies.trials import print_tables
 
 
 def as_a_user_has_it(scenario: Scenario, log: dict[str, Array], *also: str) -> Any:
@@ -44,7 +43,8 @@ def by_the_right_model(scenario: Scenario, log: dict[str, Array]) -> float | Non
         return report.estimates["ois"]["wis"].value
     else:
         return None
-    return report.estimates["ris"][report.recommended.estimator].value
+    best = report.recommended
+    return best.value if best.weights == "model" else report.estimates["ris"][best.estimator].value
 
 
 def trial(names: tuple[str, ...], seed: int) -> dict[str, Result]:
@@ -81,22 +81,25 @@ def row(name: str, kind: str, found: dict[str, Array]) -> list[str]:
     return [name, kind, *shares, f"{found['terms'].mean():.1f}", f"{ratio:.2f}".replace("nan", "")]
 
 
+def text(results: list[Result]) -> str:
+    found = {name: outcomes(name, [each[name] for each in results]) for name in results[0]}
+    header = ["scenario", "kind", "ok", "covered", "ok and wrong", "terms", "RMSE / right model's"]
+    rows = [row(name, SCENARIOS[name].kind, own) for name, own in found.items()]
+    ok, covered = (
+        np.concatenate([own[key] for own in found.values()]) for key in ("ok", "covered")
+    )
+    total = f"{ok.sum():,} of {len(ok):,} trials are ok"
+    total += f", and {covered[ok].mean():.1%} of those cover." if ok.any() else "."
+    return f"{table_text(header, rows, 2)}\n\n{total}"
+
+
 def main(arguments: list[str]) -> int:
     parser = study_parser("verdicts", __doc__, trials=200, out=FOLDER / "verdicts")
     parser.add_argument("--only", nargs="+", default=list(SCENARIOS), help="scenarios or kinds")
     options = parser.parse_args(arguments)
     names = tuple(n for n, s in SCENARIOS.items() if {n, s.kind} & set(options.only))
+    if not names:
+        parser.error("--only names no scenario and no kind")
     plan = plan_of(options)
     results = run_trials(partial(trial, names), plan, {"scenarios": names}, "Judging verdicts")
-    if results.failed:
-        return 1
-    found = {n: outcomes(n, [r[n] for r in results.finished.values()]) for n in names}
-    header = ["scenario", "kind", "ok", "covered", "ok and wrong", "terms", "RMSE / right model's"]
-    print(table_text(header, [row(n, SCENARIOS[n].kind, found[n]) for n in names], 2))
-    ok, covered = (
-        np.concatenate([each[key] for each in found.values()]) for key in ("ok", "covered")
-    )
-    print(
-        f"\n{ok.sum():,} of {len(ok):,} trials are ok, and {covered[ok].mean():.1%} of those cover."
-    )
-    return 0
+    return print_tables(results, text)

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from ris_lightning import evaluate
-from ris_lightning.experiments.runner import run_trials
-from ris_lightning.reporting.terminal import table_text
+from ris_lightning.experiments.runner import Result, Results, run_trials
 from studies.options import FOLDER, plan_of, study_parser
+from studies.trials import print_tables
 from studies.worlds.drawing import draw_world
-from studies.worlds.scoring import HEADER, Result, result_of, rows
+from studies.worlds.scoring import result_of, text
 
 
 def trial(seed: int) -> Result:
@@ -23,15 +23,15 @@ def trial(seed: int) -> Result:
     return result_of(report, world, episodes, time.process_time() - start)
 
 
-def with_baseline(results: dict[int, Result], folder: Path) -> list[Result]:
+def with_baseline(results: Results, folder: Path) -> Results:
     """Each trial with what another run found in the same world."""
-    paired = []
-    for number, result in results.items():
+    paired = {}
+    for number, result in results.finished.items():
         other = json.loads((folder / "trials" / f"{number:06d}.json").read_text(encoding="utf-8"))
         if other["traits"] != result["traits"]:
             raise SystemExit(f"{folder} holds other worlds. Run it with the same --seed.")
-        paired.append(result | {"baseline": other})
-    return paired
+        paired[number] = result | {"baseline": other}
+    return Results(paired, results.failed)
 
 
 def main(arguments: list[str]) -> int:
@@ -39,12 +39,4 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--baseline", type=Path, help="the --out of another version's run")
     options = parser.parse_args(arguments)
     found = run_trials(trial, plan_of(options), {"study": "worlds"}, "Evaluating random worlds")
-    if found.failed:
-        return 1
-    results = list(found.finished.values())
-    header = list(HEADER)
-    if options.baseline:
-        results = with_baseline(found.finished, options.baseline)
-        header.append("over the baseline's")
-    print(table_text(header, list(rows(results))))
-    return 0
+    return print_tables(with_baseline(found, options.baseline) if options.baseline else found, text)

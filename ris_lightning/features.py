@@ -10,7 +10,7 @@ from ris_lightning.arrays import Array, column_scales
 from ris_lightning.codebook import Codebook, recoded
 from ris_lightning.episodes import Episodes, features_of
 from ris_lightning.errors import InputError, require
-from ris_lightning.origin import Feature
+from ris_lightning.origin import NANOSECONDS_IN, Feature
 
 MOST_FEATURES = 5_000
 MOST_FEATURE_CELLS = 1_000_000_000
@@ -46,6 +46,7 @@ class Features:
     action_scale: Scale  # if they are not
     history: int
     action_columns: tuple[str, ...] = ()  # if the actions are several named amounts
+    time_units: tuple[tuple[str, str], ...] = ()  # each column that is times, and its unit
 
     @classmethod
     def learn(cls, episodes: Episodes, history: int = 0) -> "Features":
@@ -64,6 +65,7 @@ class Features:
             action_scale=Scale.of(None if discrete else episodes.actions),
             history=min(history, int(episodes.lengths.max()) - 1),
             action_columns=_action_columns(episodes),
+            time_units=() if episodes.origin is None else episodes.origin.time_units,
         )
 
     def require_order_of_actions(self, episodes: Episodes) -> None:
@@ -129,7 +131,7 @@ class Features:
         return history_keys(keys, steps, episodes.times, self.history)
 
     def observations(self, episodes: Episodes) -> Array:
-        """(N, observed) a log's observations, in the learnt order and with the learnt fills."""
+        """(N, observed) a log's observations, in the learnt order and units, with its fills."""
         if not self.observed:
             return np.empty((episodes.steps, 0))
         theirs = features_of(episodes)
@@ -140,6 +142,9 @@ class Features:
         by_position = not shared and len(theirs) == len(self.observed)
         if values is None or not (by_name or by_position):
             raise InputError(f"The fit reads the columns {', '.join(ours)}. Name them with --obs.")
+        if self.time_units and episodes.origin is not None:
+            read_as = self.observed if by_position else theirs
+            values = self._in_our_units(values, theirs, read_as, dict(episodes.origin.time_units))
         blanks = _blanks(theirs, values)
         if by_position or (theirs == self.observed and self._has_the_fills(values, blanks)):
             return values
@@ -157,6 +162,22 @@ class Features:
                 own = self.observed.index(theirs[place])
                 aligned[blank, own] = self.fills[own]
         return aligned
+
+    def _in_our_units(
+        self,
+        values: Array,
+        theirs: tuple[Feature, ...],
+        read_as: tuple[Feature, ...],
+        their_units: Mapping[str, str],
+    ) -> Array:
+        """A column whose unit either side does not know stays as it is."""
+        our_units = dict(self.time_units)
+        factors = np.ones(len(theirs))
+        for place, (feature, own) in enumerate(zip(theirs, read_as, strict=True)):
+            given, wanted = their_units.get(feature.column), our_units.get(own.column)
+            if given and wanted and feature == Feature(feature.column):
+                factors[place] = NANOSECONDS_IN[given] / NANOSECONDS_IN[wanted]
+        return values if (factors == 1).all() else values * factors
 
     def _has_the_fills(self, values: Array, blanks: list[tuple[int, Array]]) -> bool:
         return all((values[blank, place] == self.fills[place]).all() for place, blank in blanks)

@@ -10,6 +10,8 @@ import numpy as np
 
 from ris_lightning.arrays import Array
 
+NANOSECONDS_IN = {"ns": 1, "us": 10**3, "ms": 10**6, "days": 86_400 * 10**9}
+
 
 class Note(NamedTuple):
     """Something that the reader dropped, filled in or guessed."""
@@ -114,6 +116,7 @@ class Origin:
     spare: tuple[str, ...] = ()  # the columns that were given no part
     id_parts: tuple[str, ...] = ()  # id columns that several episodes share
     features: tuple[Feature, ...] = ()
+    time_units: tuple[tuple[str, str], ...] = ()  # each feature that is times, and its unit
     columns: Mapping[str, Array] = field(default_factory=dict)  # in the table's order
     headers: tuple[str, ...] = ()  # of all that a policy may read, from left to right
     typed: Mapping[str, Column] = field(default_factory=dict)  # `columns`, in their own types

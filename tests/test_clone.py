@@ -9,10 +9,12 @@ import numpy as np
 import polars as pl
 import pytest
 import torch
+from safetensors import safe_open
 from torch import nn
 
 from ris_lightning import BehaviorModule, EpisodesDataModule, RISCallback, load_policy, read_log
 from ris_lightning.envs.tasks import make_task
+from ris_lightning.features import Features
 from ris_lightning.models.behavior.calibration import calibrated
 from ris_lightning.networks.trainer import fit, make_trainer
 from ris_lightning.policies.storage import save_policy
@@ -190,3 +192,57 @@ def test_a_released_checkpoint_says_what_it_lacks():
     shutil.copy(ROOT / "tests/released/1/run/checkpoints/val_nll.ckpt", "old.ckpt")
     with pytest.raises(ValueError, match="lacks the scaling"):
         BehaviorModule.load_from_checkpoint("old.ckpt", weights_only=True)([0])
+
+
+DAYS = np.random.default_rng(0).integers(200, size=120)
+MOMENTS = pl.Series(np.datetime64("2024-01-01", "us") + DAYS.astype("timedelta64[D]"))
+
+
+def timed_log(times, name="when"):
+    table = pl.DataFrame({name: times, "action": 1 * (DAYS > 100), "reward": 1.0})
+    return read_log(table, obs=name, one_step=True)
+
+
+@pytest.mark.parametrize("blank_rows", [[], [3, 50]])
+@pytest.mark.parametrize("kind", [pl.Datetime, pl.Duration])
+def test_a_clone_reads_times_in_any_unit(kind, blank_rows):
+    times = (MOMENTS if kind == pl.Datetime else MOMENTS - MOMENTS.min()).clone()
+    times = times.scatter(blank_rows, None) if blank_rows else times
+    fitted_to = timed_log(times.cast(kind("ns")))
+    module, _ = trained(EpisodesDataModule(log=fitted_to))
+    save_policy(module.as_policy(), Path("clone.safetensors"), {})
+    expected = module.as_policy().log_prob(fitted_to)
+    assert expected.mean() > -0.5
+    others = [timed_log(times.cast(kind(unit))) for unit in ("ns", "us", "ms")]
+    if kind == pl.Datetime:
+        others.append(timed_log(times.cast(pl.Date)))
+    if not blank_rows:
+        others.append(timed_log(times, "renamed"))
+    for path in ("clone.safetensors", "fit.ckpt"):
+        for log in others:
+            assert load_policy(path).log_prob(log) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y-%m-%d %H:%M:%S"])
+def test_times_that_are_written_out_have_a_unit_too(form):
+    moments = pl.Series(np.datetime64("2020-01-01", "ns") + np.arange(1200).astype("m8[D]"))
+    table = pl.DataFrame({"when": moments, "action": np.arange(1200) % 2, "reward": 1.0})
+    typed, written = (
+        read_log(own, obs="when", one_step=True)
+        for own in (table, table.with_columns(pl.col("when").dt.to_string(form)))
+    )
+    assert Features.learn(typed).observations(written) == pytest.approx(typed.observations, 1e-12)
+
+
+def test_only_a_clone_with_units_of_time_needs_the_newer_formats():
+    for times, versions in ((MOMENTS, ("3", 4)), (MOMENTS.to_physical(), ("2", 3))):
+        module, _ = trained(EpisodesDataModule(log=timed_log(times)))
+        save_policy(module.as_policy(), Path("clone.safetensors"), {})
+        with safe_open("clone.safetensors", "numpy") as file:
+            found = file.metadata()["format"], torch.load("fit.ckpt")["ris_lightning"]["format"]
+        assert found == versions
+    # These files have no unit, as older ones do not, and so take the numbers as they are.
+    in_ns = MOMENTS.cast(pl.Datetime("ns"))
+    for path in ("clone.safetensors", "fit.ckpt"):
+        as_numbers = load_policy(path).log_prob(timed_log(in_ns.to_physical()))
+        assert list(load_policy(path).log_prob(timed_log(in_ns))) == list(as_numbers)

@@ -33,6 +33,7 @@ from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.stages.reshaping import by_stages
 from ris_lightning.logs.stages.signs import note_stages
 from ris_lightning.logs.table import Table, canonical, code_name
+from ris_lightning.logs.times.features import time_units
 from ris_lightning.logs.unused_columns import note_unused_columns
 from ris_lightning.origin import Distribution, Feature, Metrics, Origin
 from ris_lightning.scores import Scores, column_scores, require_possible
@@ -263,6 +264,7 @@ def _actions_and_states(
         "state": tuple(column.name for column in states),
         "action": tuple(column.name for column in actions),
         "features": features,
+        "time_units": time_units(table, seen),
     }
     if len(actions) == 1 and (labels := table.value_labels.get(actions[0].name)):
         names["action_names"] = {code_name(code): label for code, label in labels.items()}

@@ -14,6 +14,8 @@ from ris_lightning.policies.tabular import TabularPolicy
 Tensors = dict[str, Array]
 Settings = dict[str, Any]
 NETWORK_SETTINGS = ("activation", "obs_clip", "one_hot_input")
+# Stored apart and only if they are set, so that other clones keep their format and fingerprint.
+LATER_FEATURE_SETTINGS = ("action_columns", "time_units")
 
 
 def _present(**tensors: Array | None) -> Tensors:
@@ -87,8 +89,9 @@ def pack_wiring(wiring: Wiring) -> tuple[Tensors, Settings]:
         "labels": list(wiring.labels),
         "blind": wiring.blind,
     }
-    if columns := settings["features"].pop("action_columns"):  # apart, where 0.2 passes over them
-        settings["action_columns"] = columns
+    for key in LATER_FEATURE_SETTINGS:
+        if value := settings["features"].pop(key):
+            settings[key] = value
     if (anchoring := wiring.anchoring) is not None:
         settings["is_behavior"] = anchoring.is_behavior
         for role, policy in (("anchor", anchoring.anchor), ("towards", anchoring.towards)):
@@ -103,9 +106,9 @@ def unpack_wiring(tensors: Tensors, settings: Settings) -> Wiring:
         unpack(_within(role, tensors), settings[role]) if role in settings else None
         for role in ("anchor", "towards")
     )
-    columns = settings.get("action_columns", [])
+    later = {key: settings.get(key, []) for key in LATER_FEATURE_SETTINGS}
     return Wiring(
-        Features.from_dict(settings["features"] | {"action_columns": columns}),
+        Features.from_dict(settings["features"] | later),
         tuple(settings["labels"]),
         tensors.get("contexts"),
         None if anchor is None else Anchoring(anchor, towards, settings["is_behavior"]),

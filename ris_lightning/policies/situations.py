@@ -61,6 +61,7 @@ class Situations:
             state=real.state,
             action=real.action,
             features=features_of(log),
+            time_units=real.time_units,
             headers=real.headers,
             columns=untyped,
             typed=typed,

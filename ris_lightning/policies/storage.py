@@ -15,7 +15,9 @@ from ris_lightning.files import atomic_path, check_format
 from ris_lightning.policies.base import ActingPolicy
 from ris_lightning.policies.packing import pack, unpack
 
-FORMAT = 2  # the first has no clones; other policies are still written in it
+FORMAT = 3
+FIRST_WITH_CLONES = 2
+FIRST_WITH_TIME_UNITS = 3
 
 
 def fingerprint(policy: ActingPolicy) -> str:
@@ -31,10 +33,17 @@ def _digest(tensors: dict[str, Array], settings: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def _oldest_format_for(settings: dict[str, Any]) -> int:
+    """So that an earlier release opens all that it would read rightly, and nothing else."""
+    if "time_units" in settings:
+        return FIRST_WITH_TIME_UNITS
+    return FIRST_WITH_CLONES if settings["kind"] == "clone" else 1
+
+
 def save_policy(policy: ActingPolicy, path: Path, origin: dict[str, Any]) -> None:
     tensors, settings = pack(policy)
     metadata = {
-        "format": str(FORMAT if settings["kind"] == "clone" else 1),
+        "format": str(_oldest_format_for(settings)),
         "settings": json.dumps(settings),
         "fingerprint": fingerprint(policy),
         "origin": json.dumps(origin),

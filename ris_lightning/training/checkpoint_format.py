@@ -10,22 +10,25 @@ from ris_lightning.policies.clone import Wiring
 from ris_lightning.policies.packing import pack_wiring, unpack_wiring
 from ris_lightning.training.heads import HeadShape
 
-FORMAT = 3
+FORMAT = 4
 FIRST_WITH_WIRING = 2
 FIRST_WITH_EPOCHS = 3  # before it, a run was one endless epoch
+FIRST_WITH_TIME_UNITS = 4  # a fit that has none is still written in the one before
 
 
 class SavedFit(NamedTuple):
     shape: HeadShape
     wiring: Wiring | None
     fitted_to: dict[str, Any] | None  # the data module's state
-    format: int = FORMAT
+    format: int = FIRST_WITH_EPOCHS
 
     def write_into(self, checkpoint: dict[str, Any]) -> None:
         ours = {"format": self.format, "head": tuple(self.shape), "fitted_to": self.fitted_to}
         if self.wiring is not None:
             tensors, ours["wiring"] = pack_wiring(self.wiring)
             ours["tensors"] = {name: torch.tensor(values) for name, values in tensors.items()}
+            if self.wiring.features.time_units:
+                ours["format"] = FIRST_WITH_TIME_UNITS
         checkpoint["ris_lightning"] = ours
 
     @classmethod

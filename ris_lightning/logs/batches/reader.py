@@ -81,7 +81,8 @@ class BatchReader:
             return batch
         observations = np.asfortranarray(self.features.observations(episodes))
         episodes = with_columns(episodes, observations=observations)
-        return replace(batch, episodes=with_origin(episodes, features=self.features.observed))
+        learnt = {"features": self.features.observed, "time_units": self.features.time_units}
+        return replace(batch, episodes=with_origin(episodes, **learnt))
 
 
 def _among(values: Array, ordered: Array) -> Array:

@@ -31,6 +31,21 @@ def time_feature(table: Table, text: pl.Series, most_levels: int) -> pl.Series |
     return chosen.times if has_clock else chosen.times / DAY
 
 
+def time_units(table: Table, features: list[pl.Series]) -> tuple[tuple[str, str], ...]:
+    """Of the features that have been read, each that is times, and what its numbers count."""
+    units = ((column.name, _unit(table, column)) for column in features)
+    return tuple((name, unit) for name, unit in units if unit is not None)
+
+
+def _unit(table: Table, column: pl.Series) -> str | None:
+    if isinstance(column.dtype, pl.Datetime | pl.Duration):
+        return column.dtype.time_unit
+    if column.dtype.is_temporal():
+        return "days" if column.dtype == pl.Date else "ns"
+    has_clock = table.decided.get((column.name, "has clock"))
+    return None if has_clock is None else "us" if has_clock else "days"
+
+
 def _chosen(
     table: Table, text: pl.Series, readings: list[Reading], may_be_labels: bool
 ) -> Reading | None:

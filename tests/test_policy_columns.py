@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -331,3 +332,43 @@ def test_a_model_made_for_polars_works_with_or_without_pandas(monkeypatch):
 def test_a_returned_frame_is_read_by_its_headers():
     found = chances(log_of(customers()), lambda x: pd.DataFrame({1: [0.8] * len(x), 0: 0.2}))
     assert found == pytest.approx(0.8)
+
+
+def log_with_prices(cells, delimiter=";"):
+    rows = [("state", "action", "reward", "price")]
+    rows += [(row % 2, row // 2 % 2, row, f'"{cell}"') for row, cell in enumerate(cells)]
+    Path("log.csv").write_text("\n".join(delimiter.join(map(str, row)) for row in rows), "utf-8")
+    return read_log("log.csv", one_step=True)
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "numbers"),
+    [
+        (";", ["0,5", "10,25", "", "2"], [0.5, 10.25, np.nan, 2]),
+        (";", ["1.250", "2.000,5", "NA", "-3,5"], [1250, 2000.5, np.nan, -3.5]),
+        (";", ["1,250", "2,500", "3,125", "1,000"], [1.25, 2.5, 3.125, 1]),
+        (",", ["0,5", "10,25", "3,0", "2"], [0.5, 10.25, 3, 2]),
+        (",", ["$1,200.50", "$3.00", "($2.00)", "50%"], [1200.5, 3, -2, 0.5]),
+    ],
+)
+def test_numbers_with_marks_are_numbers_outside_the_features_too(delimiter, cells, numbers):
+    log = log_with_prices(cells, delimiter)
+    found = chances(log, lambda *, columns: columns["price"] > 2.2)
+    assert list(found) == [number > 2.2 for number in numbers]
+    np.testing.assert_array_equal(frame_given(log, ["price"])["price"], numbers)
+    np.testing.assert_array_equal(log.origin.column("price"), numbers)
+
+
+def test_a_function_that_takes_decimal_commas_as_text_still_gets_text():
+    log = log_with_prices(["0,5", "10,25", "3,0", "0,5"])
+    assert list(chances(log, lambda *, columns: columns["price"] == "0,5")) == [1, 0, 0, 1]
+
+    def parses(*, columns):
+        return np.array([float(cell.replace(",", ".")) > 1 for cell in columns["price"]])
+
+    assert list(chances(log, parses)) == [0, 1, 1, 0]
+
+
+@pytest.mark.parametrize("cells", [["1,250", "2,500", "3,125", "1,000"], ["0,5", "1,5", "a", "2"]])
+def test_a_spare_column_that_is_not_surely_numbers_stays_text(cells):
+    assert list(frame_given(log_with_prices(cells, ","), ["price"])["price"]) == cells

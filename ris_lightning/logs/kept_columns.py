@@ -16,6 +16,8 @@ from ris_lightning.logs.source_types import (
 )
 from ris_lightning.logs.table import Table
 from ris_lightning.logs.typed_columns import (
+    LARGEST_EXACT,
+    NumberMarks,
     PandasColumn,
     PolarsColumn,
     delimited_column,
@@ -27,16 +29,15 @@ from ris_lightning.logs.typed_columns import (
 from ris_lightning.origin import Column, Feature
 
 CELLS_TYPED = 1_000  # of a text file's feature, to tell what kind of number it holds
-LARGEST_EXACT = 2**53  # a float holds every whole number below this
 Kept = TypeVar("Kept")
 
 
 class _Kept(Mapping[str, Kept]):
     """Each column is typed only when it is asked for."""
 
-    def __init__(self, cells: dict[str, pl.Series], from_text: bool) -> None:
+    def __init__(self, cells: dict[str, pl.Series], marks: NumberMarks | None) -> None:
         self._cells = cells
-        self._from_text = from_text
+        self._marks = marks  # if they are from a text file
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._cells)
@@ -53,15 +54,20 @@ class KeptColumns(_Kept[Array]):
 
     def __getitem__(self, name: str) -> Array:
         column = self._cells[name]
-        written = self._from_text and column.dtype == pl.String
-        return plain_array(typed_text(column) if written else column)
+        if self._marks is None or column.dtype != pl.String:
+            return plain_array(column)
+        typed = typed_text(column)
+        numbers = self._marks.numbers(column, typed)
+        return plain_array(typed if numbers is None else numbers)
 
 
 class TypedColumns(_Kept[Column]):
     """With the types that the source gave them."""
 
-    def __init__(self, cells: dict[str, pl.Series], table: Table, source: Any) -> None:
-        super().__init__(cells, bool(table.delimiter))
+    def __init__(
+        self, cells: dict[str, pl.Series], marks: NumberMarks | None, table: Table, source: Any
+    ) -> None:
+        super().__init__(cells, marks)
         self._native = {name: own.copy() for name, own in pandas_columns(source, cells).items()}
         self._spelt_out = spells_values_out(source, table)
         self._integers = {c.name: c.dtype for c in table.columns if c.dtype.is_integer()}
@@ -79,8 +85,8 @@ class TypedColumns(_Kept[Column]):
             text = column.cast(pl.String)
             others = sorted(set(text.drop_nulls().unique()) - set(levels))
             return PolarsColumn(text.cast(pl.Enum([*levels, *others])), ordered)
-        if column.dtype == pl.String and self._from_text:
-            return delimited_column(column)
+        if column.dtype == pl.String and self._marks is not None:
+            return delimited_column(column, self._marks)
         if column.dtype == pl.String and self._spelt_out:
             return spelt_column(column)
         return PolarsColumn(column)
@@ -114,10 +120,11 @@ def kept_columns(
         for name, column in columns.items()
         if name in names or name in encoded or name not in number_types
     }
+    marks = NumberMarks.of(table) if table.delimiter else None
     return {
         "headers": tuple(columns),
-        "columns": KeptColumns(cells, bool(table.delimiter)),
-        "typed": TypedColumns(cells, table, source),
+        "columns": KeptColumns(cells, marks),
+        "typed": TypedColumns(cells, marks, table, source),
         "number_types": number_types,
     }
 

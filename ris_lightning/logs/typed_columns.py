@@ -1,15 +1,23 @@
 """A column with the type that the user's table gave it, for NumPy, pandas or Polars."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
 from ris_lightning.arrays import Array
+from ris_lightning.errors import InputError
+from ris_lightning.logs.cells import parse_numbers
+from ris_lightning.logs.number_marks import CELLS_TRIED, may_have_thousands_points
+from ris_lightning.logs.table import Table
 from ris_lightning.origin import Column
+from ris_lightning.progress import hushed
 
+LARGEST_EXACT = 2**53  # a float holds every whole number below this
 BLANKS = ["", "NA", "N/A", "NaN", "nan", "null", "NULL"]
 WITH_OFFSET = r"^\d{4}-\d\d-\d\d[T ][\d:.]+(Z|[-+]\d\d(:?\d\d)?)$"
 DATE_FORMATS = ("%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y")
@@ -144,13 +152,49 @@ def _trimmed(column: pl.Series) -> pl.Series:
     return text.set(text.is_in(BLANKS), None)
 
 
+@dataclass(frozen=True, eq=False)
+class NumberMarks:
+    """Reads numbers such as 0,5 or $1,200 as a feature's are read, after the table is gone."""
+
+    top: Table  # its first cells, which settle a mark that a column leaves in doubt
+
+    @classmethod
+    def of(cls, table: Table) -> "NumberMarks":
+        # By way of a list, since a slice would keep all of the table's memory.
+        cells = [c.head(CELLS_TRIED).to_list() for c in table.columns if c.dtype == pl.String]
+        top = pl.Series([None, *chain.from_iterable(cells)], dtype=pl.String)
+        return cls(Table(table.source, [top], delimiter=table.delimiter))
+
+    def numbers(self, column: pl.Series, typed: pl.Series) -> pl.Series | None:
+        """None unless every cell is a number, and `typed`, its plain reading, has missed that."""
+        is_text = typed.dtype == pl.String
+        if not (
+            is_text or (typed.dtype.is_float() and may_have_thousands_points(self.top, column))
+        ):
+            return None
+        text = typed if is_text else _trimmed(column)
+        with hushed():
+            with suppress(InputError):  # later cells may settle the doubt
+                if parse_numbers(self.top, text.drop_nulls().head(CELLS_TRIED)).has_nulls():
+                    return None
+            try:
+                numbers = parse_numbers(self.top, text)
+            except InputError:  # a column that may never be used must not stop the run
+                return None
+        is_whole = numbers.null_count() == text.null_count()
+        is_exact = not (numbers.abs() >= LARGEST_EXACT).any()  # or else it is a code
+        return numbers if is_whole and is_exact and not numbers.equals(typed) else None
+
+
 def has_leading_zeros(column: pl.Series) -> bool:
     return column.str.contains(r"^\s*0\d+\s*$").any()
 
 
-def delimited_column(column: pl.Series) -> Column:
+def delimited_column(column: pl.Series, marks: NumberMarks) -> Column:
     """From a file in which every cell is text."""
     typed = typed_text(column)
+    if (numbers := marks.numbers(column, typed)) is not None:
+        return WrittenValues(numbers, text=_trimmed(column))
     if typed.dtype == pl.String:
         return _written_dates(typed) or PolarsColumn(typed)
     if has_leading_zeros(column):

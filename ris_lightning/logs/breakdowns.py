@@ -13,14 +13,17 @@ from ris_lightning.logs.cells import blanks, joint_labels, numbers_or_nan, parse
 from ris_lightning.logs.columns import ColumnFinder, Names
 from ris_lightning.logs.layout import Layout
 from ris_lightning.logs.losses import Losses, with_missing_words_blank, with_placeholders
+from ris_lightning.logs.number_marks import bare
 from ris_lightning.logs.rewards import closing_values, episode_ranges
-from ris_lightning.logs.table import Table, canonical
+from ris_lightning.logs.spellings import MISSING_AMONG_NUMBERS
+from ris_lightning.logs.table import Table, canonical, some
 from ris_lightning.logs.value_labels import value_labelled
 from ris_lightning.origin import Ending, Metrics, Segments
 
 MOST_SEGMENTS = 50
 MOST_NUMBERED_SEGMENTS = 12  # a number with more values is cut at its quartiles
 BLANK = "(blank)"
+WRITTEN_NUMBER = r"^[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?%?$"  # whichever its decimal mark is
 
 
 def read_segments(
@@ -54,7 +57,9 @@ def read_segments(
 def _as_labels(table: Table, column: pl.Series, weights: Array) -> pl.Series:
     if (labelled := value_labelled(table, column)) is not None:
         column = labelled.alias(column.name)
-    empty = blanks(column)
+    if column.dtype in (pl.Categorical, pl.Enum):
+        column = column.cast(pl.String)
+    empty = _blanks_of_segments(table, column)
     name = column.name
     key = name, "quarters"
     has_many = key in table.decided or column.filter(~empty).n_unique() > MOST_NUMBERED_SEGMENTS
@@ -68,6 +73,22 @@ def _as_labels(table: Table, column: pl.Series, weights: Array) -> pl.Series:
     if not empty.any():
         return column
     return column.cast(pl.String).set(empty, BLANK)
+
+
+def _blanks_of_segments(table: Table, column: pl.Series) -> pl.Series:
+    """Among numbers NA is a blank, but among words it may be North America."""
+    empty = blanks(column)
+    if column.dtype != pl.String:
+        return empty
+    text = column.str.strip_chars()
+    missing = empty | text.str.to_lowercase().is_in(MISSING_AMONG_NUMBERS)
+    words = text.filter(missing & ~empty)
+    if words.is_empty() or missing.all():
+        return empty
+    if not bare(text.filter(~missing).unique()).str.contains(WRITTEN_NUMBER).all():
+        return empty
+    table.note(f"Among the numbers of {column.name!r}, {some(words.unique().sort())} is a blank.")
+    return missing
 
 
 class _Quarters(NamedTuple):

@@ -13,6 +13,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from ris_lightning.arrays import derive_seed
 from ris_lightning.experiments import sweep_trial
 from ris_lightning.experiments.grid import parse_grid
+from ris_lightning.experiments.runner import Plan, saved_trials
 from ris_lightning.experiments.tables import read_table
 from support import ROOT
 from test_clone import OWN_BODY
@@ -198,3 +199,27 @@ def test_a_class_is_chosen_before_its_settings(ris, fits, flags):
 def test_a_sweep_keeps_to_the_return_range(ris):
     done = ris("sweep", *SMALL, *HERE, "--hidden-layers", 0, "--return-range", "0,1")
     assert done.code == 1 and "the log's returns run from" in done.err
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"trials": "2"}, {"trials": None}, {"trials": 1.5}, {"hidden_layers": 1},
+        {"hidden_layers": None}, {"hidden_layers": [[0]]}, {"hidden_layers": ["a"]},
+        {"hidden_layers": []}, {"grid": ["gamma"]}, {"grid": {"gamma": 1}},
+        {"grid": {"gamma": [0.5]}}, {"grid": {"gamma": []}}, {"other_data": []},
+    ],
+    ids=str,
+)  # fmt: skip
+def test_saved_settings_of_the_wrong_type_are_refused_by_name(ris, damage):
+    Path("sweep").mkdir()
+    saved = {"format": 1, "trials": 1, "hidden_layers": [0]} | damage
+    Path("sweep/settings.json").write_text(json.dumps(saved))
+    ris("sweep", *SMALL, *HERE).refused("settings.json is damaged", *damage)
+
+
+def test_a_saved_trial_of_the_wrong_type_runs_again(capsys):
+    Path("sweep/trials").mkdir(parents=True)
+    Path("sweep/trials/000000.json").write_text("[1]")
+    assert saved_trials(Plan(Path("sweep"), 1)) == {}
+    assert "runs again" in capsys.readouterr().err

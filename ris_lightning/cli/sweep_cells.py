@@ -97,6 +97,11 @@ class Planner:
                 cells.setdefault(cell.label, cell)
                 if cell.group not in sources:
                     sources[cell.group] = Source.of(cli.datamodule)
+        require(
+            cells,
+            "The folder's settings.json is damaged: hidden_layers, or a key of its grid, has no "
+            "values. Restore it, or choose another folder.",
+        )
         axes = {"hidden_layers": layers, "grid": grid or None}
         return SweepTrial(list(cells.values()), sources), axes
 

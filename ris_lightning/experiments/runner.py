@@ -9,7 +9,8 @@ from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import Any, NamedTuple, get_args, get_origin
 
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import threadpool_limits
@@ -24,6 +25,13 @@ from ris_lightning.progress import hushed, notice, progress_bar
 FORMAT = 1  # of the whole folder: settings.json, trials/ and the tables
 MOST_TRIALS = 100_000
 POOL_RESTARTS = 3
+# The saved settings that a run builds on. The others are only compared with its own.
+READ_SETTINGS: dict[str, tuple[Any, str]] = {
+    "trials": (int, "a whole number"),
+    "hidden_layers": (list[int | None], "a list of whole numbers"),
+    "grid": (dict[str, list[str]] | None, "an object with a list of strings for each key"),
+    "other_data": (dict, "an object"),
+}
 
 Result = dict[str, Any]  # JSON can hold it
 Trial = Callable[[int], Result]  # from a seed
@@ -79,7 +87,25 @@ def attempt(trial: Trial, seed: int, number: int) -> Outcome:
 
 def saved_settings(folder: Path) -> dict[str, Any]:
     path = folder / "settings.json"
-    return read_json(path, FORMAT) if path.is_file() else {}
+    saved = read_json(path, FORMAT) if path.is_file() else {}
+    for key, (kind, wording) in READ_SETTINGS.items():
+        require(
+            key not in saved or _is_of(saved[key], kind),
+            f"{path} is damaged: {key} must be {wording}. Restore it, or choose another folder.",
+        )
+    return saved
+
+
+def _is_of(value: Any, kind: Any) -> bool:
+    """Whether a value from JSON has a type such as dict[str, list[int | None]]."""
+    outer, inner = get_origin(kind), get_args(kind)
+    if outer is None:
+        return type(value) is kind  # to isinstance, True is an int
+    if outer is UnionType:
+        return any(_is_of(value, each) for each in inner)
+    if type(value) is not outer:
+        return False
+    return all(_is_of(item, inner[-1]) for item in (value.values() if outer is dict else value))
 
 
 def check_folder(plan: Plan, settings: dict[str, Any], free: Iterable[str] = ()) -> dict[str, Any]:
@@ -148,7 +174,9 @@ def saved_trials(plan: Plan) -> dict[int, dict[str, Any]]:
     for number in range(plan.trials):
         if (path := _path(plan, number)).is_file():
             try:
-                saved[number] = json.loads(path.read_text(encoding="utf-8"))
+                result = json.loads(path.read_text(encoding="utf-8"))
+                require(isinstance(result, dict), "it holds no object")
+                saved[number] = result
             except ValueError as error:
                 notice(f"{path} is damaged ({first_line(error)}), so that trial runs again.")
     return saved

@@ -1,5 +1,6 @@
 """Array types, and the small array operations that several layers share."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -28,6 +29,26 @@ def long_pieces() -> Iterator[None]:
         yield
     finally:
         _PIECE_CELLS.reset(token)
+
+
+@contextmanager
+def tolerating_overflow() -> Iterator[None]:
+    """For sums of weights, whose overflow the verdict reports. A NaN before any still warns."""
+    has_overflowed = False
+
+    def on_fault(fault: str, _flags: int) -> None:
+        nonlocal has_overflowed
+        has_overflowed |= fault == "overflow"
+        if not has_overflowed:
+            warnings.warn(f"{fault} encountered", RuntimeWarning, stacklevel=2)
+
+    with np.errstate(over="call", invalid="call", call=on_fault):
+        yield
+
+
+def scaled_below_one(values: Array) -> Array:
+    """So that their powers cannot overflow. The scale is a power of 2, which changes no digit."""
+    return np.ldexp(values, -np.frexp(np.abs(values).max(initial=0))[1])
 
 
 def bins_among(edges: Array, values: Array) -> Array:

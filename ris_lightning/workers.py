@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ris_lightning.arrays import long_pieces
+from ris_lightning.arrays import long_pieces, tolerating_overflow
 from ris_lightning.cluster import connected
 from ris_lightning.errors import InputError, first_line
 from ris_lightning.progress import hushed, progress_bar
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 
 def _quietly(job: Callable[[Item], Result], item: Item) -> Result:
-    with hushed(), long_pieces():
+    with hushed(), long_pieces(), tolerating_overflow():
         return job(item)
 
 

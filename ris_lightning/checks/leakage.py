@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes, within_groups
+from ris_lightning.arrays import Array, dense_codes, scaled_below_one, within_groups
 from ris_lightning.checks.base import CAUTION, OK, Finding, failed, passed
 from ris_lightning.episodes import is_sequential
 from ris_lightning.models.behavior.selection.score_test import minus_log_p
@@ -34,7 +34,7 @@ def check_leakage(variables: Variables, returns: Array) -> Finding:
         finding
         for name, result in results.items()
         if len(rows) >= SMALL_SAMPLE and np.ptp(result) > 0
-        for finding in _copies_of(name, result, variables, rows)
+        for finding in _copies_of(name, scaled_below_one(result), variables, rows)
     ]
     gravest = max(findings, key=lambda finding: finding.verdict == CAUTION, default=None)
     return gravest or passed("No feature is a copy of the reward.")
@@ -74,8 +74,9 @@ def _suspects(
     episodes = variables.episodes
     later = rows[episodes.times[rows] > 0]
     for variable in variables.observed:
-        values = variable.values[rows].astype(np.float64)
         changes = variable.values[later] - variable.values[later - 1]
+        both = scaled_below_one(np.r_[variable.values[rows], changes].astype(np.float64))
+        values, changes = np.split(both, [len(rows)])
         drifts = len(later) > 0 and np.mean(changes**2) < MOST_SHARE * values.var()
         yield variable.name, values, drifts
     # Over several steps, it is usual for the discrete state alone to fix the reward.

@@ -13,6 +13,8 @@ from ris_lightning.models.binned import MOST_LEVELS, Variable
 from ris_lightning.models.variables import Variables
 from ris_lightning.thresholds import BEYOND_SEARCH, HOLE_RATIO
 
+LARGEST_EXCESS = 1e6  # of a ratio over 1 in the search for corners, which is in single precision
+
 
 class Slice(NamedTuple):
     score: float  # the shortfall, in standard errors
@@ -155,12 +157,13 @@ class SliceSearch:
             return None
         inside = np.array([(v.bins >= a) & (v.bins <= b) for v, a, b in sides], dtype=np.float32)
         cases = self.cases.of_copies(self.rows)
-        by_step = step_sums(cases, self.shortfalls[self.rows].clip(min=-1e6), None)
+        by_step = step_sums(cases, self.shortfalls[self.rows].clip(min=-LARGEST_EXCESS), None)
         steps, shortfall, *rest = (
             (inside if own is None else inside * own.astype(np.float32)) @ inside.T
             for own in by_step
         )
-        scores = self.scorer.scores(steps, shortfall, *rest)
+        scorer = self.scorer._replace(usual_square=min(self.scorer.usual_square, LARGEST_EXCESS**2))
+        scores = scorer.scores(steps, shortfall, *rest)
         at = np.unravel_index(scores.argmax(), scores.shape)
         scale = self.steps / cases.total
         both = [sides[place] for place in dict.fromkeys(at)]

@@ -141,7 +141,8 @@ class NewtonRefit(Refit):
         damping = tally.rows / max(tally.informed_rows, 1) - 1
         used = self._used(episodes) if self.step is None else self.step.used
         # A level that the sample found too rare would otherwise be moved far past its optimum.
-        excess = tally.squared_scores - MOST_SCORE_RATIO * np.diag(tally.information)
+        with np.errstate(invalid="ignore"):  # both may have overflowed on a worker
+            excess = tally.squared_scores - MOST_SCORE_RATIO * np.diag(tally.information)
         information = tally.information + np.diag(excess.clip(min=0))
         step = _Step(
             self.point,

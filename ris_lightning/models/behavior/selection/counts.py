@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ris_lightning.arrays import Array, dense_codes
+from ris_lightning.arrays import Array, dense_codes, scaled_below_one
 from ris_lightning.episodes import Episodes
 from ris_lightning.models.behavior.counts import CountFit, CountModel
 from ris_lightning.models.behavior.selection.base import Selection
@@ -68,7 +68,7 @@ class Split:
 def _skewed_right(variable: Variable) -> Variable:
     """It or its negative. Bins are closed above, so the sign would otherwise change them."""
     sample = variable.values[variable.sample]
-    if sample.dtype.kind != "f" or ((sample - sample.mean()) ** 3).sum() >= 0:
+    if sample.dtype.kind != "f" or (scaled_below_one(sample - sample.mean()) ** 3).sum() >= 0:
         return variable
     return replace(variable, values=-variable.values, read=lambda log: -variable.read(log))
 

@@ -245,3 +245,17 @@ def test_the_demonstrators_return_allows_for_weights_and_clusters(ris):
     ris(*start, "--weight", "w", "--out", "b").succeeded()
     found = saved("b/clone.json")["demonstrator_return"]["value"]
     assert found == pytest.approx(np.average(users, weights=1 + users))
+
+
+def test_whole_episodes_stand_in_for_cut_ones_in_a_runs_own_figures(ris):
+    """Every whole episode earns 2, and half of them are cut after earning 1."""
+    episode = np.repeat(np.arange(120), np.tile([1, 2], 60))
+    table = pl.DataFrame({"episode": episode, "left": 1 - episode % 2, "action": episode // 2 % 2})
+    table.with_columns(state=0, reward=1, target_prob=0.5, behavior_prob=0.5).write_csv("log.csv")
+    flags = "--censored", "left", "--trainer.max_steps", 1, "--out", "run"
+    ris("train", "log.csv", *flags).succeeded()
+    assert saved("run/report.json")["method"]["lost"] == 60
+    assert saved("run/clone.json")["demonstrator_return"]["value"] == pytest.approx(2)
+    first = pl.read_csv("run/trace.csv").row(0, named=True)
+    for tag in ("logged_return", "ois/estimate", "ris/wis", "ris/wpdis", "ris_calibrated/wis"):
+        assert first[tag] == pytest.approx(2), tag

@@ -7,6 +7,9 @@ import numpy as np
 
 from ris_lightning.arrays import Array, derive_seed
 from ris_lightning.envs.tasks import Task, make_task
+from ris_lightning.episodes import lost_steps
+from ris_lightning.evaluation.context import LogContext
+from ris_lightning.experiments.run_settings import evaluation_settings
 from ris_lightning.experiments.tables import student_interval
 from ris_lightning.policies.base import Policy
 from ris_lightning.training.training_data import TrainingData
@@ -41,7 +44,12 @@ def summary_of_clone(
             task.target, count, task.horizon, data.gamma, seed, config["workers"]
         )
         earned = _mean_return(returns, Units(np.arange(count + 1)))
-    logged = _mean_return(episodes.returns(data.gamma), units) if episodes.rewards.any() else None
+    logged = None
+    if episodes.rewards.any() and lost_steps(episodes).any():
+        value = LogContext.of(episodes, evaluation_settings(data, config)).logged_value(0)
+        logged = _with_interval(value.value, value.influence, units)
+    elif episodes.rewards.any():
+        logged = _mean_return(episodes.returns(data.gamma), units)
     return {
         "format": FORMAT,
         "episodes": units.weights.copies,
@@ -53,11 +61,15 @@ def summary_of_clone(
 
 
 def _mean_return(returns: Array, units: Units) -> dict[str, float]:
-    """With Student's 95% interval, which allows for weights, counts and clusters."""
     weights = units.weights
     mean = float(weights.mean(returns))
-    influence = units.totals(weights.influence(returns - mean)) / weights.total
+    return _with_interval(mean, weights.influence(returns - mean) / weights.total, units)
+
+
+def _with_interval(mean: float, by_episode: Array, units: Units) -> dict[str, float]:
+    """Student's at 95%, from episodes' influences. It allows for weights, counts and clusters."""
+    influence = units.totals(by_episode)
     count = units.count
     variance = float(influence @ influence) * count / (count - 1) if count > 1 else math.nan
     interval = student_interval(mean, math.sqrt(variance), count)
-    return {**interval._asdict(), "episodes": weights.copies}
+    return {**interval._asdict(), "episodes": units.weights.copies}

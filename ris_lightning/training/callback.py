@@ -16,6 +16,8 @@ from ris_lightning.errors import InputError, require, require_whole
 from ris_lightning.estimators.diagnostics import diagnose
 from ris_lightning.estimators.importance import Outcomes, estimate
 from ris_lightning.models.behavior.calibration import calibrated
+from ris_lightning.models.dropout import dropout_of
+from ris_lightning.models.variables import Variables
 from ris_lightning.policies.scoring import ScoredLog
 from ris_lightning.progress import notice
 from ris_lightning.scores import Scores
@@ -23,6 +25,7 @@ from ris_lightning.training import boards
 from ris_lightning.training.module import BehaviorModule
 from ris_lightning.training.stopping import CALIBRATED, RULE_OF_WEIGHTS, Keeper
 from ris_lightning.training.training_data import TrainingData, training_data
+from ris_lightning.units import Units
 
 
 class RISCallback(Callback):
@@ -99,13 +102,15 @@ class RISCallback(Callback):
         self._episodes = episodes = data.fitted
         self._outcomes = Outcomes(episodes, data.gamma)
         self._truth = None if data.truth is None else data.truth.value
-        self._flat_lines = {
-            "logged_return": float(self._outcomes.case_weights.mean(self._outcomes.returns))
-        }
+        self._dropout = dropout_of(Variables(episodes, Units.of(episodes, data.seed)))
+        logged = float(self._outcomes.case_weights.mean(self._outcomes.returns))
+        if self._dropout is not None:
+            logged = self._estimates(np.zeros(episodes.steps))["wpdis"]
+        self._flat_lines = {"logged_return": logged}
         if self._truth is not None:
             self._flat_lines["truth"] = self._truth
         if episodes.behavior_logp is not None:
-            ois = estimate(self._outcomes, episodes.target_logp - episodes.behavior_logp)
+            ois = self._estimates(episodes.target_logp - episodes.behavior_logp)
             self._flat_lines |= self._tagged("ois", {"is": ois["is"]})
 
     def on_train_batch_end(
@@ -204,8 +209,14 @@ class RISCallback(Callback):
         diagnostics = vars(
             diagnose(self._episodes.offsets, log_ratios, self._outcomes.case_weights)
         )
-        row = self._tagged(weights, estimate(self._outcomes, log_ratios))
+        row = self._tagged(weights, self._estimates(log_ratios))
         return row | {f"{weights}/{name}": value for name, value in diagnostics.items()}
+
+    def _estimates(self, log_ratios: Array) -> dict[str, float]:
+        """Episodes that stayed in the log stand in for those that it lost."""
+        if self._dropout is not None:
+            log_ratios = log_ratios + self._dropout.log_factors
+        return estimate(self._outcomes, log_ratios)
 
     def _tagged(self, weights: str, estimates: dict[str, float]) -> dict[str, float]:
         """`is` is the paper's estimator, so it takes the plain tags."""

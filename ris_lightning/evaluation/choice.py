@@ -83,7 +83,10 @@ def eligible_estimators(found: Collection[str], weighting: Weighting) -> list[st
 
 
 def _q_adds_only_noise(weighting: Weighting) -> bool:
-    """Whether the fit has stratified on all that a Q function sees, leaving it only its folds."""
+    """Whether the fit has stratified on all that a Q function sees, leaving it only its folds.
+
+    `wpdis` is then the stratified mean, which a user can check by hand.
+    """
     episodes = weighting.ratios.context.episodes
     stratified = isinstance(weighting.fit, CountFit) and countable(episodes)
     return stratified and not is_sequential(episodes)

@@ -72,7 +72,6 @@ def bends(variable: Variable, edge: int, slopes: Array) -> Iterator[Term]:
         return
     places = np.linspace(0, len(variable.edges) - 1, 7)[1:-1].astype(int)
     knots = variable.edges[places, None].astype(np.float64)
-    yield Term(f"|{name}-{knots[2, 0]:.3g}|", "kink", alone, lambda x: np.abs(x - knots[2:3]))
 
     def spline(x: Array) -> Array:
         return np.vstack([x - knots[2], np.abs(x - knots)])

@@ -1,6 +1,7 @@
 """What release 0.3 wrote opens whole, and carries on. Never edit or remake tests/released/4.
 
-Its run took 25 steps, and 0.3 wrote trace_resumed.csv by resuming it to 30.
+Its run took 25 steps, and 0.3 wrote trace_resumed.csv by resuming it to 30. The clone in
+timed/ reads a feature of times, and was fitted to nanoseconds.
 """
 
 import json
@@ -13,6 +14,7 @@ import torch
 from polars.testing import assert_frame_equal
 
 from released_reports import PLAIN_ESTIMATORS, assert_keeps_keys, assert_keeps_plain_estimates
+from ris_lightning import load_policy, read_log
 from support import ROOT, assert_same_numbers
 
 
@@ -44,6 +46,13 @@ def test_it_gives_its_saved_metrics_and_predictions(ris):
     assert {key: new[key] for key in old} == pytest.approx(old, rel=1e-4)
     old = pl.read_csv("predictions.csv")
     assert_frame_equal(pl.read_csv("predict/predictions.csv").select(old.columns), old)
+
+
+@pytest.mark.parametrize("name", ["behavior.safetensors", "val_nll.ckpt"])
+def test_a_clone_of_times_keeps_their_unit(name):
+    table = pl.read_parquet("timed/log.parquet").cast({"when": pl.Datetime("ms")})
+    found = load_policy(f"timed/{name}").log_prob(read_log(table, obs="when", one_step=True))
+    assert found == pytest.approx(saved("timed/log_prob.json"), abs=1e-5)
 
 
 def test_a_comparison_keeps_its_segments_and_metrics(ris):

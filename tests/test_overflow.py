@@ -6,7 +6,9 @@ import pytest
 
 from ris_lightning import evaluate, read_log
 from ris_lightning.arrays import tolerating_overflow
+from ris_lightning.logs.batches.base import Sizes
 from ris_lightning.workers import Workers
+from studies.batched import in_batches
 
 WILD = 1e140
 ROWS = 600
@@ -40,6 +42,26 @@ def test_a_wild_scale_of_the_rewards_only_scales_the_answer(length):
     )
     assert wild.recommended.value == pytest.approx(WILD * plain.recommended.value)
     assert wild.verdict == plain.verdict
+
+
+def test_wild_rewards_and_weights_are_summed_in_batches():
+    table = pl.DataFrame(steps(1)).with_columns(weight=1 + pl.col("state"))
+    plain, wild = (
+        in_batches(
+            read_log(table.with_columns(pl.col("reward", "weight") * scale), weight="weight"),
+            Sizes(200, 200, 200),
+        )
+        for scale in (1, WILD)
+    )
+    assert wild.recommended.value == pytest.approx(WILD * plain.recommended.value)
+
+
+@pytest.mark.parametrize("placeholder", [1e160, np.finfo(float).min])
+def test_a_reward_whose_square_overflows_is_refused(placeholder):
+    columns = steps(1)
+    columns["reward"][7] = placeholder
+    with pytest.raises(ValueError, match="too large to have a variance"):
+        evaluate(pl.DataFrame(columns))
 
 
 def test_a_copy_of_a_wild_reward_is_found():

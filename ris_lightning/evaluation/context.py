@@ -20,6 +20,7 @@ from ris_lightning.episodes import (
     with_columns,
     with_origin,
 )
+from ris_lightning.errors import require
 from ris_lightning.estimators.importance import Outcomes
 from ris_lightning.estimators.uncertain import Sampling, Uncertain
 from ris_lightning.evaluation.behavior import FittedBehavior
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from ris_lightning.models.values.dynamics.learning import Dynamics
 
 SLOW_CELLS = 2_000_000
+LARGEST_REWARD = 1e145  # the square of a sum of larger ones overflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,12 @@ class LogContext:
     @classmethod
     def of(cls, episodes: Episodes, settings: Settings) -> "LogContext":
         require_within_horizon(episodes, settings.horizon)
+        largest = max(episodes.rewards.max(), -episodes.rewards.min())
+        require(
+            largest <= LARGEST_REWARD,
+            f"A reward of size {largest:.3g} is too large to have a variance. If it stands for a "
+            "missing value, leave it blank and pass --blank-rewards missing.",
+        )
         if episodes.target_logp is not None or episodes.q is not None:
             episodes = with_columns(episodes, target_logp=None, q=None, v=None)
         return cls(episodes, settings, Units.of(episodes, settings.seed))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from ris_lightning.arrays import tolerating_overflow
 from ris_lightning.episodes import is_sequential, unseen_steps
 from ris_lightning.errors import InputError, NeedsAllRowsError, NotInBatchesError
 from ris_lightning.evaluation.batches.all_rows import UNSEEN_REWARDS, AllRows
@@ -68,6 +69,7 @@ class BatchedEvaluation:
         return replace(LogContext.of(self.log.sample.episodes, self.settings), is_sample=True)
 
     @one_thread()
+    @tolerating_overflow()
     def entries(self) -> dict[str, Entry]:
         """For each target that suits the log. The others are in `failed`."""
         self._run_pilots()

@@ -70,7 +70,7 @@ class EventTally(Tally):
         return cls(Extremes.of(returns[weights > 0]), weighted, np.array(powers))
 
     def events(self) -> Events:
-        count, *sums = self.plain_powers.tolist()
+        count, *sums = self.plain_powers
         mean, second, third, fourth = (own / count for own in sums)
         variance = second - mean**2
         fourth += -4 * mean * third + 6 * mean**2 * second - 3 * mean**4

@@ -55,6 +55,13 @@ def test_a_refused_target_fails_its_trial():
         decisions.trial({"tabular": domain}, 0)
 
 
+def test_a_log_on_which_nothing_is_reliable_still_counts():
+    found = {"ranking": [], "best": None, "targets": {"A": {"verdict": "unreliable"}}}
+    assert decisions.ranking_row({"A": 1}, found) == ["none", "", "", "0/0/1"]
+    won = {"best": {"target": "A", "decision": "better"}, "targets": {"A": {"decision": "better"}}}
+    assert decisions.winner_row("log", [found, won]) == ["log", "50.0%", "50.0%"]
+
+
 @pytest.mark.parametrize("name", study.STUDIES)
 def test_each_study_has_its_help(name, capsys):
     with pytest.raises(SystemExit, match="0"):

@@ -50,21 +50,22 @@ def coverage_row(name: str, truths: dict[str, float], found: list[dict[str, Any]
 
 
 def ranking_row(truths: dict[str, float], found: dict[str, Any]) -> list[str]:
-    order = found["ranking"]
+    counts = tally((report["verdict"] for report in found["targets"].values()), VERDICTS)
+    if not (order := found["ranking"]):  # every estimate is unreliable
+        return ["none", "", "", counts]
     agreement = spearmanr(-np.arange(len(order)), [truths[name] for name in order]).statistic
-    verdicts = [report["verdict"] for report in found["targets"].values()]
-    counts = tally(verdicts, VERDICTS)
     return [order[0], f"{agreement:.3f}", f"{max(truths.values()) - truths[order[0]]:.1f}", counts]
 
 
 def winner_row(name: str, found: list[dict[str, Any]]) -> list[str]:
-    alone = [c["targets"][c["best"]["target"]]["decision"] == "better" for c in found]
-    picked = [c["best"]["decision"] == "better" for c in found]
-    return [name, f"{np.mean(picked):.1%}", f"{np.mean(alone):.1%}"]
+    named = [c for c in found if c["best"]]  # there is none if every estimate is unreliable
+    alone = sum(c["targets"][c["best"]["target"]]["decision"] == "better" for c in named)
+    picked = sum(c["best"]["decision"] == "better" for c in named)
+    return [name, f"{picked / len(found):.1%}", f"{alone / len(found):.1%}"]
 
 
 def snapshot_row(name: str, truth: float, reports: list[dict[str, Any]]) -> list[str]:
-    mean = np.mean([report["recommended"]["value"] for report in reports])
+    mean = np.array([report["recommended"]["value"] for report in reports], dtype=float).mean()
     covered = sum(_covers(report["recommended"], truth) for report in reports)
     verdicts = tally((report["verdict"] for report in reports), VERDICTS)
     return [name, number(truth), number(mean), str(covered), verdicts]

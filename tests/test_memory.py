@@ -14,6 +14,8 @@ from large_logs import offers, visits, write_days
 from ris_lightning import evaluate, fit_behavior, memory, read_log
 from ris_lightning.checks.clusters import groupings_of
 from ris_lightning.evaluation.batches.influences import column_keys, possible_clusters
+from ris_lightning.logs.batches.base import Sizes
+from studies.batched import in_batches
 from support import RIS, random_log
 
 FLAGS = "--one-step", "--target-action", "plan", "--max-memory", "10MB"
@@ -138,3 +140,30 @@ def test_states_with_large_numbers_need_no_more_room_than_small_ones():
     )
     assert large.method["batches"] is None
     assert large.estimates["ris"]["wis"].value == pytest.approx(small.estimates["ris"]["wis"].value)
+
+
+def long_episodes(episodes, steps=50):
+    """Its target is far from the logger, whose two continuous actions are standard normal."""
+    rng = np.random.default_rng(0)
+    rows = episodes * steps
+    names = [*(f"obs_{j}" for j in range(12)), "action_0", "action_1", "reward"]
+    return pl.from_numpy(rng.normal(size=(rows, len(names))), names).with_columns(
+        episode=np.arange(rows) // steps,
+        target_logp=-((pl.col("action_0") - 1) ** 2 + pl.col("action_1") ** 2) / 2
+        - np.log(2 * np.pi),
+    )
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_long_episodes_keep_no_room_for_terms_that_they_never_get(is_stored):
+    table = long_episodes(1200)
+    table.write_parquet("log.parquet")
+    log = "log.parquet" if is_stored else read_log(table)
+    report = evaluate(log, fit="linear", q_fit="none", max_memory="1GB")
+    assert report.method["batches"] is None
+
+
+def test_batches_say_that_they_learn_no_dynamics():
+    log = read_log(long_episodes(100))
+    report = in_batches(log, Sizes(2500, 2500, 2500), fit="linear", q_fit="none")
+    assert report.verdict == "unreliable" and "a log in batches gets none" in report.warnings[-1]

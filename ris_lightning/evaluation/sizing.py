@@ -34,13 +34,15 @@ MOST_REFIT_PARAMETERS = 1200
 # For one action at one step, with all of its copies: in a policy's table, and in a fit.
 PROBABILITY_BYTES = 32
 LOGIT_BYTES = 80
+DYNAMICS_ROW_BYTES = 7500
+MOST_DYNAMICS_BYTES = 750e6  # since their costliest parts take only some of the rows
 
 
 class Need(NamedTuple):
     """In bytes, beside the program itself."""
 
     usual: float
-    most: float  # if the behavior fit gains every family of terms
+    most: float  # if the behavior fit gains every family of terms, or dynamics are learnt
 
 
 def program_bytes(shape: Shape, settings: Settings) -> float:
@@ -67,15 +69,26 @@ def _family_cell_bytes(shape: Shape) -> float:
     return FAMILY_CELL_BYTES * (1 if shape.is_discrete else 2 + shape.actions)
 
 
+def _dynamics_bytes(shape: Shape, settings: Settings) -> float:
+    may_learn = shape.features and shape.longest > 1 and settings.q_fit in (None, "dynamics")
+    return min(DYNAMICS_ROW_BYTES * shape.rows, MOST_DYNAMICS_BYTES) if may_learn else 0
+
+
 def need_of(shape: Shape, settings: Settings, has_policies: bool = False) -> Need:
     """To evaluate a log whole. Policies, unlike columns, give every action a probability."""
     usual = shape.rows * _usual_row_bytes(shape, settings)
     family_cells = min(shape.rows * _family_columns(shape, settings), 1.5 * MOST_FAMILY_CELLS)
+    if shape.longest > SHORT_EPISODE and not shape.has_step_fits:  # such a fit gains no families
+        family_cells = 0
     cells = shape.rows * shape.actions
     of_actions = LOGIT_BYTES * min(cells, HELD_PROBABILITIES / 2)
     if has_policies:
         of_actions += PROBABILITY_BYTES * cells
-    return Need(usual, usual + of_actions + _family_cell_bytes(shape) * family_cells)
+    # The families are freed before any dynamics are learnt.
+    of_models = _family_cell_bytes(shape) * family_cells
+    if has_policies:
+        of_models = max(of_models, _dynamics_bytes(shape, settings))
+    return Need(usual, usual + of_actions + of_models)
 
 
 def require_room_for(work: str, need: Need, program: float, budget: Budget, remedy: str) -> None:

@@ -9,7 +9,7 @@ from ris_lightning.arrays import Array
 from ris_lightning.checks.base import Findings
 from ris_lightning.checks.copying import may_copy
 from ris_lightning.checks.slices import Slice
-from ris_lightning.episodes import is_sequential
+from ris_lightning.episodes import countable, is_sequential
 from ris_lightning.estimators.sensitivity import Sensitivity
 from ris_lightning.evaluation.action_shares import are_exact
 from ris_lightning.evaluation.batches.values import FoldedQ
@@ -46,6 +46,7 @@ class Pilot:
     parameters: int  # of the behavior fit
     absorbs_clusters: bool
     may_copy: bool  # whether the target is ever sure of the logged action
+    suits_dynamics: bool  # whether it has sequences of numeric states
     has_exact_shares: bool  # whether the target's shares of the actions need no weights
 
     @classmethod
@@ -77,6 +78,7 @@ class Pilot:
             parameters=ris.fit.parameters(),
             absorbs_clusters=ris.absorbs_clusters,
             may_copy=may_copy(log.target),
+            suits_dynamics=is_sequential(log.episodes) and not countable(log.episodes),
             has_exact_shares=are_exact(log),
         )
 

@@ -22,6 +22,11 @@ from ris_lightning.models.refits.counts import CountRefit
 from ris_lightning.origin import Origin
 from ris_lightning.reporting.report import Report, Segment
 
+NO_DYNAMICS = (
+    "Learnt dynamics might answer where the weights cannot, but a log in batches gets none. Raise "
+    "--max-memory, or evaluate a random part of the episodes."
+)
+
 
 def entry_of(pooled: Mapping[Question, Pooled], failed: Mapping[str, str], origin: Origin) -> Entry:
     """From one target's questions, and the metrics that failed. The origin is the sample's."""
@@ -95,7 +100,10 @@ def _warnings(pooled: Pooled, results: Results) -> list[str]:
         of_whole_episodes = check_whole_episodes(pooled.weights(weights, "whole"), error)
     # The Q function knows only what the sample does, so it is held to the sample's error.
     direct_error = pooled.pilot.error if pooled.pilot.report.verdict == OK else None
-    return results.warnings(of_whole_episodes, direct_error)
+    warnings = results.warnings(of_whole_episodes, direct_error)
+    if results.collapsed and pooled.pilot.suits_dynamics:
+        warnings.append(NO_DYNAMICS)
+    return warnings
 
 
 def _method(judge: Judge) -> dict[str, Any]:

@@ -49,6 +49,7 @@ class Shape(NamedTuple):
     is_discrete: bool = True
     longest: int = 1  # episode, as far as is known
     usual_length: float = 1
+    has_step_fits: bool = False  # of unseen rewards or of doses, which take a step for an episode
 
 
 class Sizes(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from ris_lightning.codebook import Codebook
-from ris_lightning.episodes import Episodes, labels_of, step_arrays
+from ris_lightning.episodes import Episodes, labels_of, step_arrays, unseen_steps
 from ris_lightning.logs.action_type import look_discrete
 from ris_lightning.logs.batches.base import Shape
 from ris_lightning.logs.columns import ColumnFinder, listed
@@ -92,7 +92,14 @@ def shape_of_table(table: Table, layout: Layout, rows: int) -> Shape:
         layout.action_type is None and look_discrete(table, actions, np.zeros(len(table)))
     )
     count = pl.DataFrame(actions).n_unique() if is_discrete and actions else len(actions)
-    return Shape(rows, row_bytes_of(table), features, count, is_discrete)
+    longest = _most_repeats([cells[name] for name in roles.episode if name in cells])
+    return Shape(rows, row_bytes_of(table), features, count, is_discrete, longest)
+
+
+def _most_repeats(ids: list[pl.Series]) -> int:
+    if not ids:
+        return 1
+    return int(pl.DataFrame(ids).to_struct().unique_counts().to_numpy().max(initial=1))
 
 
 def _width(column: pl.Series) -> int:
@@ -109,5 +116,14 @@ def shape_of_episodes(episodes: Episodes) -> Shape:
     if episodes.discrete:
         actions = len(labels_of(episodes.actions, episodes.action_labels))
     row_bytes = sum(values.nbytes for values in step_arrays(episodes).values()) / episodes.steps
-    lengths = int(episodes.lengths.max()), episodes.steps / len(episodes)
-    return Shape(episodes.steps, row_bytes, features, actions, episodes.discrete, *lengths)
+    has_zero_doses = not episodes.discrete and actions == 1 and not episodes.actions.all()
+    return Shape(
+        rows=episodes.steps,
+        row_bytes=row_bytes,
+        features=features,
+        actions=actions,
+        is_discrete=episodes.discrete,
+        longest=int(episodes.lengths.max()),
+        usual_length=episodes.steps / len(episodes),
+        has_step_fits=has_zero_doses or bool(unseen_steps(episodes).any()),
+    )

@@ -13,6 +13,7 @@ from ris_lightning.logs.unread import UnreadLog
 from studies.batched import in_batches
 
 SIZES = Sizes(sample=3000, batch=8000, block=16_000)
+OFFERS = {"one_step": True, "target_action": "plan"}  # how `offers` is read
 WRITERS = {
     "parquet": lambda table, path: table.write_parquet(path),
     "csv": lambda table, path: table.write_csv(path),

@@ -49,10 +49,6 @@ def cells(name, encoding=None):
     return {column.name: column.to_list() for column in open_table(name, [], encoding).columns}
 
 
-def notes(log):
-    return " ".join(note.text for note in log.origin.notes)
-
-
 def features(log):
     return [feature.level for feature in log.origin.features]
 

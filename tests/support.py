@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+from html.parser import HTMLParser
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +40,20 @@ class Finished(NamedTuple):
             assert phrase in self.err
 
 
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.text, self.tags, self.sources = "", [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += "" if self.tags[-1:] == ["style"] else data
+
+
 def _not_strict(constant):
     raise AssertionError(f"{constant} is not JSON")
 
@@ -57,6 +72,11 @@ def random_log(lengths, seed=0, states=3, actions=2):
     )
 
 
+def one_step(x, actions, rewards, **columns):
+    offsets = np.arange(len(x) + 1)
+    return Episodes(offsets=offsets, observations=x, actions=actions, rewards=rewards, **columns)
+
+
 ragged_logs = st.builds(
     random_log, st.lists(st.integers(1, 25), min_size=1, max_size=12), st.integers(0, 1000)
 )
@@ -70,6 +90,10 @@ def estimates(episodes, log_prob=None, gamma=1.0):
 
 def values(report, weights):
     return {name: found["value"] for name, found in report["estimates"][weights].items()}
+
+
+def notes(log):
+    return " ".join(note.text for note in log.origin.notes)
 
 
 def wait_until(condition, *processes, seconds=120):

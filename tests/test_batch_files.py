@@ -15,14 +15,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from large_logs import SIZES, WRITERS, assert_within, batched, offers, visits, write_days
+from large_logs import OFFERS, SIZES, WRITERS, assert_within, batched, offers, visits, write_days
 from ris_lightning import evaluate, read_log
 from ris_lightning.logs.formats import stretches
 from ris_lightning.logs.formats.content import Content
 from ris_lightning.logs.formats.detection import read_content
 from support import RIS, wait_until
 
-OFFERS = {"one_step": True, "target_action": "plan"}
 FLAGS = "--one-step", "--target-action", "plan", "--max-memory", "10MB"
 
 

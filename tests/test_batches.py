@@ -10,12 +10,11 @@ from distributed import LocalCluster
 from scipy.special import expit
 from scipy.stats import norm
 
-from large_logs import SIZES, assert_within, batched, error_of, offers, visits, write_days
+from large_logs import OFFERS, SIZES, assert_within, batched, error_of, offers, visits, write_days
 from ris_lightning import compare, evaluate, read_log
 from studies.batched import in_batches
 
 ROUNDING = 5e-3  # standard errors. A skewness is taken from groups of episodes, and not from each
-OFFERS = {"one_step": True, "target_action": "plan"}
 
 
 @pytest.mark.slow

@@ -5,7 +5,6 @@ import os
 import re
 import shutil
 import subprocess
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from ris_lightning import compare, evaluate, read_log
 from ris_lightning.estimators.multiplicity import simultaneous_level
 from ris_lightning.evaluation import context
 from studies.rivals import no_effects, tabular
-from support import RIS, ROOT, assert_same_numbers
+from support import RIS, ROOT, Page, assert_same_numbers
 
 OFFERS = "--episode customer --step week --state segment --action offer --reward profit"
 HOSTILE = '<script>alert(1)</script> $x^2$ & "q"'
@@ -99,20 +98,6 @@ def test_the_command_takes_files_and_columns_together(ris):
     assert "--target-action never" in Page(Path("result/report.html").read_text("utf-8")).text
     ris("compare", "log.csv", *OFFERS.split()).refused("Give the targets")
     ris("compare", "log.csv", *["--target-action", "never"] * 2).refused("given twice")
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.text, self.tags, self.sources = "", [], []
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += "" if self.tags[-1:] == ["style"] else data
 
 
 def test_the_page_holds_every_part_and_users_text_stays_text():

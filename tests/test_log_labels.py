@@ -11,14 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ris_lightning import evaluate, read_log
+from support import notes
 
 
 def one_step(**columns):
     return read_log({"action": 0, "reward": 1, **columns}, one_step=True)
-
-
-def notes(log):
-    return " ".join(note.text for note in log.origin.notes)
 
 
 @pytest.mark.parametrize(

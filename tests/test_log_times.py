@@ -9,16 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ris_lightning import read_log
+from support import notes
 
 
 def read(steps, episodes=None):
     """Each step's reward is its row."""
     log = {"step": steps, "action": 0, "reward": list(range(len(steps)))}
     return read_log(log | {"episode": episodes or 0})
-
-
-def notes(log):
-    return " ".join(note.text for note in log.origin.notes)
 
 
 CERTAIN = {

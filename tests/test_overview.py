@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from ris_lightning import compare, evaluate, read_log
 from ris_lightning.reporting.numbers import number, percent, with_interval
+from support import Page
 from test_breakdowns import shop
-from test_compare import Page
 
 HOSTILE = "<script>[red]\x1b[2J{{ x }}"
 

@@ -18,11 +18,7 @@ from ris_lightning.models.behavior.regression import solve
 from ris_lightning.models.behavior.selection.search import select_plain
 from ris_lightning.models.variables import Variables
 from ris_lightning.units import Units
-
-
-def one_step(x, actions, rewards, **columns):
-    offsets = np.arange(len(x) + 1)
-    return Episodes(offsets=offsets, observations=x, actions=actions, rewards=rewards, **columns)
+from support import one_step
 
 
 def selected(log):

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from benchmarks.processes import peak_memory
-from large_logs import batched, offers
+from large_logs import OFFERS, batched, offers
 from ris_lightning import evaluate, read_log
 from ris_lightning.logs.batches import groups
 from ris_lightning.logs.batches.groups import Span, densest_row_bytes, spans_of
@@ -20,7 +20,6 @@ from ris_lightning.memory import Budget, parsed_size
 from support import RIS
 
 FLAGS = "--one-step", "--target-action", "plan", "--max-memory"
-OFFERS = {"one_step": True, "target_action": "plan"}
 
 
 def with_notes(rows, long=slice(None), width=2000):

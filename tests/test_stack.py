@@ -37,11 +37,7 @@ from ris_lightning.models.variables import Variables
 from ris_lightning.origin import Distribution
 from ris_lightning.scores import Choices, Normals, choices
 from ris_lightning.units import Units
-from support import assert_same_numbers
-
-
-def one_step(x, actions, rewards):
-    return Episodes(offsets=np.arange(len(x) + 1), observations=x, actions=actions, rewards=rewards)
+from support import assert_same_numbers, one_step
 
 
 def always(log, action=1):

@@ -19,7 +19,8 @@ from ris_lightning import read_log
 from ris_lightning.episodes import step_arrays
 from ris_lightning.errors import InputError
 from ris_lightning.logs.sources import open_table
-from statistical_logs import ARMS, LOG, WRITERS, cells, features, notes, replace_bytes
+from statistical_logs import ARMS, LOG, WRITERS, cells, features, replace_bytes
+from support import notes
 
 
 def write_r_column(values, **attributes):

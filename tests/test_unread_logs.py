@@ -6,11 +6,10 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from large_logs import assert_within, offers, write_days
+from large_logs import OFFERS, assert_within, offers, write_days
 from ris_lightning import Episodes, evaluate, memory, read_log
 from ris_lightning.logs.unread import UnreadLog
 
-OFFERS = {"one_step": True, "target_action": "plan"}
 SOURCES = {
     "folder": lambda: "log",
     "glob": lambda: "log/*/*.parquet",

@@ -11,7 +11,8 @@ from ris_lightning.errors import InputError
 from ris_lightning.logs.cells import joint_labels
 from ris_lightning.logs.sources import open_table
 from ris_lightning.logs.value_labels import in_codes_of
-from statistical_logs import ARMS, LOG, features, notes
+from statistical_logs import ARMS, LOG, features
+from support import notes
 
 labelling = pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
 
